@@ -1,0 +1,99 @@
+// Command dotlocal is the resolver daemon and the tool that operates it.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+)
+
+// Exit statuses, the same for every command.
+const (
+	exitFailure  = 1 // the command ran and failed, or found nothing
+	exitUsage    = 2
+	exitNoDaemon = 3
+	exitDenied   = 4
+)
+
+// exitError gives an error its exit status. With a nil err nothing is printed,
+// for commands whose output has said it all.
+type exitError struct {
+	status int
+	err    error
+}
+
+func (e exitError) Error() string {
+	if e.err == nil {
+		return fmt.Sprintf("exit status %d", e.status)
+	}
+	return e.err.Error()
+}
+
+func (e exitError) Unwrap() error { return e.err }
+
+// commands lists the constructors of the subcommands. Each file registers its
+// own, so that a build tag can add one.
+var commands []func() *cobra.Command
+
+func register(constructors ...func() *cobra.Command) { commands = append(commands, constructors...) }
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "dotlocal",
+		Short: "Resolve .local names on the link and all others upstream",
+		Long: `dotlocal is a stub resolver with its own multicast DNS querier.
+
+Exit status: 0 success, 1 failure or nothing found, 2 wrong usage,
+3 the daemon is not running, 4 permission denied.`,
+		Example: `  dotlocal query printer.local
+  dotlocal status`,
+		SilenceErrors:     true,
+		SilenceUsage:      true,
+		DisableAutoGenTag: true,
+	}
+	for _, newCommand := range commands {
+		root.AddCommand(newCommand())
+	}
+	return root
+}
+
+func main() {
+	args := os.Args[1:]
+	if filepath.Base(os.Args[0]) == "resolvconf" {
+		args = append([]string{"resolvconf"}, args...)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	os.Exit(run(ctx, args))
+}
+
+func run(ctx context.Context, args []string) int {
+	root := newRoot()
+	root.SetArgs(args)
+	// Whatever fails before a command starts is a mistake in its arguments.
+	started := false
+	root.PersistentPreRun = func(*cobra.Command, []string) { started = true }
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	exit := exitError{exitFailure, err}
+	if !started {
+		exit.status = exitUsage
+	}
+	errors.As(err, &exit)
+	if exit.err != nil {
+		fmt.Fprintln(os.Stderr, "dotlocal:", strings.TrimSpace(err.Error()))
+	}
+	if exit.status == exitUsage {
+		fmt.Fprintf(os.Stderr, "Try '%s --help'.\n", cmd.CommandPath())
+	}
+	return exit.status
+}
