@@ -1,0 +1,84 @@
+package lookup
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"strings"
+)
+
+const (
+	dnsPort = 53
+	tlsPort = 853 // RFC 7858 section 3.1
+)
+
+// Server is an upstream DNS server.
+type Server struct {
+	// Addr has a zone when it is link-local.
+	Addr netip.AddrPort
+	TLS  bool
+	// TLSName is the name that the certificate must bear; without one it must
+	// bear the address.
+	TLSName string
+}
+
+// ParseServer reads "192.0.2.1", "[fe80::1%eth0]:53" or "tls://192.0.2.1#dns.example".
+func ParseServer(text string) (Server, error) {
+	var s Server
+	rest, port := text, uint16(dnsPort)
+	if scheme, after, ok := strings.Cut(text, "://"); ok {
+		if !strings.EqualFold(scheme, "tls") {
+			return s, fmt.Errorf("%q: the only scheme is tls://", text)
+		}
+		s.TLS, port = true, tlsPort
+		rest, s.TLSName, _ = strings.Cut(after, "#")
+	}
+	var err error
+	switch s.Addr, err = ParseAddrPort(rest, port); {
+	case err != nil:
+	case s.Addr.Addr().IsUnspecified() || s.Addr.Addr().IsMulticast():
+		err = fmt.Errorf("%q is not the address of one server", text)
+	case s.Addr.Addr().Is6() && s.Addr.Addr().IsLinkLocalUnicast() && s.Addr.Addr().Zone() == "":
+		err = fmt.Errorf("%q is link-local and needs its interface, as in fe80::1%%eth0", text)
+	}
+	return s, err
+}
+
+// ParseAddrPort reads an address with an optional port.
+func ParseAddrPort(text string, defaultPort uint16) (netip.AddrPort, error) {
+	ap, err := netip.ParseAddrPort(text)
+	if err != nil {
+		addr, err := netip.ParseAddr(strings.TrimSuffix(strings.TrimPrefix(text, "["), "]"))
+		if err != nil || strings.ContainsAny(addr.Zone(), "]#") {
+			return ap, fmt.Errorf("%q is not an IP address with an optional port, such as 192.0.2.1 or [2001:db8::1]:%d", text, defaultPort)
+		}
+		ap = netip.AddrPortFrom(addr, defaultPort)
+	}
+	if ap.Port() == 0 {
+		return ap, errors.New("port 0 cannot be used")
+	}
+	return netip.AddrPortFrom(ap.Addr().Unmap(), ap.Port()), nil
+}
+
+func (s Server) String() string {
+	text, port := s.Addr.String(), uint16(dnsPort)
+	if s.TLS {
+		port = tlsPort
+	}
+	if s.Addr.Port() == port {
+		text = s.Addr.Addr().String()
+	}
+	if s.TLS {
+		text = strings.TrimSuffix("tls://"+text+"#"+s.TLSName, "#")
+	}
+	return text
+}
+
+// MarshalText implements encoding.TextMarshaler.
+func (s Server) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (s *Server) UnmarshalText(text []byte) (err error) {
+	*s, err = ParseServer(string(text))
+	return err
+}
