@@ -1,0 +1,30 @@
+# Builds the six NSS modules into $(MODULE_DIR). Include it from, or run it
+# in, the root of the project: make -f cgo/modules.mk modules
+
+GO ?= go
+MODULE_DIR ?= build/lib
+MODULE_CFLAGS ?= -O2 -g -D_FORTIFY_SOURCE=2 -fstack-protector-strong
+
+SMALL_MODULES := $(foreach m,mdns4 mdns6 mdns_minimal mdns4_minimal mdns6_minimal,$(MODULE_DIR)/libnss_$(m).so.2)
+FRONT := cgo/nss.c cgo/client.c
+MODULE_LDFLAGS = -Wl,-soname,$(@F) -Wl,--version-script=$(CURDIR)/cgo/exports.map -Wl,-z,relro,-z,now -Wl,-Bsymbolic
+
+.PHONY: modules small-modules $(MODULE_DIR)/libnss_mdns.so.2
+modules: small-modules $(MODULE_DIR)/libnss_mdns.so.2
+small-modules: $(SMALL_MODULES)
+
+# Each module is renamed into place, so programs that have it loaded live on.
+$(SMALL_MODULES): $(MODULE_DIR)/libnss_%.so.2: $(FRONT) cgo/front.h cgo/exports.map cgo/modules.mk
+	@mkdir -p $(@D)
+	$(CC) -std=gnu11 -Wall -Wextra -Werror -fPIC -shared $(MODULE_CFLAGS) $(CPPFLAGS) $(CFLAGS) \
+		-DMODULE=$* -DMINIMAL=$(if $(findstring _minimal,$*),1,0) \
+		-DONLY_FAMILY=$(if $(findstring 4,$*),AF_INET,$(if $(findstring 6,$*),AF_INET6,AF_UNSPEC)) \
+		$(MODULE_LDFLAGS) $(LDFLAGS) -o $@.$$$$ $(FRONT) && mv $@.$$$$ $@
+
+# Go accepts none of these linker flags in a #cgo line, so they are given here.
+$(MODULE_DIR)/libnss_mdns.so.2:
+	@mkdir -p $(@D)
+	tmp=$$(mktemp -d $(@D)/.go.XXXXXX) && trap 'rm -rf "$$tmp"' EXIT && \
+	CGO_ENABLED=1 $(GO) build -buildmode=c-shared -trimpath -o "$$tmp/$(@F)" \
+		-ldflags '-s -w -extldflags "$(MODULE_LDFLAGS) -Wl,-T,$(CURDIR)/cgo/late-start.ld $(LDFLAGS)"' ./cgo && \
+	mv "$$tmp/$(@F)" $@

@@ -1,0 +1,235 @@
+package nss
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/guard"
+	"dotlocal/internal/lookup"
+)
+
+const (
+	// requestTimeout is how long a client has to send its whole request.
+	requestTimeout = 3 * time.Second
+	// acceptPause is the rest after running out of descriptors or memory.
+	acceptPause = 50 * time.Millisecond
+	// acceptBurst is how many connections are served between looks at the
+	// rest of the process.
+	acceptBurst = 32
+)
+
+// A protocol is what differs between our socket and Avahi's.
+type protocol struct {
+	// parse reports a request complete by maxRequest bytes at the latest.
+	parse func([]byte) (req request, complete bool)
+	// busy refuses a connection, and wait says that the reply will take time.
+	busy, wait string
+}
+
+// Server answers lookups on Unix sockets. Its bounds hold for all of them
+// together.
+type Server struct {
+	resolver lookup.HostResolver
+	waiting  quota
+
+	requests, refused atomic.Uint64
+}
+
+// Stats counts what a Server has done since it was made.
+type Stats struct {
+	// Requests counts whole requests, well-formed or not.
+	Requests uint64
+	// Refused counts connections turned away at a bound.
+	Refused uint64
+}
+
+// NewServer returns a server that answers from resolver.
+func NewServer(resolver lookup.HostResolver) *Server { return &Server{resolver: resolver} }
+
+// Stats returns the counters.
+func (s *Server) Stats() Stats { return Stats{Requests: s.requests.Load(), Refused: s.refused.Load()} }
+
+// Serve speaks the modules' protocol on ln, a Unix stream socket, until ctx
+// ends. Then it closes ln, awaits its connections and returns nil.
+func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
+	return s.serve(ctx, ln, nativeProtocol)
+}
+
+// ServeAvahi is Serve for Avahi's simple protocol.
+func (s *Server) ServeAvahi(ctx context.Context, ln net.Listener) error {
+	return s.serve(ctx, ln, avahiProtocol)
+}
+
+func (s *Server) serve(ctx context.Context, ln net.Listener, proto protocol) error {
+	d := &door{Server: s, protocol: proto}
+	ctx, cancel := context.WithCancel(ctx)
+	defer func() {
+		cancel()
+		_ = ln.Close()
+		d.connections.Wait()
+	}()
+	if err := d.run(ctx, ln); err != nil && ctx.Err() == nil {
+		return fmt.Errorf("serve %s: %w", ln.Addr(), err)
+	}
+	return nil
+}
+
+// A door is a Server at one listener. A request that is there on arrival and
+// can be answered from the cache is served in the accept loop, in four system
+// calls; only a connection that must wait gets a goroutine.
+type door struct {
+	*Server
+	protocol
+	connections sync.WaitGroup
+
+	// The accept loop's buffers.
+	in  [maxRequest]byte
+	out []byte
+}
+
+func (d *door) run(ctx context.Context, ln net.Listener) error {
+	file, err := pollable(ln)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	defer interruptReads(ctx, file)()
+	raw, err := file.SyscallConn()
+	if err != nil {
+		return err
+	}
+
+	var errno unix.Errno
+	for {
+		err := raw.Read(func(fd uintptr) bool {
+			errno = d.acceptSome(ctx, socket(fd))
+			return errno != unix.EAGAIN
+		})
+		if err != nil {
+			return err
+		}
+		switch errno {
+		case 0, unix.EINTR, unix.ECONNABORTED:
+			// An ordinary system call wakes the runtime's monitor, without
+			// which a flood here could keep other goroutines from running.
+			_, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0)
+		case unix.EMFILE, unix.ENFILE, unix.ENOBUFS, unix.ENOMEM:
+			time.Sleep(acceptPause)
+		default:
+			return os.NewSyscallError("accept", errno)
+		}
+	}
+}
+
+// interruptReads makes reads of file fail once ctx has ended.
+func interruptReads(ctx context.Context, file *os.File) (stop func() bool) {
+	return context.AfterFunc(ctx, func() { _ = file.SetReadDeadline(time.Unix(1, 0)) })
+}
+
+func (d *door) acceptSome(ctx context.Context, listener socket) unix.Errno {
+	for range acceptBurst {
+		conn, errno := listener.accept()
+		if errno != 0 {
+			return errno
+		}
+		if handedOver := d.greet(ctx, conn); !handedOver {
+			conn.close()
+		}
+	}
+	return 0
+}
+
+// greet answers a new connection, or hands it over to a goroutine.
+func (d *door) greet(ctx context.Context, conn socket) (handedOver bool) {
+	defer guard.Recover("nss")
+	n, open := conn.receive(d.in[:])
+	if !open {
+		return false
+	}
+	req, complete := d.parse(d.in[:n])
+	if complete {
+		var done bool
+		if d.out, done = d.appendReadyReply(d.out[:0], req); done {
+			conn.send(d.out)
+			return false
+		}
+	}
+
+	uid, err := conn.peerUser()
+	if err != nil || !d.waiting.acquire(uid) {
+		d.refused.Add(1)
+		conn.send([]byte(d.busy))
+		return false
+	}
+	var begun []byte
+	if !complete {
+		begun = append(make([]byte, 0, maxRequest), d.in[:n]...)
+	}
+	d.connections.Go(func() {
+		defer d.waiting.release(uid)
+		defer guard.Recover("nss")
+		if complete {
+			defer conn.close()
+			d.awaitAnswer(ctx, conn, req)
+		} else {
+			d.awaitRequest(ctx, conn, begun)
+		}
+	})
+	return true
+}
+
+// appendReadyReply counts a request, and answers it if that takes no waiting.
+func (s *Server) appendReadyReply(b []byte, req request) (reply []byte, done bool) {
+	s.requests.Add(1)
+	if req.fixedReply != "" {
+		return append(b, req.fixedReply...), true
+	}
+	if !req.reverse() {
+		if host, ok := s.resolver.CachedHost(req.host()); ok {
+			return req.appendReply(b, host), true
+		}
+	}
+	return b, false
+}
+
+// awaitRequest reads the rest of a request into in, answers, and closes conn.
+func (d *door) awaitRequest(ctx context.Context, conn socket, in []byte) {
+	file := os.NewFile(uintptr(conn), "nss client")
+	defer file.Close()
+	if file.SetReadDeadline(time.Now().Add(requestTimeout)) != nil {
+		return
+	}
+	defer interruptReads(ctx, file)()
+
+	var req request
+	for complete := false; !complete; req, complete = d.parse(in) {
+		n, err := file.Read(in[len(in):cap(in)])
+		if err != nil {
+			return
+		}
+		in = in[:len(in)+n]
+	}
+	if reply, done := d.appendReadyReply(in[:0], req); done {
+		conn.send(reply)
+		return
+	}
+	d.awaitAnswer(ctx, conn, req)
+}
+
+// awaitAnswer goes on when the client hangs up, so that hanging up does not
+// buy a user more lookups at once than the quota allows.
+func (d *door) awaitAnswer(ctx context.Context, conn socket, req request) {
+	conn.send([]byte(d.wait))
+	host := req.resolve(ctx, d.resolver)
+	// A lookup cut short by shutdown is no miss; silence means "unavailable".
+	if ctx.Err() == nil {
+		conn.send(req.appendReply(nil, host))
+	}
+}
