@@ -1,0 +1,165 @@
+package resolvconf
+
+import (
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"dotlocal/internal/resolvfile"
+)
+
+// files maps paths to contents, or to "-> TARGET".
+type files map[string]string
+
+func machine(t *testing.T, content files) System {
+	t.Helper()
+	sys := System{Root: t.TempDir(), IsSelf: func(server netip.AddrPort) bool { return server == resolvfile.Stub }}
+	for path, text := range content {
+		path = filepath.Join(sys.Root, path)
+		err := os.MkdirAll(filepath.Dir(path), 0o755)
+		if target, ok := strings.CutPrefix(text, "-> "); ok && err == nil {
+			err = os.Symlink(target, path)
+		} else if err == nil {
+			err = os.WriteFile(path, []byte(text), 0o644)
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	return sys
+}
+
+// describe gives "SERVERS; DOMAIN=SERVERS; ...", with 192.0.2.N:53 as N.
+func describe(s *Snapshot) string {
+	text := fmt.Sprint(s.Servers)
+	for _, d := range s.Domains {
+		text += "; "
+		if d.RouteOnly {
+			text += "~"
+		}
+		text += fmt.Sprint(d.Name, "=", d.Servers)
+	}
+	return strings.NewReplacer("192.0.2.", "", ":53]", "]", ":53 ", " ").Replace(text)
+}
+
+func TestTheRealServersAreFound(t *testing.T) {
+	t.Parallel()
+	const (
+		etc, original = resolvfile.System, resolvfile.Original
+		lan           = "nameserver 192.0.2.1\nsearch lan\n"
+		dhcp          = "nameserver 192.0.2.2\nsearch home\n"
+		vpn           = "nameserver 192.0.2.9\nsearch corp\n"
+		wg, eth       = resolvfile.FragmentDir + "/wg0", resolvfile.FragmentDir + "/eth0.dhcp"
+	)
+	stub := resolvfile.File{Search: []string{"stale"}}.StubText()
+	with := resolvfile.JoinFragment
+	for name, c := range map[string]struct {
+		files        files
+		want, source string
+	}{
+		"plain file":           {files{etc: lan}, "[1]; lan=[1]", etc},
+		"absolute link":        {files{etc: "-> /run/x", "/run/x": lan}, "[1]; lan=[1]", etc},
+		"BOM and CRLF":         {files{etc: "\ufeffnameserver 192.0.2.1\r\nsearch lan\r\n"}, "[1]; lan=[1]", etc},
+		"never ourselves":      {files{etc: "nameserver 127.0.0.53\n" + lan}, "[1]; lan=[1]", etc},
+		"only ourselves":       {files{etc: "nameserver 127.0.0.53\nsearch lan"}, "[]; lan=[]", ""},
+		"no files":             {nil, "[]", ""},
+		"no server means here": {files{etc: "# empty\n"}, "[127.0.0.1]", etc},
+		"host name's domain":   {files{etc: "nameserver 192.0.2.1", "/etc/hostname": "a.b.example\n"}, "[1]; b.example=[]", etc},
+		"search dot":           {files{etc: "nameserver 192.0.2.1\nsearch .", "/etc/hostname": "a.b.example\n"}, "[1]", etc},
+		"foreign file rules":   {files{etc: lan, networkManagerUpstreams: dhcp}, "[1]; lan=[1]", etc},
+		"original":             {files{etc: stub, original: lan}, "[1]; lan=[1]", original},
+		"NetworkManager": {files{etc: stub, original: lan, networkManagerUpstreams: dhcp, networkManagerResolvConf: "nameserver 127.0.0.1"},
+			"[2]; home=[2]", networkManagerUpstreams},
+		"static beats DHCP":    {files{etc: stub, resolvfile.Static: lan, eth: dhcp}, "[1]; lan=[1]", resolvfile.Static},
+		"split VPN":            {files{etc: stub, original: lan, wg: vpn}, "[1 9]; lan=[1]; corp=[9]", original},
+		"private VPN":          {files{etc: stub, eth: dhcp, wg: with(resolvfile.Flags{Private: true}, vpn)}, "[2]; home=[2]; corp=[9]", eth},
+		"route-only VPN":       {files{etc: lan, wg: "nameserver 192.0.2.9\nsearch ~corp"}, "[1]; lan=[1]; ~corp=[9]", etc},
+		"exclusive VPN":        {files{etc: stub, eth: dhcp, wg: with(resolvfile.Flags{Exclusive: true}, vpn)}, "[9]; home=[2]; corp=[9]", wg},
+		"VPN without domains":  {files{etc: stub, eth: dhcp, wg: "nameserver 192.0.2.9"}, "[9 2]; home=[2]", wg},
+		"VPN keeps its domain": {files{etc: stub, eth: "nameserver 192.0.2.2\nsearch corp", wg: vpn}, "[2 9]; corp=[9]", eth},
+		"metrics and carrier": {files{etc: stub, eth: with(resolvfile.Flags{Metric: 9}, dhcp),
+			resolvfile.FragmentDir + "/wlan0.dhcp": with(resolvfile.Flags{Metric: 3}, lan),
+			resolvfile.FragmentDir + "/a.ra":       with(resolvfile.Flags{Deprecated: true}, "nameserver fe80::1")},
+			"[1 2 [fe80::1%a]]; lan=[1]; home=[2]", resolvfile.FragmentDir + "/wlan0.dhcp"},
+		"dhcpcd's stale file": {files{etc: stub, eth: dhcp, resolvfile.DhcpcdDir + "/eth0.dhcp": lan}, "[2]; home=[2]", eth},
+		"Debian resolvconf": {files{etc: "nameserver 127.0.0.53", "/run/resolvconf/interface/lo.dotlocal": "nameserver 127.0.0.53",
+			"/run/resolvconf/interface/eth0.dhclient": dhcp}, "[2]; home=[2]", "/run/resolvconf/interface/eth0.dhclient"},
+		"openresolv's markers": {files{etc: stub, "/run/resolvconf/keys/eth0.dhcp": dhcp, "/run/resolvconf/keys/wg0": vpn,
+			"/run/resolvconf/exclusive/9999999 wg0": " "}, "[9]; home=[2]; corp=[9]", "/run/resolvconf/keys/wg0"},
+		"networkd's links": {files{etc: stub, networkdState: "DNS=192.0.2.7",
+			networkdLinks + "/2": "DNS=192.0.2.2:5300 fe80::1 192.0.2.3#dns.example\nDOMAINS=home\n",
+			networkdLinks + "/3": "DNS=192.0.2.9\nROUTE_DOMAINS=corp\n", networkdLinks + "/4": "OPER_STATE=no-carrier\nDNS=192.0.2.4\n"},
+			"[2:5300 [fe80::1%2] 3]; home=[2:5300 [fe80::1%2] 3]; ~corp=[9]", networkdLinks + "/2"},
+		"networkd's summary": {files{etc: stub, networkdState: "DNS=192.0.2.7"}, "[7]", networkdState},
+	} {
+		sys := machine(t, c.files)
+		snap := sys.Load()
+		if got := describe(snap); got != c.want || snap.Source != c.source || snap.Reason == "" || len(snap.Warnings) > 0 {
+			t.Errorf("%s: got %s from %q (%s) %v; want %s from %q", name, got, snap.Source, snap.Reason, snap.Warnings, c.want, c.source)
+		}
+		if !snap.Equal(sys.Load()) {
+			t.Errorf("%s: a second snapshot differs", name)
+		}
+		if watched := filepath.Join(sys.Root, c.source); c.source != "" && !slices.Contains(sys.Paths(), watched) && !slices.Contains(sys.Paths(), filepath.Dir(watched)) {
+			t.Errorf("%s: %s is not watched", name, c.source)
+		}
+	}
+}
+
+func TestWarningsNameFileAndLine(t *testing.T) {
+	t.Parallel()
+	snap := machine(t, files{resolvfile.System: "nameserver x\nnameserver 192.0.2.1\n", resolvfile.Static: strings.Repeat("#", resolvfile.MaxSize+1)}).Load()
+	const want = `[/etc/resolv.conf:1: "x" is not an IP address /etc/dotlocal/resolv.conf: larger than the limit of 262144 bytes]`
+	if got := fmt.Sprint(snap.Warnings); got != want || describe(snap) != "[1]" || !snap.Bypassed {
+		t.Errorf("got %+v", snap)
+	}
+}
+
+func TestADIsTrustedOnlyFromTheServersThatWereTrusted(t *testing.T) {
+	t.Parallel()
+	const trusting = "nameserver 192.0.2.1\noptions trust-ad ndots:99\n"
+	for _, c := range []struct {
+		files files
+		trust bool
+	}{
+		{files{resolvfile.System: trusting}, true},
+		{files{resolvfile.Original: trusting}, true},
+		{files{resolvfile.Original: trusting, networkManagerUpstreams: "nameserver 192.0.2.2"}, false},
+		{files{resolvfile.Original: trusting, resolvfile.FragmentDir + "/wg0": "nameserver 192.0.2.9\nsearch corp"}, false},
+		{files{resolvfile.System: "nameserver 127.0.0.53\noptions trust-ad ndots:15", networkManagerUpstreams: "nameserver 192.0.2.2"}, false},
+	} {
+		if snap := machine(t, c.files).Load(); snap.TrustAD != c.trust || snap.Ndots != maxNdots {
+			t.Errorf("%v: got %+v", c.files, snap)
+		}
+	}
+}
+
+func TestPublishWritesOnlyOverItsOwnFiles(t *testing.T) {
+	t.Parallel()
+	const foreign = "nameserver 192.0.2.7\n"
+	for name, c := range map[string]struct {
+		files           files
+		stub, upstreams string
+	}{
+		"installed": {files{resolvfile.StubFile: resolvfile.File{}.StubText()},
+			"nameserver 127.0.0.53\nsearch lan\noptions ndots:2\n#", "nameserver 192.0.2.1\nsearch lan\noptions ndots:2\n#"},
+		"written through the link": {files{resolvfile.StubFile: foreign}, foreign, "nameserver 192.0.2.1\n"},
+		"systemd-resolved's":       {files{resolvfile.StubFile: "-> resolv.conf", resolvfile.UpstreamsFile: foreign}, foreign, foreign},
+	} {
+		c.files[resolvfile.Original] = "nameserver 192.0.2.1\nsearch lan\noptions ndots:2"
+		sys := machine(t, c.files)
+		snap := sys.Load()
+		if err := sys.Publish(snap, snap.Servers); err != nil {
+			t.Fatal(err)
+		}
+		for path, want := range map[string]string{resolvfile.StubFile: c.stub, resolvfile.UpstreamsFile: c.upstreams} {
+			if got, _ := os.ReadFile(filepath.Join(sys.Root, path)); !strings.Contains(string(got), want) {
+				t.Errorf("%s: %s holds %q, want %q", name, path, got, want)
+			}
+		}
+	}
+}
