@@ -1,0 +1,77 @@
+package stub
+
+import (
+	"time"
+
+	"dotlocal/internal/guard"
+	"dotlocal/internal/lookup"
+	"dotlocal/internal/wire"
+)
+
+const guardName = "DNS query"
+
+var (
+	noRoom        = lookup.Failure(wire.ServFail, wire.ErrorOther, "too many queries are waiting")
+	internalError = lookup.Failure(wire.ServFail, wire.ErrorOther, "internal error")
+)
+
+// answerNow appends the reply to msg to buf, if that takes no waiting. If it
+// does, it returns the query, for await. With neither, no reply is due.
+// buf may be msg[:0]. now is a reading of clock.Now taken after msg arrived.
+func (s *Server) answerNow(buf, msg []byte, from origin, now time.Time) (reply []byte, later *query) {
+	defer guard.Recover(guardName)
+	if !isQuery(msg) {
+		s.count.ignored.Add(1)
+		return nil, nil
+	}
+	allowed := s.Allows(from.client)
+	var key memoKey
+	usual := allowed && from.transport != overTLS && key.scan(msg)
+	if usual {
+		if e := s.memo.find(&key, now); e != nil && e.replyLen(&key) <= from.transport.limit(key.ednsSize) {
+			s.count.reply(e.rcode)
+			s.count.fast[e.source].Add(1)
+			return e.appendReply(buf, msg, &key, now), nil
+		}
+	}
+
+	q := new(query)
+	answer, ok := q.parse(msg, from)
+	switch {
+	case !allowed:
+		// No text, so that a forged source gets hardly more than was sent.
+		s.count.denied.Add(1)
+		answer = lookup.Failure(wire.Refused, wire.ErrorProhibited, "")
+	case !ok:
+	case !guard.Run(guardName, func() { answer, ok = s.resolver.Cached(q.request) }):
+		answer = internalError
+	case !ok:
+		return nil, q
+	}
+	reply, whole := s.appendReply(buf, q, &answer)
+	// Only what was asked twice gets here, so names asked once cost no memory.
+	if usual && whole {
+		s.memo.keep(&key, reply[len(buf):], &answer, now)
+	}
+	return reply, nil
+}
+
+// await waits for the resolver. q must have entered the waiting room, and has
+// left it on return.
+func (s *Server) await(q *query) (answer lookup.Answer) {
+	if !guard.Run(guardName, func() { answer = s.resolver.Resolve(q.seat.ctx, q.request) }) {
+		answer = internalError
+	}
+	if evicted := s.waiting.leave(q); evicted && answer.Rcode == wire.ServFail {
+		return noRoom
+	}
+	return answer
+}
+
+// lateReply appends the reply to a query that answerNow returned. It returns nil
+// after a panic.
+func (s *Server) lateReply(buf []byte, q *query, a *lookup.Answer) []byte {
+	defer guard.Recover(guardName)
+	reply, _ := s.appendReply(buf, q, a)
+	return reply
+}

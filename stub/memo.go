@@ -1,0 +1,168 @@
+package stub
+
+import (
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"dotlocal/internal/lookup"
+	"dotlocal/internal/wire"
+)
+
+const (
+	// maxMemoBytes holds about 20,000 ordinary replies.
+	maxMemoBytes = 6 << 20
+	// entryOverhead is a memoEntry and its share of the map.
+	entryOverhead = 176
+	// maxMemoReply spares the room for replies that can go over UDP.
+	maxMemoReply = ednsSize
+	// evictionSample is how many entries are looked at to find one to drop.
+	evictionSample = 8
+
+	afterIDLen = wire.HeaderLen - flagsAt
+)
+
+// memo holds packed replies for as long as their leases last.
+type memo struct {
+	mu      sync.Mutex
+	entries map[string]*memoEntry
+	bytes   int
+}
+
+// memoEntry is a reply without its ID and question. Names in it point into the
+// question, so they follow the letter case of whichever query it is joined to.
+// Only used ever changes.
+type memoEntry struct {
+	// data is the key, the header after the ID, the records, and then the
+	// offset in the reply of each TTL: one allocation, and one cache miss.
+	data       string
+	recordsLen uint16
+	rcode      wire.Rcode
+	source     uint8 // index in sources
+	used       bool
+	lease      lookup.Lease
+}
+
+func (e *memoEntry) cost() int { return len(e.data) + entryOverhead }
+
+func (e *memoEntry) replyLen(k *memoKey) int { return k.questionEnd() + int(e.recordsLen) }
+
+// appendReply appends the reply to msg, whose key is k. buf may be msg[:0].
+func (e *memoEntry) appendReply(buf, msg []byte, k *memoKey, now time.Time) []byte {
+	start, data := len(buf), e.data[len(k.bytes()):]
+	records, ttls := data[afterIDLen:][:e.recordsLen], data[afterIDLen+int(e.recordsLen):]
+	buf = append(append(buf, msg[:k.questionEnd()]...), records...)
+	reply := buf[start:]
+	copy(reply[flagsAt:], data[:afterIDLen])
+	if age := e.lease.Age(now); age > 0 {
+		for ; ttls != ""; ttls = ttls[2:] {
+			field := reply[int(ttls[0])<<8|int(ttls[1]):]
+			ttl := be.Uint32(field)
+			be.PutUint32(field, ttl-min(ttl, age))
+		}
+	}
+	return buf
+}
+
+// newMemoEntry takes apart reply, which holds all of a.
+func newMemoEntry(k *memoKey, reply []byte, a *lookup.Answer, now time.Time) *memoEntry {
+	const ttlAt, lengthAt, dataAt = 4, 8, 10 // in a record, after its name
+	count := len(a.Answers) + len(a.Authority) + len(a.Additional)
+	records := reply[k.questionEnd():]
+	var data strings.Builder
+	data.Grow(len(k.bytes()) + afterIDLen + len(records) + 2*count)
+	data.Write(k.bytes())
+	data.Write(reply[flagsAt:wire.HeaderLen])
+	data.Write(records)
+	for off := k.questionEnd(); count > 0; count-- {
+		off = skipName(reply, off)
+		data.Write([]byte{byte((off + ttlAt) >> 8), byte(off + ttlAt)})
+		off += dataAt + int(be.Uint16(reply[off+lengthAt:]))
+	}
+	e := &memoEntry{
+		data:       data.String(),
+		recordsLen: uint16(len(records)),
+		rcode:      a.Rcode,
+		source:     uint8(max(0, slices.Index(sources[:], a.Source))),
+		lease:      a.Lease,
+	}
+	// The TTLs in reply have aged already. If the resolver read the clock in a
+	// later second than now, they stay one too low, which is the safe side.
+	if age := e.lease.Age(now); age > 0 {
+		e.lease.AgesFrom = e.lease.AgesFrom.Add(time.Duration(age) * time.Second)
+	}
+	return e
+}
+
+// skipName returns the offset after a name in a message of our own making.
+func skipName(msg []byte, off int) int {
+	for ; msg[off] != 0; off += 1 + int(msg[off]) {
+		if msg[off] > wire.MaxLabel {
+			return off + 2
+		}
+	}
+	return off + 1
+}
+
+// find returns the entry for k if it is valid at now, or nil.
+func (m *memo) find(k *memoKey, now time.Time) *memoEntry {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	e := m.entries[string(k.bytes())]
+	if e == nil {
+		return nil
+	}
+	if !e.lease.Valid(now) {
+		m.removeLocked(string(k.bytes()))
+		return nil
+	}
+	e.used = true
+	return e
+}
+
+// keep stores reply, which holds all of a, if a's lease allows.
+func (m *memo) keep(k *memoKey, reply []byte, a *lookup.Answer, now time.Time) {
+	if len(reply) > maxMemoReply || a.Rcode > maxPlainRcode || !a.Lease.Valid(now) {
+		return
+	}
+	e := newMemoEntry(k, reply, a, now)
+	key := e.data[:len(k.bytes())]
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.entries == nil {
+		m.entries = map[string]*memoEntry{}
+	}
+	m.removeLocked(key)
+	for m.bytes += e.cost(); m.bytes > maxMemoBytes; {
+		m.removeLocked(m.victimLocked(now))
+	}
+	m.entries[key] = e
+}
+
+func (m *memo) removeLocked(key string) {
+	if e := m.entries[key]; e != nil {
+		m.bytes -= e.cost()
+		delete(m.entries, key)
+	}
+}
+
+// victimLocked picks from a random few the first entry that is spent, or that
+// was not used since it was last looked at here.
+func (m *memo) victimLocked(now time.Time) (key string) {
+	seen := 0
+	for k, e := range m.entries {
+		if seen++; !e.used || !e.lease.Valid(now) || seen == evictionSample {
+			return k
+		}
+		e.used, key = false, k
+	}
+	return key
+}
+
+func (m *memo) size() (entries, bytes int) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return len(m.entries), m.bytes
+}

@@ -1,0 +1,153 @@
+package stub
+
+import (
+	"context"
+	"net"
+	"net/netip"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/clock"
+	"dotlocal/internal/wire"
+)
+
+const (
+	// receiveBuffer holds a burst of about 2,500 queries. It is a limit, and
+	// costs nothing while the queue is empty.
+	receiveBuffer = 1 << 20
+	// maxDrainBatches is more than a full receive buffer.
+	maxDrainBatches = 256
+)
+
+// udpSocket reads queries in batches, and sends the replies that are ready in
+// batches too.
+type udpSocket struct {
+	server   *Server
+	addr     netip.AddrPort
+	conn     *net.UDPConn
+	raw      syscall.RawConn
+	tenure   tenure
+	stopping atomic.Bool
+	closed   atomic.Bool
+	waiting  sync.WaitGroup
+}
+
+func newUDPSocket(s *Server, addr netip.AddrPort, conn *net.UDPConn, t tenure) (*udpSocket, error) {
+	raw, err := conn.SyscallConn()
+	if err == nil && addr.Addr().IsUnspecified() {
+		// A client accepts a reply only from the address that it asked.
+		if addr.Addr().Is4() {
+			err = setOption(conn, unix.SOL_IP, unix.IP_PKTINFO, 1)
+		} else {
+			err = setOption(conn, unix.SOL_IPV6, unix.IPV6_RECVPKTINFO, 1)
+		}
+	}
+	if err != nil {
+		_ = conn.Close()
+		return nil, err
+	}
+	if setOption(conn, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer) != nil {
+		_ = conn.SetReadBuffer(receiveBuffer) // as much of it as rmem_max allows
+	}
+	return &udpSocket{server: s, addr: addr, conn: conn, raw: raw, tenure: t}, nil
+}
+
+// serve runs until stop, then finishes what it has and closes the socket.
+func (u *udpSocket) serve() {
+	b := newBatch(u.addr.Addr().IsUnspecified())
+	// The poller is edge-triggered, and a short batch has emptied the queue, so
+	// waiting needs no further read to fail first. Only stop ends this call.
+	_ = u.raw.Read(func(fd uintptr) bool {
+		for !u.stopping.Load() {
+			if !u.serveBatch(fd, b) {
+				return false
+			}
+			runtime.Gosched()
+		}
+		return true
+	})
+	if u.tenure == owned {
+		_ = u.raw.Control(func(fd uintptr) { u.drain(fd, b) })
+	}
+	u.waiting.Wait()
+	_ = u.conn.Close()
+	u.closed.Store(true)
+}
+
+// stop makes serve finish. A socket of our own is first connected to itself: it
+// can still send, but the kernel gives new queries to its successor, or refuses
+// them, instead of queueing them where nobody reads.
+func (u *udpSocket) stop() {
+	if u.tenure == owned {
+		_ = control(u.conn, func(fd int) error { // fails if the address never came to exist
+			self, err := unix.Getsockname(fd)
+			if err != nil {
+				return err
+			}
+			return unix.Connect(fd, self)
+		})
+	}
+	u.stopping.Store(true)
+	_ = u.conn.SetReadDeadline(longAgo)
+}
+
+func (u *udpSocket) drain(fd uintptr, b *batch) {
+	for range maxDrainBatches {
+		if !u.serveBatch(fd, b) {
+			return
+		}
+	}
+}
+
+// serveBatch answers one batch, and reports whether more may be queued.
+func (u *udpSocket) serveBatch(fd uintptr, b *batch) (more bool) {
+	n, errno := b.receive(fd)
+	if errno != 0 {
+		// These are reported once, in place of a datagram that may be there.
+		return errno == unix.EINTR || errno == unix.ECONNREFUSED
+	}
+	s, now := u.server, clock.Now()
+	s.count.udp.Add(uint64(n))
+	for i := range n {
+		msg, cut, from := b.datagram(i)
+		if cut {
+			msg = msg[:wire.HeaderLen] // which earns FORMERR
+		}
+		reply, q := s.answerNow(msg[:0], msg, origin{from.addr(), overUDP}, now)
+		if q != nil {
+			if s.waiting.enter(context.Background(), q) {
+				u.waiting.Add(1)
+				go u.finish(q, *from)
+				continue
+			}
+			reply = s.lateReply(msg[:0], q, &noRoom)
+		}
+		if reply != nil {
+			b.queue(i, reply)
+		}
+	}
+	if unsent := b.send(fd); unsent > 0 {
+		s.count.unsent.Add(uint64(unsent))
+	}
+	return n == batchSize
+}
+
+var replyBuffers = sync.Pool{New: func() any { return new([ednsSize]byte) }}
+
+// finish waits for the answer to q and sends it.
+func (u *udpSocket) finish(q *query, to peer) {
+	defer u.waiting.Done()
+	answer := u.server.await(q)
+	buf := replyBuffers.Get().(*[ednsSize]byte)
+	defer replyBuffers.Put(buf)
+	reply := u.server.lateReply(buf[:0], q, &answer)
+	sent := false
+	_ = u.raw.Control(func(fd uintptr) { sent = to.send(fd, reply) })
+	if !sent {
+		u.server.count.unsent.Add(1)
+	}
+}
