@@ -1,0 +1,206 @@
+package mdns
+
+import (
+	"slices"
+	"time"
+
+	"dotlocal/internal/wire"
+)
+
+const (
+	// How long to wait for a type once the host has shown itself. Avahi and
+	// ESP32 devices are silent about what they lack.
+	shortGrace = 20 * time.Millisecond // IPv4 has answered, and will do
+	grace      = 120 * time.Millisecond
+	lossyGrace = 400 * time.Millisecond // covers two extra queries
+	// gathering outlasts the 20-120 ms by which responders delay shared
+	// records (RFC 6762 section 6).
+	gathering = 150 * time.Millisecond
+	// firstRecheck is the least time after which a conclusion drawn from silence
+	// is checked again, if a client still uses it.
+	firstRecheck = 10 * time.Second
+)
+
+// verdict is what one link's records say to a lookup.
+type verdict struct {
+	outcome Outcome
+	// sets hold the answer or, for NoData, show that the name exists.
+	sets []*rrset
+	// ready is when waiting for more stops being worthwhile.
+	ready instant
+	// bySilence is set when the verdict rests on nothing more having come.
+	bySilence bool
+}
+
+// judge returns the best result that the cache gives now, and when that becomes
+// final if nothing more is heard. A final result keeps its records fresh.
+func (q *Querier) judge(k Lookup) (Result, instant) {
+	var verdicts []verdict
+	best, ready := Miss, never
+	for _, l := range q.scope(k.Link) {
+		n := l.nodes[k.Name]
+		if n == nil {
+			continue
+		}
+		v := q.judgeNode(k, n)
+		if v.outcome == Miss || best != Miss && v.outcome > best {
+			continue
+		}
+		if v.outcome != best {
+			best, ready, verdicts = v.outcome, never, verdicts[:0]
+		}
+		ready, verdicts = min(ready, v.ready), append(verdicts, v)
+	}
+	if best == Miss {
+		return Result{}, never
+	}
+	result := Result{Outcome: best, Stamp: q.cache.generation(k.Name).Stamp()}
+	expires, until := never, never
+	var doubted []Found
+	for _, v := range verdicts {
+		for _, s := range v.sets {
+			for _, e := range s.entries {
+				expires = min(expires, e.expires)
+				if e.doubted && best != NoData {
+					doubted = append(doubted, e.found(q.now))
+				} else if best != NoData {
+					result.Records = append(result.Records, e.found(q.now))
+				}
+			}
+		}
+		if ready <= q.now {
+			until = min(until, q.keepFresh(k, v))
+		}
+	}
+	// Clients try addresses in order, so those on their way out go last.
+	result.Records = append(result.Records, doubted...)
+	if best == Alias {
+		result.Records = result.Records[:1]
+	}
+	result.Expires = expires.time()
+	if ready <= q.now {
+		result.Until = min(until, expires).time()
+	}
+	return result, ready
+}
+
+func (q *Querier) judgeNode(k Lookup, n *node) verdict {
+	v4, v6 := n.set(wire.TypeA), n.set(wire.TypeAAAA)
+	addresses := slices.DeleteFunc([]*rrset{v4, v6}, func(s *rrset) bool { return s == nil })
+	if k.AnyFamily && len(addresses) > 0 {
+		v := verdict{outcome: Answered, sets: addresses}
+		if v6 == nil && !n.denies(wire.TypeAAAA) {
+			v.awaitSilence(n, k.Type, shortGrace)
+		} else if v4 == nil && !n.denies(wire.TypeA) {
+			v.awaitSilence(n, k.Type, q.graceOn(n.link))
+		}
+		return v
+	}
+	if sets := n.matching(k.Type); len(sets) > 0 {
+		v := verdict{outcome: Answered, sets: sets}
+		if isShared(k.Name, k.Type) {
+			v.awaitSilence(n, k.Type, gathering)
+		}
+		if k.Remote {
+			v.ready = 0
+		}
+		return v
+	}
+	if alias := n.set(wire.TypeCNAME); alias != nil {
+		return verdict{outcome: Alias, sets: []*rrset{alias}}
+	}
+	if n.denies(k.Type) && (!k.AnyFamily || n.denies(wire.TypeAAAA)) {
+		return verdict{outcome: NoData, sets: append(addresses, n.set(wire.TypeNSEC))}
+	}
+	if len(addresses) == 0 {
+		return verdict{}
+	}
+	v := verdict{outcome: NoData, sets: addresses}
+	v.awaitSilence(n, k.Type, q.graceOn(n.link))
+	return v
+}
+
+func (q *Querier) graceOn(l *link) time.Duration {
+	if q.now < l.lossyUntil {
+		return lossyGrace
+	}
+	return grace
+}
+
+// awaitSilence makes v final some time after both the question and the first record.
+func (v *verdict) awaitSilence(n *node, t wire.Type, wait time.Duration) {
+	v.bySilence, v.ready = true, never
+	if r := n.round(t); r != nil {
+		first := never
+		for _, s := range v.sets {
+			for _, e := range s.entries {
+				first = min(first, e.added)
+			}
+		}
+		v.ready = max(r.first, first).add(wait)
+	}
+}
+
+// denies reports whether an NSEC record rules out type t (RFC 6762 section 6.1).
+// Some python-zeroconf versions list the address types that are absent instead,
+// so the list must agree with the records that have come.
+func (n *node) denies(t wire.Type) bool {
+	nsec := n.set(wire.TypeNSEC)
+	if nsec == nil || t == wire.TypeANY {
+		return false
+	}
+	listed, _ := nsec.newest().record(0).NSECTypes()
+	for _, s := range n.sets {
+		if s != nsec && !slices.Contains(listed, s.typ) {
+			return false
+		}
+	}
+	confirmed := len(n.sets) > 1 || !slices.ContainsFunc(listed, wire.Type.IsAddress)
+	return confirmed && !slices.Contains(listed, t)
+}
+
+func (s *rrset) newest() *entry {
+	newest := s.entries[0]
+	for _, e := range s.entries {
+		if e.received >= newest.received {
+			newest = e
+		}
+	}
+	return newest
+}
+
+// keepFresh asks again, in the background, for what a client is using and is
+// about to expire. It returns when that should next be considered.
+func (q *Querier) keepFresh(k Lookup, v verdict) instant {
+	n := v.sets[0].node
+	q.cache.use(n)
+	next := never
+	for _, s := range v.sets {
+		t := s.typ
+		if t == wire.TypeNSEC || t == wire.TypeCNAME {
+			t = k.Type // both come in answer to any question
+		}
+		for _, e := range s.entries {
+			if e.passRefreshPoints(q.now) {
+				q.owe(n.link, n.name, t, 1, k.Remote)
+			}
+			next = min(next, e.nextRefresh())
+		}
+	}
+	if !v.bySilence {
+		return next
+	}
+	// A packet may have been lost. The gaps grow, as those of a series do.
+	recheck := q.now
+	if r := n.round(k.Type); r != nil {
+		recheck = r.last.add(max(firstRecheck, 2*r.last.sub(r.first)))
+	}
+	if recheck <= q.now {
+		for _, l := range q.scope(k.Link) {
+			if l == n.link || v.outcome == Answered && !k.AnyFamily {
+				q.owe(l, n.name, k.Type, 1, k.Remote)
+			}
+		}
+	}
+	return min(next, recheck)
+}
