@@ -1,0 +1,194 @@
+// Package forward sends questions to upstream DNS servers and caches the answers.
+//
+// A question that misses the cache becomes a flight, which identical questions
+// join. A flight makes tries, each one message to one server. Flights have no
+// goroutines of their own: callers, the socket readers and one timer move them
+// on, each holding the Forwarder's mutex.
+package forward
+
+import (
+	"context"
+	cryptorand "crypto/rand"
+	"hash/maphash"
+	"log/slog"
+	"math/rand/v2"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"dotlocal/internal/clock"
+	"dotlocal/internal/lookup"
+	"dotlocal/internal/wire"
+)
+
+// DefaultCacheBytes holds about 27,000 ordinary answers.
+const DefaultCacheBytes = 8 << 20
+
+// Options apply to all groups.
+type Options struct {
+	// ServeStale allows expired answers while they cannot be renewed (RFC 8767).
+	ServeStale bool
+	// CacheBytes bounds the cache. Zero turns it off.
+	CacheBytes int
+	// CAFile names PEM certificates that take the place of the system's for
+	// DNS over TLS.
+	CAFile string
+}
+
+// Upstreams describes a group: servers that stand in for each other.
+type Upstreams struct {
+	// Servers are in order of preference.
+	Servers []lookup.Server
+	// TrustAD passes on the servers' claim that an answer was validated.
+	TrustAD bool
+}
+
+// Forwarder owns the cache, the sockets and the flights of all groups.
+type Forwarder struct {
+	log   *slog.Logger
+	cache cache
+	epoch time.Time
+	// canarySeed signs the names that reveal loops.
+	canarySeed maphash.Seed
+	dial       func(ctx context.Context, network, address string) (net.Conn, error)
+	workers    sync.WaitGroup
+
+	mu      sync.Mutex
+	closed  bool
+	groups  []*Group
+	trust   authorities
+	udp     datagrams
+	streams map[*stream]struct{}
+	// open has the flights that a question can still join; flights has all.
+	open    map[key]*flight
+	flights list[flight, *flight]
+	timer   *time.Timer
+	wakeAt  instant
+	random  *rand.ChaCha8
+	scratch []byte
+	counts  Counts
+	drops   Drops
+}
+
+// New returns a Forwarder with no groups. It opens nothing until it is asked.
+func New(log *slog.Logger) *Forwarder {
+	var seed [32]byte
+	_, _ = cryptorand.Read(seed[:]) // never fails
+	f := &Forwarder{
+		log:        log,
+		epoch:      time.Now().Add(-time.Hour),
+		canarySeed: maphash.MakeSeed(),
+		dial:       (&net.Dialer{KeepAlive: -1}).DialContext,
+		streams:    map[*stream]struct{}{},
+		open:       map[key]*flight{},
+		wakeAt:     never,
+		random:     rand.NewChaCha8(seed),
+	}
+	f.cache.init(clock.Now)
+	f.udp = &socketPool{f: f}
+	return f
+}
+
+// Configure replaces all groups and returns one for each of upstreams, in order.
+// A group that was there before keeps its cache, health and connections. The
+// answers of the others are flushed, though their lookups still finish. On an
+// error nothing changes.
+func (f *Forwarder) Configure(opts Options, upstreams []Upstreams) ([]*Group, error) {
+	trust, err := loadAuthorities(opts.CAFile)
+	if err != nil {
+		return nil, err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	old := f.groups
+	reusable := slices.DeleteFunc(slices.Clone(old), func(g *Group) bool {
+		return trust.digest != f.trust.digest && g.usesTLS()
+	})
+	f.groups, f.trust = nil, trust
+
+	handles := make([]*Group, len(upstreams))
+	for i, u := range upstreams {
+		at := slices.IndexFunc(reusable, func(g *Group) bool {
+			return g.spec.TrustAD == u.TrustAD && slices.Equal(g.spec.Servers, u.Servers)
+		})
+		if at < 0 {
+			at, reusable = len(reusable), append(reusable, f.newGroup(u))
+		}
+		if handles[i] = reusable[at]; !slices.Contains(f.groups, handles[i]) {
+			f.groups = append(f.groups, handles[i])
+		}
+	}
+	for _, g := range old {
+		if !slices.Contains(f.groups, g) {
+			g.retire()
+		}
+	}
+	f.cache.configure(opts.CacheBytes, opts.ServeStale)
+	return handles, nil
+}
+
+// NetworkChanged says that links or addresses have changed. Servers that were
+// given up are asked again at once, and connections are made anew.
+func (f *Forwarder) NetworkChanged() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, g := range f.groups {
+		for _, s := range g.servers {
+			s.reconsider()
+		}
+	}
+}
+
+// Flush empties the cache and returns how many answers it held.
+func (f *Forwarder) Flush() int {
+	return f.cache.removeIf(func(*entry) bool { return true })
+}
+
+// FlushName drops the answers to all questions for name and returns their number.
+func (f *Forwarder) FlushName(name wire.Name) int {
+	name = name.Fold()
+	return f.cache.removeIf(func(e *entry) bool { return e.key.name == name })
+}
+
+// Close fails the lookups under way and all later ones, and awaits the
+// Forwarder's goroutines.
+func (f *Forwarder) Close() {
+	f.mu.Lock()
+	f.closed = true
+	for f.flights.first != nil {
+		f.flights.first.abort(errClosed)
+	}
+	for c := range f.streams {
+		c.close()
+	}
+	if f.timer != nil {
+		f.timer.Stop()
+	}
+	stop := f.udp.shutdown()
+	f.mu.Unlock()
+	stop()
+	f.workers.Wait()
+}
+
+// Unreachable reports whether a is a Group's own finding that none of its
+// servers can be reached, as opposed to a failure that a server reported.
+func Unreachable(a lookup.Answer) bool {
+	return a.Rcode == wire.ServFail && a.Source == lookup.FromLocal &&
+		a.Error != nil && a.Error.Code == wire.ErrorNoReachableAuthority
+}
+
+func failure(code wire.ErrorCode, text string) lookup.Answer {
+	return lookup.Failure(wire.ServFail, code, text)
+}
+
+// The failures whose text never varies.
+var (
+	errNoServers = failure(wire.ErrorNoReachableAuthority, "no upstream server is configured")
+	errBusy      = failure(wire.ErrorOther, "too many upstream queries at once")
+	errClosed    = failure(wire.ErrorNotReady, "shutting down")
+	errCanceled  = failure(wire.ErrorOther, "the lookup was canceled")
+	errInternal  = failure(wire.ErrorOther, "internal error")
+	errSlow      = failure(wire.ErrorNetwork, "no upstream server answered this question in time")
+	errLoop      = failure(wire.ErrorOther, "forwarding loop: the upstream server sends the question back")
+)
