@@ -1,0 +1,112 @@
+package nss_test
+
+import (
+	"os"
+	"strings"
+	"testing"
+
+	"dotlocal/nss"
+	"dotlocal/tests/lab"
+)
+
+const untouched = "found=1 threads=1 descriptors=0 handlers= unshare=1"
+
+// That goes for mdns too, which starts Go only when there is no daemon.
+func TestALookupLeavesNoTrace(t *testing.T) {
+	t.Parallel()
+	eachModule(t, allModules, func(m machine, _ string) {
+		m.serve(nss.SocketPath, table{})
+		m.expectHost("footprint", "nas.local", untouched)
+		if got := m.MustRun("sh", "-c", `ulimit -v 100000; exec "$0" footprint nas.local`, hostProgram(m.t)); got != untouched {
+			m.t.Errorf("under ulimit -v: %s", got)
+		}
+	})
+}
+
+func TestParentAndChildResolveAfterEachOf1000Forks(t *testing.T) {
+	t.Parallel()
+	eachModule(t, allModules, func(m machine, _ string) {
+		m.serve(nss.SocketPath, table{})
+		m.expectHost("forks", "nas.local", "1000 children found it")
+	})
+}
+
+func Test64ThreadsResolveAtOnce(t *testing.T) {
+	t.Parallel()
+	eachModule(t, allModules, func(m machine, _ string) {
+		m.serve(nss.SocketPath, table{})
+		m.expectHost("threads", "nas.local", "1280 lookups")
+	})
+}
+
+func TestGoPythonAndNscdAreGoodHosts(t *testing.T) {
+	t.Parallel()
+	eachModule(t, allModules, func(m machine, module string) {
+		m.serve(nss.SocketPath, table{})
+		want := "192.0.2.7"
+		if strings.Contains(module, "6") {
+			want = "fd00::7"
+		}
+		m.expectForeignHosts("git.local", want)
+	})
+}
+
+const pythonScript = `
+import os, socket, sys
+print(socket.getaddrinfo(sys.argv[1], None), flush=True)
+if os.fork() == 0:
+    try:
+        socket.getaddrinfo(sys.argv[1], None)
+    finally:
+        os._exit(0)
+sys.exit(os.wait()[1])
+`
+
+func (m machine) expectForeignHosts(name, addr string) {
+	m.t.Helper()
+	if got := m.MustRun("env", "GODEBUG=netdns=cgo", goProgram(m.t), name); !strings.Contains(got, addr) || !strings.Contains(got, "recovered: true") {
+		m.t.Errorf("Go: %s", got)
+	}
+	if got := m.MustRun(lab.Python, "-Sc", pythonScript, name); !strings.Contains(got, addr) {
+		m.t.Errorf("Python: %s", got)
+	}
+
+	// Once nscd has loaded the module, the files go: an answer is then nscd's.
+	nscd := m.StartNSCD()
+	lab.Eventually(m.t, "nscd to load the module", func() bool {
+		m.host("any", "first.example")
+		return strings.Contains(m.MustRun("sh", "-c", "cat /proc/$(cat /run/nscd/nscd.pid)/maps || true"), "libnss_mdns")
+	})
+	m.MustRun("sh", "-c", "rm "+lab.LibDir()+"/libnss_mdns*")
+	if got := m.host("any", name); !strings.Contains(got, addr) || nscd.Exited() {
+		m.t.Errorf("nscd: %s", got)
+	}
+}
+
+func TestALookupSurvivesSignals(t *testing.T) {
+	t.Parallel()
+	m := newMachine(t)
+	m.SetHostsLine("mdns_minimal")
+	m.serve(nss.SocketPath, table{})
+	m.expectHost("interrupted", "slow.local", "slow.local 192.0.2.10")
+}
+
+func TestACancelledThreadLeaksNoSocket(t *testing.T) {
+	t.Parallel()
+	m := newMachine(t)
+	m.SetHostsLine("mdns_minimal")
+	server := m.serve(nss.SocketPath, table{})
+	input, cue, err := os.Pipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer input.Close()
+	cmd := m.Command(hostProgram(t), "cancelled", "slow.local")
+	cmd.Stdin = input
+	program := m.StartCmd(cmd)
+	program.WaitUntil("ask", func() bool { return server.Stats().Requests > 0 })
+	_ = cue.Close()
+	if got := program.Wait(); got.Stdout != "descriptors=0" {
+		t.Error(got)
+	}
+}
