@@ -27,11 +27,10 @@ test: build
 	$(GOTEST) $(TESTFLAGS) $(PACKAGES)
 
 # The unit tests, then the end-to-end tests against a daemon built the same way.
-# Tests of speed make no sense there, and skip themselves.
 test-race: build
 	$(GOTEST) -race $(TESTFLAGS) $$($(GO) list $(PACKAGES) | grep -v '^dotlocal/tests/')
 	$(GO) build -race -tags netgo,osusergo -o build/race/dotlocal ./cmd/dotlocal
-	DOTLOCAL_BINARY=$(CURDIR)/build/race/dotlocal GORACE=atexit_sleep_ms=0 $(GOTEST) -short $(TESTFLAGS) ./tests/e2e
+	DOTLOCAL_BINARY=$(CURDIR)/build/race/dotlocal GORACE=atexit_sleep_ms=0 $(GOTEST) $(TESTFLAGS) ./tests/e2e
 
 lint: $(GOLANGCI)
 	$(GOLANGCI) run $(PACKAGES)
