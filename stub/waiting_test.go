@@ -1,0 +1,90 @@
+package stub
+
+import (
+	"context"
+	"fmt"
+	"testing"
+
+	"github.com/miekg/dns"
+
+	"dotlocal/internal/wire"
+	"dotlocal/tests/lab"
+)
+
+func seatFor(w *waitingRoom, name string) (*query, bool) {
+	q := new(query)
+	q.request.Question.Name = wire.MustName(name)
+	return q, w.enter(context.Background(), q)
+}
+
+func TestFloodTakesRoomOnlyFromItself(t *testing.T) {
+	t.Parallel()
+	for flood, bystanders := range map[string][]string{
+		"x%d.local":           {"www.example.com", "dc1.corp.local"},
+		"a.x%d.local":         {"www.example.com", "printer.local"},
+		"www.site%d.example":  {"printer.local", "dc1.corp.local"},
+		"x%d.dead.vpn.test":   {"printer.local"},
+		"x%d.dead.corp.local": {"printer.local", "www.example.com"},
+	} {
+		var w waitingRoom
+		var early, flooding []*query
+		for _, name := range bystanders {
+			q, _ := seatFor(&w, name)
+			early = append(early, q)
+		}
+		for i := range 4 * maxWaiting {
+			q, ok := seatFor(&w, fmt.Sprintf(flood, i))
+			if flooding = append(flooding, q); !ok {
+				t.Fatalf("%s: query %d was turned away", flood, i)
+			}
+			for j, q := range flooding {
+				if q.seat.evicted && q.seat.ctx.Err() != nil {
+					w.leave(q)
+					flooding = append(flooding[:j], flooding[j+1:]...)
+					break
+				}
+			}
+		}
+		for _, q := range early {
+			if q.seat.ctx.Err() != nil {
+				t.Errorf("%s evicted %v", flood, q.request.Question.Name)
+			}
+		}
+		if w.len() != maxWaiting {
+			t.Errorf("%s: %d waiting, want %d", flood, w.len(), maxWaiting)
+		}
+	}
+}
+
+func TestRoomIsBoundedWhenTheEvictedStay(t *testing.T) {
+	t.Parallel()
+	var w waitingRoom
+	for range 2 * maxWaiting {
+		seatFor(&w, "a.local")
+	}
+	if w.len() != maxWaiting+maxLeaving {
+		t.Errorf("%d waiting, want %d", w.len(), maxWaiting+maxLeaving)
+	}
+}
+
+func TestOtherNamesResolveDuringAFloodOfMisses(t *testing.T) {
+	t.Parallel()
+	r := newResolver()
+	s, addr := serve(t, r)
+	patient, flooder, other := dial(t, "udp", addr), dial(t, "udp", addr), dial(t, "udp", addr)
+	patient.send(question("held.example.com"))
+	for i := range 3 * maxWaiting {
+		flooder.send(question(fmt.Sprint("held", i, ".local"), withEDNS(1232)))
+		if i%50 == 0 {
+			other.resolve("brief.example.com")
+		}
+	}
+	m := flooder.receive()
+	if e := extendedError(m); m.Rcode != dns.RcodeServerFailure || e == nil || e.ExtraText != "too many queries are waiting" {
+		t.Errorf("the flood got\n%v", m)
+	}
+	lab.Eventually(t, "the evicted leave", func() bool { return s.Stats().Waiting <= maxWaiting })
+	close(r.release)
+	patient.expect("held.example.com", dns.RcodeSuccess)
+	awaitWaiting(t, s, 0)
+}
