@@ -1,0 +1,97 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+
+	"dotlocal/tests/lab"
+)
+
+// cachedLookups is the number of calls in one round.
+const cachedLookups = 2000
+
+var modules = []contender{dotlocal, resolved, nssMDNS}
+
+// prober times getaddrinfo in a C program.
+type prober struct {
+	t       lab.T
+	program string
+}
+
+func newProber(t lab.T) prober {
+	dir, err := os.MkdirTemp("", "bench")
+	check(t, err)
+	t.Cleanup(func() { os.RemoveAll(dir) })
+	p := prober{t, dir + "/lookup"}
+	source := lab.Root(t) + "/tests/bench/testdata/lookup.c"
+	if out, err := exec.Command("gcc", "-O2", "-Wall", "-Wextra", "-Werror", "-o", p.program, source).CombinedOutput(); err != nil {
+		t.Fatalf("gcc: %v\n%s", err, out)
+	}
+	return p
+}
+
+// probe is a lookup and the number of addresses that it must find.
+type probe struct {
+	name, family string
+	addresses    int
+}
+
+// start begins count lookups. Its result waits for their median, in microseconds.
+func (p prober) start(s server, what probe, count int) (wait func() float64) {
+	process := s.host.Start(p.program, what.name, what.family, fmt.Sprint(count))
+	return func() (micros float64) {
+		var addresses int
+		result := process.Wait()
+		if _, err := fmt.Sscan(result.Stdout, &micros, &addresses); err != nil || addresses != what.addresses {
+			p.t.Fatalf("%s: want %d addresses: %v", s.name, what.addresses, result)
+		}
+		return micros
+	}
+}
+
+func measureCachedLookups(t lab.T, s settings) []*measure {
+	one := &measure{title: "Cached `getaddrinfo`, one address", unit: "µs", target: 0.6}
+	both := &measure{title: "Cached `getaddrinfo`, both families", unit: "µs"}
+	p := newProber(t)
+	servers := newNetwork(t, "printer.local. A 192.0.2.200", "printer.local. AAAA 2001:db8:1::200").start(modules...)
+	interleave(s.rounds, servers, func(_ int, server server) {
+		ipv4 := p.start(server, probe{"printer.local", "ipv4", 1}, cachedLookups)()
+		either := p.start(server, probe{"printer.local", "any", 2}, cachedLookups)()
+		t.Logf("%-24s %-9s %6s µs, both families %s µs", "Cached getaddrinfo", server.name, figure(ipv4), figure(either))
+		one.add(server.name, ipv4)
+		both.add(server.name, either)
+	})
+	return []*measure{one, both}
+}
+
+func measureFirstLookup(t lab.T, s settings) []*measure {
+	m := &measure{title: "First lookup, IPv4-only device", unit: "ms", target: 0.01, against: []contender{nssMDNS}}
+	n := newNetwork(t, numbered("new%d.local. A 192.0.2.200", s.rounds*len(modules))...)
+	timeNewNames(t, s, m, n, 1)
+	return []*measure{m}
+}
+
+func measureMissingName(t lab.T, s settings) []*measure {
+	m := &measure{title: "Missing name", unit: "ms", target: 0.25}
+	timeNewNames(t, s, m, newNetwork(t), 0)
+	return []*measure{m}
+}
+
+// timeNewNames looks up names that nobody has asked for before. The time is
+// nearly all waiting, so the contenders go at once.
+func timeNewNames(t lab.T, s settings, m *measure, n *network, addresses int) {
+	p, servers := newProber(t), n.start(modules...)
+	for round := range s.rounds {
+		var waits []func() float64
+		for i, server := range servers {
+			name := fmt.Sprintf("new%d.local", round*len(servers)+i)
+			waits = append(waits, p.start(server, probe{name, "any", addresses}, 1))
+		}
+		for i, server := range servers {
+			millis := waits[i]() / 1000
+			t.Logf("%-24s %-9s %6s ms", m.title, server.name, figure(millis))
+			m.add(server.name, millis)
+		}
+	}
+}

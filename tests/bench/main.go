@@ -1,0 +1,95 @@
+// Bench measures dotlocal and its peers side by side in the lab. A run with no
+// flags rewrites the figures and the chart of docs/performance.md.
+package main
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"dotlocal/tests/lab"
+)
+
+// settings say how much is measured.
+type settings struct {
+	rounds int
+	load   time.Duration
+	idle   time.Duration
+}
+
+// rows are in the order of the table. Each starts its own servers.
+var rows = []struct {
+	name string
+	run  func(lab.T, settings) []*measure
+}{
+	{"cached", measureCached},
+	{"forwarded", measureForwarded},
+	{"getaddrinfo", measureCachedLookups},
+	{"first", measureFirstLookup},
+	{"missing", measureMissingName},
+}
+
+// idleRow is watched while the others run, on a link of its own.
+const idleRow = "idle"
+
+func main() {
+	var names []string
+	for _, row := range rows {
+		names = append(names, row.name)
+	}
+	names = append(names, idleRow)
+
+	var s settings
+	flag.IntVar(&s.rounds, "rounds", 5, "rounds of each measure")
+	flag.DurationVar(&s.load, "load", 3*time.Second, "length of one round of load")
+	flag.DurationVar(&s.idle, "idle", 3*time.Minute, "least time for which idle servers are watched")
+	rowList := flag.String("rows", strings.Join(names, ","), "what to measure")
+	publish := flag.Bool("publish", len(os.Args) == 1, "rewrite the figures and the chart in docs/")
+	flag.Parse()
+	chosen := strings.Split(*rowList, ",")
+	unknown := slices.ContainsFunc(chosen, func(name string) bool { return !slices.Contains(names, name) })
+	if unknown || flag.NArg() > 0 || s.rounds < 1 || s.load <= 0 {
+		fmt.Fprintf(os.Stderr, "bench: the rows are %s; -rounds and -load must be positive\n", strings.Join(names, ", "))
+		os.Exit(2)
+	}
+
+	lab.Run(func(t lab.T) {
+		measures := run(t, s, chosen)
+		fmt.Print("\n", table(measures))
+		if *publish {
+			check(t, writeDocs(lab.Root(t)+"/docs", measures, conditions(t, s)))
+		}
+	}, lab.Peers)
+}
+
+func run(t lab.T, s settings, chosen []string) (measures []*measure) {
+	finishIdle := func() []*measure { return nil }
+	if slices.Contains(chosen, idleRow) {
+		finishIdle = watchIdle(t, s)
+	}
+	for _, row := range rows {
+		if slices.Contains(chosen, row.name) && !lab.Scope(func(t lab.T) { measures = append(measures, row.run(t, s)...) }) {
+			t.Fatalf("the row %q failed", row.name)
+		}
+	}
+	return append(measures, finishIdle()...)
+}
+
+// interleave calls f for each item in each round. Each round starts with another
+// item, so that a drift in the machine's speed favours none.
+func interleave[T any](rounds int, items []T, f func(round int, item T)) {
+	for round := range rounds {
+		for i := range items {
+			f(round, items[(round+i)%len(items)])
+		}
+	}
+}
+
+func check(t lab.T, err error) {
+	if err != nil {
+		t.Fatalf("%v", err)
+	}
+}
