@@ -3,6 +3,7 @@ package clock
 
 import (
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -15,8 +16,9 @@ const origin = 1 << 30
 // have meaning: never mix them with time.Now, or use them as I/O deadlines.
 func Now() time.Time {
 	var ts unix.Timespec
-	if err := unix.ClockGettime(unix.CLOCK_BOOTTIME, &ts); err != nil {
-		panic("CLOCK_BOOTTIME: " + err.Error()) // in every kernel that Go supports
+	// A raw call: this never blocks, and an ordinary one wakes the runtime's monitor.
+	if _, _, errno := unix.RawSyscall(unix.SYS_CLOCK_GETTIME, unix.CLOCK_BOOTTIME, uintptr(unsafe.Pointer(&ts)), 0); errno != 0 {
+		panic("CLOCK_BOOTTIME: " + errno.Error()) // in every kernel that Go supports
 	}
 	sec, nsec := ts.Unix()
 	return time.Unix(origin+sec, nsec)

@@ -19,8 +19,8 @@ const (
 	maxSetSize   = 256
 	maxSharedSet = 16384
 
-	// What a node, a set and an entry take on the heap, beside names and data.
-	nodeCost, setCost, entryCost = 200, 72, 104
+	// What each takes on the heap, beside names and data.
+	nodeCost, setCost, entryCost, indexCost = 200, 72, 104, 40
 
 	// indexFrom is the size from which a set finds records by map.
 	indexFrom = 16
@@ -190,6 +190,9 @@ func (c *cache) remove(e *entry) {
 	if s.index != nil {
 		delete(s.index, e.key())
 	}
+	if n.link.byAddr[e.data] == e {
+		delete(n.link.byAddr, e.data)
+	}
 	c.charge(n, -e.cost())
 	c.records--
 	c.generation(n.name).Advance()
@@ -282,8 +285,8 @@ func (s *rrset) find(r wire.Record) *entry {
 }
 
 func (e *entry) cost() int {
-	if e.set.typ == wire.TypePTR {
-		return entryCost + 40 + 2*len(e.data) // the index holds a folded copy
+	if e.set.typ == wire.TypePTR || e.set.typ.IsAddress() {
+		return entryCost + indexCost + 2*len(e.data)
 	}
 	return entryCost + len(e.data)
 }

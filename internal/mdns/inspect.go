@@ -2,13 +2,18 @@ package mdns
 
 import (
 	"maps"
+	"net/netip"
 	"time"
 
 	"dotlocal/internal/wire"
 )
 
-// reconfirmQueries go out at 0, 1 and 3 s; RFC 6762 section 10.4 asks for two or more.
-const reconfirmQueries = 3
+const (
+	// reconfirmQueries go out at 0, 1 and 3 s; RFC 6762 section 10.4 asks for two or more.
+	reconfirmQueries = 3
+	// maxRelated is about as many services as one reply has room to describe.
+	maxRelated = 256
+)
 
 // Peek returns the cached records of a type, or with ANY all but NSEC. It never
 // causes a query.
@@ -24,6 +29,52 @@ func (q *Querier) Peek(now time.Time, name wire.Name, t wire.Type, index int) []
 		}
 	}
 	return found
+}
+
+// NameOf returns the cached PTR records of addr or, failing those, one made
+// from an address record. It never causes a query.
+func (q *Querier) NameOf(now time.Time, addr netip.Addr) []Found {
+	reverse := wire.ReverseName(addr)
+	if found := q.Peek(now, reverse, wire.TypePTR, AllLinks); len(found) > 0 {
+		return found
+	}
+	for _, l := range q.links {
+		if e := l.byAddr[string(addr.AsSlice())]; e != nil {
+			return []Found{{wire.NewPointer(reverse, wire.TypePTR, e.remaining(q.now), e.set.node.owner), l.Index}}
+		}
+	}
+	return nil
+}
+
+// Related returns the cached records that RFC 6763 section 12 adds to answers:
+// for a PTR the SRV and TXT, and for an SRV the addresses, each from the same link.
+func (q *Querier) Related(now time.Time, answers []Found) []Found {
+	var related []Found
+	seen := map[*node]bool{}
+	var follow func(from Found)
+	follow = func(from Found) {
+		types := []wire.Type{wire.TypeSRV, wire.TypeTXT}
+		if from.Type == wire.TypeSRV {
+			types = []wire.Type{wire.TypeA, wire.TypeAAAA}
+		} else if from.Type != wire.TypePTR {
+			return
+		}
+		target, _ := from.Target()
+		for _, l := range q.scope(from.Link) {
+			if n := l.nodes[target.Fold()]; n != nil && !seen[n] {
+				seen[n] = true
+				found := append(q.Peek(now, target, types[0], l.Index), q.Peek(now, target, types[1], l.Index)...)
+				related = append(related, found...)
+				for _, f := range found {
+					follow(f)
+				}
+			}
+		}
+	}
+	for _, f := range answers[:min(len(answers), maxRelated)] {
+		follow(f)
+	}
+	return related
 }
 
 // Dump returns every cached record, in no order.
@@ -100,8 +151,8 @@ type Stats struct {
 	Pending   int             `json:"pending_lookups"`
 	Watches   int             `json:"watches"`
 	Drops     map[Drop]uint64 `json:"drops"`
-	// Links is keyed by index.
-	Links map[int]LinkStats `json:"-"`
+	// ByLink is keyed by index.
+	ByLink map[int]LinkStats `json:"-"`
 }
 
 // LinkStats are the counters of one link.
@@ -119,10 +170,10 @@ func (q *Querier) Stats(now time.Time) Stats {
 	s := Stats{
 		Records: q.cache.records, Bytes: q.cache.bytes, Evictions: q.cache.evictions,
 		Misses: len(q.misses.byName), Pending: q.pendingCount[0] + q.pendingCount[1], Watches: q.watchCount,
-		Drops: maps.Clone(q.drops), Links: map[int]LinkStats{},
+		Drops: maps.Clone(q.drops), ByLink: map[int]LinkStats{},
 	}
 	for _, l := range q.links {
-		s.Links[l.Index] = LinkStats{Names: len(l.nodes), Queries: l.sent, Heard: l.heard, Lossy: q.now < l.lossyUntil}
+		s.ByLink[l.Index] = LinkStats{Names: len(l.nodes), Queries: l.sent, Heard: l.heard, Lossy: q.now < l.lossyUntil}
 	}
 	return s
 }

@@ -95,6 +95,9 @@ func (q *Querier) learnRecord(l *link, name wire.Name, r wire.Record, oneShot bo
 		e.added = q.now
 		q.misses.forget(name)
 	}
+	if r.Type.IsAddress() && l.byAddr[e.data] == nil {
+		l.byAddr[e.data] = e
+	}
 	q.renew(e, r, oneShot)
 	if isNew {
 		q.noteInterest(e, n == nil)

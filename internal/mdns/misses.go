@@ -1,7 +1,6 @@
 package mdns
 
 import (
-	"slices"
 	"time"
 
 	"dotlocal/internal/wire"
@@ -79,10 +78,4 @@ func (q *Querier) recallMiss(k Lookup) (Result, bool) {
 		}
 	}
 	return Result{Outcome: x.outcome}, true
-}
-
-// Missed reports whether a miss for name is remembered.
-func (q *Querier) Missed(now time.Time, name wire.Name) bool {
-	q.tick(now)
-	return slices.ContainsFunc(q.misses.byName[name.Fold()], func(x *miss) bool { return x.outcome == Miss })
 }

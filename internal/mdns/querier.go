@@ -64,7 +64,9 @@ type Querier struct {
 // link is the querier's state for one Link.
 type link struct {
 	Link
-	nodes    map[wire.Name]*node
+	nodes map[wire.Name]*node
+	// byAddr finds an A or AAAA record by its data.
+	byAddr   map[string]*entry
 	asks     map[wire.Name][]*ask
 	nextSend instant
 	limiter  limiter
@@ -138,7 +140,7 @@ func (q *Querier) SetLinks(now time.Time, links []Link) {
 		l, known := old[info.Index]
 		delete(old, info.Index)
 		if !known {
-			l = &link{nodes: map[wire.Name]*node{}, asks: map[wire.Name][]*ask{}, nextSend: never}
+			l = &link{nodes: map[wire.Name]*node{}, byAddr: map[string]*entry{}, asks: map[wire.Name][]*ask{}, nextSend: never}
 		}
 		moved := known && l.movedTo(info)
 		if moved {

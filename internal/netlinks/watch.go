@@ -1,0 +1,120 @@
+package netlinks
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"maps"
+	"reflect"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/jsimonetti/rtnetlink/v2"
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// settle lets the burst of events of one change lead to one listing.
+	settle = 10 * time.Millisecond
+	// retryDelay follows a failed listing, such as one that a change interrupted.
+	retryDelay = 250 * time.Millisecond
+)
+
+// Watcher follows the interfaces.
+type Watcher struct {
+	events   *rtnetlink.Conn
+	changedC chan struct{}
+
+	mu sync.Mutex
+	// breaks counts, by index, the events that a later listing would not show.
+	breaks map[int]uint64
+	// overruns counts the times that events were lost, any of which may have been a break.
+	overruns uint64
+}
+
+// NewWatcher subscribes to changes, so that none after its return is missed.
+func NewWatcher() (*Watcher, error) {
+	events, err := rtnetlink.Dial(&netlink.Config{Groups: unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR})
+	if err != nil {
+		return nil, fmt.Errorf("subscribe to netlink: %w", err)
+	}
+	return &Watcher{events: events, changedC: make(chan struct{}, 1), breaks: map[int]uint64{}}, nil
+}
+
+// List is the package's List, with the Epoch of each interface complete.
+func (w *Watcher) List() ([]Interface, error) {
+	list, err := List()
+	if err != nil {
+		return nil, err
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for i := range list {
+		list[i].Epoch += w.breaks[list[i].Index] + w.overruns
+	}
+	maps.DeleteFunc(w.breaks, func(index int, _ uint64) bool {
+		return !slices.ContainsFunc(list, func(i Interface) bool { return i.Index == index })
+	})
+	return list, nil
+}
+
+// Run calls changed with each listing that differs from the last, until ctx
+// ends. It then closes w.
+func (w *Watcher) Run(ctx context.Context, last []Interface, changed func([]Interface)) {
+	var reader sync.WaitGroup
+	reader.Go(func() { w.read(ctx) })
+	defer reader.Wait()
+	defer w.Close()
+	var listC <-chan time.Time
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-w.changedC:
+			if listC == nil {
+				listC = time.After(settle)
+			}
+		case <-listC:
+			listC = nil
+			if list, err := w.List(); err != nil {
+				slog.Debug("cannot list the interfaces", "error", err)
+				listC = time.After(retryDelay)
+			} else if !reflect.DeepEqual(list, last) {
+				last = list
+				changed(list)
+			}
+		}
+	}
+}
+
+// Close ends the subscription.
+func (w *Watcher) Close() { _ = w.events.Close() }
+
+func (w *Watcher) read(ctx context.Context) {
+	for ctx.Err() == nil {
+		messages, raw, err := w.events.Receive()
+		w.mu.Lock()
+		if err != nil {
+			w.overruns++
+		}
+		for i, m := range messages {
+			switch m := m.(type) {
+			case *rtnetlink.LinkMessage:
+				if !isUp(m.Flags) {
+					w.breaks[int(m.Index)]++
+				}
+			case *rtnetlink.AddressMessage:
+				if raw[i].Header.Type == unix.RTM_DELADDR && m.Family == unix.AF_INET {
+					w.breaks[int(m.Index)]++
+				}
+			}
+		}
+		w.mu.Unlock()
+		select {
+		case w.changedC <- struct{}{}:
+		default:
+		}
+	}
+}

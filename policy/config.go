@@ -1,0 +1,65 @@
+package policy
+
+import (
+	"net/netip"
+
+	"dotlocal/internal/wire"
+)
+
+// Name is a domain name. Names compare without regard to ASCII case.
+type Name = wire.Name
+
+// Type is a DNS record type, by its number.
+type Type = wire.Type
+
+// ParseName reads a name, with or without its final dot.
+func ParseName(s string) (Name, error) { return wire.ParseName(s) }
+
+// Config is what decisions depend on. The zero value is the default policy of a
+// machine with no name and no search list. Do not change one that is in use.
+type Config struct {
+	// InHosts reports whether /etc/hosts has a name, or the address of a reverse
+	// name. It may be nil.
+	InHosts func(Name) bool
+	// OwnNames are this machine's, NAME.local among them.
+	OwnNames []Name
+	// Domains are the configured routes, then the domains that the system ties
+	// to servers. Among equal names the first wins.
+	Domains []Domain
+	// Search is the system's search list.
+	Search []Name
+	// Allow is /etc/mdns.allow; nil when there is no such file.
+	Allow *Allow
+	// Subnets are those of the links on which multicast DNS runs.
+	Subnets []netip.Prefix
+
+	SingleLabel SingleLabel
+	// NoMulticast makes the link's names immediate misses.
+	NoMulticast bool
+	// UnicastFallback tries a .local miss upstream.
+	UnicastFallback bool
+	// GlobalFallback tries other names on the link when no upstream can be reached.
+	GlobalFallback bool
+	// ReverseOnLink asks the link about addresses in Subnets that upstream does
+	// not know. Without it only the cache is consulted.
+	ReverseOnLink bool
+}
+
+// Domain routes a name and all below it.
+type Domain struct {
+	Name Name
+	// Multicast sends it to the link, not to the domain's own upstreams.
+	Multicast bool
+	// Origin says where it was configured, such as "config.toml:12".
+	Origin string
+}
+
+// SingleLabel says what becomes of a one-label name after the search list.
+type SingleLabel string
+
+// The choices. The empty value means SingleLabelUpstream.
+const (
+	SingleLabelUpstream SingleLabel = "upstream"
+	SingleLabelLLMNR    SingleLabel = "llmnr"
+	SingleLabelNone     SingleLabel = "none"
+)
