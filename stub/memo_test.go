@@ -42,7 +42,7 @@ func newTwins() *twins {
 func (w *twins) answer(r lookup.Request) lookup.Answer {
 	name, fetched := r.Question.Name.Fold(), w.now.Truncate(time.Minute)
 	seed := fnv.New64()
-	fmt.Fprint(seed, name, r.Question.Type, r.DNSSECOK, r.CheckingDisabled, r.Via, fetched.Unix())
+	fmt.Fprint(seed, name, r.Question.Type, r.DNSSECOK, r.CheckingDisabled, fetched.Unix())
 	random := rand.New(rand.NewPCG(seed.Sum64(), w.version))
 
 	a := lookup.Answer{Authentic: random.IntN(2) == 0, Authoritative: random.IntN(4) == 0, Source: lookup.FromUpstream}
@@ -111,7 +111,7 @@ func randomQuery(random *rand.Rand) []byte {
 	m.RecursionDesired, m.CheckingDisabled, m.AuthenticatedData, m.Zero = !rarely(), rarely(), rarely(), rarely()
 	if random.IntN(3) > 0 {
 		opt := m.SetEdns0([]uint16{0, 512, 600, 1232, 4096}[random.IntN(5)], rarely()).IsEdns0()
-		for _, code := range []uint16{dns.EDNS0COOKIE, dns.EDNS0PADDING, uint16(lookup.LoopOption)} {
+		for _, code := range []uint16{dns.EDNS0COOKIE, dns.EDNS0PADDING, dns.EDNS0LOCALSTART} {
 			if rarely() {
 				opt.Option = append(opt.Option, &dns.EDNS0_LOCAL{Code: code, Data: make([]byte, random.IntN(9))})
 			}

@@ -1,9 +1,6 @@
 package stub
 
-import (
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/wire"
-)
+import "dotlocal/internal/wire"
 
 const (
 	questionFixedLen = 4  // type and class
@@ -81,7 +78,7 @@ func (k *memoKey) scanOPT(opt []byte) bool {
 		k.buf[k.questionLen] |= keyDO
 	}
 	for rest := opt[optFixedLen:]; len(rest) > 0; {
-		if len(rest) < optionHeadLen || wire.OptionCode(be.Uint16(rest)) == lookup.LoopOption {
+		if len(rest) < optionHeadLen {
 			return false
 		}
 		end := optionHeadLen + int(be.Uint16(rest[2:]))

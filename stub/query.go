@@ -3,6 +3,7 @@ package stub
 import (
 	"encoding/binary"
 	"net/netip"
+	"slices"
 
 	"github.com/miekg/dns"
 
@@ -96,14 +97,7 @@ func (q *query) parse(msg []byte, from origin) (rejection lookup.Answer, ok bool
 
 func (q *query) readEDNS(e *wire.EDNS, t transport) {
 	q.edns, q.limit, q.request.DNSSECOK = true, t.limit(e.Size), e.DNSSECOK
-	for _, o := range e.Options {
-		switch o.Code {
-		case lookup.LoopOption:
-			q.request.Via = o.Data
-		case optionPadding:
-			q.padded = t == overTLS
-		}
-	}
+	q.padded = t == overTLS && slices.ContainsFunc(e.Options, func(o wire.Option) bool { return o.Code == optionPadding })
 }
 
 // screen turns away the questions that are not lookups of Internet data.

@@ -57,12 +57,12 @@ func TestResolverGetsTheRequest(t *testing.T) {
 	t.Parallel()
 	var got lookup.Request
 	s := New(&fakeResolver{answer: func(r lookup.Request) lookup.Answer { got = r; return lookup.Answer{} }}, Options{})
-	q := question("WWW.example", withEDNS(4096, &dns.EDNS0_LOCAL{Code: uint16(lookup.LoopOption), Data: []byte("hop")}))
+	q := question("WWW.example", withEDNS(4096, &dns.EDNS0_LOCAL{Code: dns.EDNS0LOCALSTART, Data: []byte("hop")}))
 	q.CheckingDisabled = true
 	q.IsEdns0().SetDo()
 	opt := unpack(t, direct(s, lab.Pack(q), localUDP)).IsEdns0()
 
-	want := lookup.Request{Question: wire.NewQuestion(wire.MustName("WWW.example"), wire.TypeA), DNSSECOK: true, CheckingDisabled: true, Client: loopback, Via: "hop"}
+	want := lookup.Request{Question: wire.NewQuestion(wire.MustName("WWW.example"), wire.TypeA), DNSSECOK: true, CheckingDisabled: true, Client: loopback}
 	if got != want {
 		t.Errorf("request %+v, want %+v", got, want)
 	}
