@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
-	"syscall"
 
 	"github.com/google/renameio/v2"
 	"golang.org/x/sys/unix"
@@ -39,7 +38,7 @@ func (sys System) Publish(snap *Snapshot, upstreams []netip.AddrPort) error {
 		return nil // systemd-resolved's directory
 	}
 	if os.Geteuid() == 0 {
-		if err := sys.handOver(dir); err != nil {
+		if err := resolvfile.HandOver(sys.Root); err != nil {
 			return fmt.Errorf("prepare %s: %w", resolvfile.RunDir, err)
 		}
 	}
@@ -65,16 +64,4 @@ func update(path, text string) error {
 		return nil
 	}
 	return renameio.WriteFile(path, []byte(text), 0o644, renameio.WithTempDir(filepath.Dir(path)), renameio.WithStaticPermissions(0o644))
-}
-
-func (sys System) handOver(dir string) error {
-	if err := rootpath.MkdirAll(dir); err != nil {
-		return err
-	}
-	info, err := os.Stat(filepath.Join(sys.Root, resolvfile.DaemonDir))
-	if err != nil {
-		return nil // no daemon has run, so there is nobody to give it to
-	}
-	owner := info.Sys().(*syscall.Stat_t)
-	return os.Lchown(dir, int(owner.Uid), int(owner.Gid))
 }

@@ -20,6 +20,9 @@ type System struct {
 	// IsSelf reports whether a server is one of the caller's own listeners.
 	// Such a server is never returned. It may be nil.
 	IsSelf func(netip.AddrPort) bool
+	// SkipResolvConf shows what the other files say: what would be in force
+	// if /etc/resolv.conf named only the stub.
+	SkipResolvConf bool
 }
 
 // A Snapshot is the configuration at one moment. It must not be modified.

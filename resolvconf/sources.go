@@ -110,7 +110,7 @@ func (l *loader) loadSystem() {
 	text, ok := l.read(resolvfile.System)
 	file := resolvfile.Parse(text)
 	l.bypassed = len(file.Servers) == 0 || !l.isSelf(file.Servers[0])
-	if ok && !resolvfile.IsOurs(text) {
+	if ok && !l.SkipResolvConf && !resolvfile.IsOurs(text) {
 		l.add(&source{File: file, path: resolvfile.System, rank: rankSystem, why: "resolv.conf lists them"})
 	}
 }

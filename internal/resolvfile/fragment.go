@@ -2,6 +2,7 @@ package resolvfile
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -44,4 +45,16 @@ func SplitFragment(stored string) (flags Flags, text string) {
 		}
 	}
 	return flags, text
+}
+
+// FragmentText returns f's servers and domains, route-only ones included.
+func (f File) FragmentText() string {
+	domains := slices.Clone(f.Search)
+	for _, domain := range f.RouteOnly {
+		domains = append(domains, "~"+domain)
+	}
+	if f.CatchAll {
+		domains = append(domains, "~.")
+	}
+	return File{Servers: f.Servers, Search: domains}.lines()
 }

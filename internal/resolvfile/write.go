@@ -31,6 +31,13 @@ func (f File) UpstreamsText() string { return seal(upstreamsHeader + f.Text()) }
 // Text returns f in the strict form that every libc reads. Servers on other
 // ports and route-only domains have no such form, and are left out.
 func (f File) Text() string {
+	if len(f.Search) == 0 {
+		f.Search = []string{"."} // or libc makes a list up from the host name
+	}
+	return f.lines()
+}
+
+func (f File) lines() string {
 	var b strings.Builder
 	for _, server := range f.Servers {
 		if server.Port() == Port {
@@ -41,9 +48,6 @@ func (f File) Text() string {
 		if len(words) > 0 {
 			fmt.Fprintln(&b, keyword, strings.Join(words, " "))
 		}
-	}
-	if len(f.Search) == 0 {
-		f.Search = []string{"."} // or libc makes a list up from the host name
 	}
 	list("search", f.Search)
 	list("options", f.Options)
