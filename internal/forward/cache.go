@@ -146,8 +146,8 @@ func (c *cache) get(k *key, mode staleMode) (h hit) {
 		if left <= 0 || e.provisional {
 			left = min(e.renewAt-now, e.life()-age)
 		}
-		h.age = uint32(age / time.Second) //nolint:gosec // below the TTL
-		h.lease = lookup.Lease{Until: wall.Add(left), AgesFrom: wall.Add(-age), Data: e.leases.Stamp()}
+		h.age = uint32(age / time.Second)
+		h.lease = lookup.Lease{Until: wall.Add(left), AgesFrom: wall.Add(-(age % time.Second)), Data: e.leases.Stamp()}
 	}
 	return h
 }

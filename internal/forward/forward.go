@@ -53,6 +53,7 @@ type Forwarder struct {
 	canarySeed maphash.Seed
 	dial       func(ctx context.Context, network, address string) (net.Conn, error)
 	workers    sync.WaitGroup
+	waiters    sync.Pool
 
 	mu      sync.Mutex
 	closed  bool
@@ -85,6 +86,7 @@ func New(log *slog.Logger) *Forwarder {
 		wakeAt:     never,
 		random:     rand.NewChaCha8(seed),
 	}
+	f.waiters.New = newWaiter
 	f.cache.init(clock.Now)
 	f.udp = &socketPool{f: f}
 	return f

@@ -3,7 +3,6 @@ package forward
 import (
 	"context"
 	"slices"
-	"sync"
 
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/wire"
@@ -121,14 +120,15 @@ func (g *Group) renew(k *key, h *hit) {
 type waiter struct {
 	done     chan struct{}
 	answer   lookup.Answer
+	flight   *flight
 	since    instant
 	hasStale bool
 }
 
-var waiters = sync.Pool{New: func() any { return &waiter{done: make(chan struct{}, 1)} }}
+func newWaiter() any { return &waiter{done: make(chan struct{}, 1)} }
 
 func (w *waiter) give(a *lookup.Answer) {
-	w.answer = *a
+	w.answer, w.flight = *a, nil
 	w.done <- struct{}{}
 }
 
@@ -138,27 +138,39 @@ func (g *Group) Resolve(ctx context.Context, req lookup.Request) lookup.Answer {
 		return errNoServers
 	}
 	k := g.key(&req)
-	w := waiters.Get().(*waiter)
+	w := g.f.waiters.Get().(*waiter)
 	h := g.enter(&k, w)
 	if h.usable {
-		waiters.Put(w)
+		g.f.waiters.Put(w)
 		return g.serve(&k, &h)
 	}
 	select {
 	case <-w.done:
 	case <-ctx.Done():
-		// The flight goes on, for the cache and for others, and still holds w.
-		return errCanceled
+		g.f.withdraw(w)
+		<-w.done
+		h.expired = false
 	}
 	a := w.answer
 	w.answer = lookup.Answer{}
-	waiters.Put(w)
+	g.f.waiters.Put(w)
 	if h.expired && a.Rcode != wire.NoError && a.Rcode != wire.NXDomain {
 		if h = g.f.cache.get(&k, staleAfterFailure); h.usable {
 			return h.answer(&k)
 		}
 	}
 	return a
+}
+
+// withdraw ends w's wait. Its flight goes on, for others and for the cache.
+func (f *Forwarder) withdraw(w *waiter) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if fl := w.flight; fl != nil {
+		at := slices.Index(fl.waiters, w)
+		fl.waiters = slices.Delete(fl.waiters, at, at+1)
+		w.give(&errCanceled)
+	}
 }
 
 // enter returns a usable hit, or sees to it that w gets an answer.
@@ -197,7 +209,7 @@ func (g *Group) enter(k *key, w *waiter) hit {
 		f.counts.Joined++
 		fl.joined = true
 	}
-	w.since, w.hasStale = now, h.expired
+	w.flight, w.since, w.hasStale = fl, now, h.expired
 	fl.waiters = append(fl.waiters, w)
 	if len(fl.waiters) == 1 || fl.joined && len(fl.waiters) == 2 {
 		fl.guarded(func() { fl.advance(now) })

@@ -168,7 +168,7 @@ func (c *cache) snapshot() []*copied {
 			continue
 		}
 		h := hit{expired: age >= e.life(), provisional: e.provisional, message: e.message, server: e.server}
-		h.age = uint32(min(age, e.life()) / time.Second) //nolint:gosec // at most the TTL
+		h.age = uint32(min(age, e.life()) / time.Second)
 		all = append(all, &copied{e.key, h, e.ttl - h.age})
 	}
 	return all

@@ -76,7 +76,7 @@ func (c *stream) send(t *try) error {
 	c.pending[t.id], t.stream = t, c
 	start := len(c.unsent)
 	c.unsent = t.appendQuery(append(c.unsent, 0, 0))
-	be.PutUint16(c.unsent[start:], uint16(len(c.unsent)-start-2)) //nolint:gosec // one question
+	be.PutUint16(c.unsent[start:], uint16(len(c.unsent)-start-2))
 	select {
 	case c.wake <- struct{}{}:
 	default:

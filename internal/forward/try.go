@@ -78,7 +78,7 @@ func (t *try) send(now instant) {
 	fl, s := t.flight, t.server
 	f := fl.f
 	t.sent, t.signs, t.open = now, s.signs, true
-	t.id = uint16(f.random.Uint64()) //nolint:gosec // any 16 bits will do
+	t.id = uint16(f.random.Uint64())
 	fl.tries = append(fl.tries, t)
 	s.queries++
 	var err error

@@ -103,7 +103,7 @@ func (p *socketPool) take(fam family) (*socket, error) {
 	} else if err != nil {
 		return nil, localError{fmt.Errorf("socket: %w", err)}
 	}
-	event := unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)} //nolint:gosec // descriptors are 32 bits
+	event := unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)}
 	if err := unix.EpollCtl(p.epoll, unix.EPOLL_CTL_ADD, fd, &event); err != nil {
 		_ = unix.Close(fd)
 		return nil, localError{fmt.Errorf("epoll: %w", err)}

@@ -1,0 +1,283 @@
+package forward
+
+import (
+	"context"
+	"encoding/json"
+	"math/rand/v2"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"dotlocal/internal/wire"
+	"dotlocal/tests/lab"
+)
+
+const (
+	www    = "www.example."
+	wwwOld = "www.example. 100 A 198.51.100.1"
+	wwwNew = "www.example. 100 A 198.51.100.2"
+	oldIP  = "198.51.100.1"
+	newIP  = "198.51.100.2"
+)
+
+func TestAnswersAreCachedInAnyLetterCaseAndAge(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(wwwOld)
+		g := s.group(srv)
+		first := s.ask(g, "WWW.Example").is(oldIP)
+		equal(s, "first is cached", first.Cached, false)
+		equal(s, "server", first.Server, srv.spec.Addr)
+		time.Sleep(30500 * ms)
+		again := s.ask(g, www).is(oldIP).within(0)
+		equal(s, "second is cached", again.Cached, true)
+		equal(s, "TTL", again.Answers[0].TTL, 70)
+		equal(s, "queries", len(srv.queries("")), 1)
+	})
+}
+
+func TestTimeInSuspendExpiresAnswers(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(wwwOld)
+		g := s.group(srv)
+		s.ask(g, www)
+		srv.set(wwwNew)
+		s.suspend(time.Hour)
+		s.ask(g, www).is(newIP)
+	})
+}
+
+func TestHowLongRepliesAreCached(t *testing.T) {
+	const alias = "www.example. 500 CNAME cdn.example."
+	for name, c := range map[string]struct {
+		rcode              int
+		answers, authority []string
+		want               time.Duration
+	}{
+		"lowest TTL":            {0, []string{alias, "cdn.example. 20 A 192.0.2.9"}, nil, 20},
+		"TTL 0":                 {0, []string{"www.example. 0 A 192.0.2.9"}, nil, 0},
+		"TTL with the top bit":  {0, []string{"www.example. 4000000000 A 192.0.2.9"}, nil, maxTTL},
+		"NXDOMAIN, SOA minimum": {3, nil, []string{testSOA}, 60},
+		"NODATA, SOA TTL":       {0, nil, []string{"example. 20 SOA a. b. 1 2 3 4 60"}, 20},
+		"NODATA after an alias": {0, []string{alias}, []string{testSOA}, 60},
+		"NXDOMAIN for a week":   {3, nil, []string{"example. 604800 SOA a. b. 1 2 3 4 604800"}, maxDenialTTL},
+		"NXDOMAIN without SOA":  {3, nil, nil, 0},
+		"NODATA without SOA":    {0, nil, nil, 0},
+		"SERVFAIL":              {2, nil, []string{testSOA}, 0},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(s *sim) {
+				srv := s.server()
+				srv.handle(func(x exchange) {
+					m := x.reply(c.rcode, c.answers...)
+					m.Ns = lab.Records(c.authority...)
+					x.send(m)
+				})
+				g := s.group(srv)
+				equal(s, "rcode", int(s.ask(g, www).Rcode), c.rcode)
+				srv.silence()
+				if c.want > 0 {
+					s.suspend(c.want*time.Second - ms)
+					a, ok := g.Cached(request(www, wire.TypeA))
+					equal(s, "cached in its last moment", ok && int(a.Rcode) == c.rcode, true)
+					lowest := min(capTTLs(a.Answers, maxTTL), capTTLs(a.Authority, maxTTL))
+					equal(s, "TTL in its last moment", lowest, 1)
+					s.suspend(ms)
+				}
+				_, ok := g.Cached(request(www, wire.TypeA))
+				equal(s, "cached afterwards", ok, false)
+			})
+		})
+	}
+}
+
+func TestPopularNamesNeverWait(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(wwwOld, "once.example. 100 A 192.0.2.9")
+		g := s.group(srv)
+		s.ask(g, www)
+		s.ask(g, "once.example")
+		for range 100 {
+			time.Sleep(3 * time.Second)
+			s.ask(g, www).is(oldIP).within(0)
+		}
+		equal(s, "queries for the popular name", len(srv.queries(www)), 4)
+		equal(s, "queries for the other", len(srv.queries("once.example.")), 1)
+	})
+}
+
+// A door that repeats an answer under its lease must say what the cache would.
+func TestLeaseAgreesWithTheCache(t *testing.T) {
+	simulate(t, func(s *sim) {
+		g := s.group(s.server("www.example. 20 A 192.0.2.9"))
+		random := rand.New(rand.NewPCG(1, 2))
+		s.ask(g, www)
+		leased, replays := s.ask(g, www), 0
+		for range 2000 {
+			time.Sleep(time.Duration(random.IntN(8)) * 125 * ms)
+			now := s.f.cache.now()
+			valid := leased.Lease.Valid(now)
+			fresh := s.ask(g, www).within(0)
+			if !valid {
+				leased = fresh
+				continue
+			}
+			replays++
+			aged := leased.Answers[0].TTL - leased.Lease.Age(now)
+			equal(s, "replayed TTL", aged, fresh.Answers[0].TTL)
+		}
+		if replays < 1500 {
+			s.Errorf("only %d replays", replays)
+		}
+	})
+}
+
+func TestLeaseEndsWithItsAnswer(t *testing.T) {
+	for name, end := range map[string]func(*sim, *Group){
+		"flush":         func(s *sim, _ *Group) { equal(s, "flushed", s.f.Flush(), 1) },
+		"flush of name": func(s *sim, _ *Group) { equal(s, "flushed", s.f.FlushName(wire.MustName("WWW.example")), 1) },
+		"new upstreams": func(s *sim, _ *Group) { s.group(s.server()) },
+		"no cache":      func(s *sim, g *Group) { configure(s, s.f, Options{}, g.spec) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(s *sim) {
+				g := s.group(s.server(wwwOld))
+				s.ask(g, www)
+				lease := s.ask(g, www).Lease
+				equal(s, "other names flushed", s.f.FlushName(wire.MustName("example")), 0)
+				equal(s, "valid before", lease.Valid(s.f.cache.now()), true)
+				end(s, g)
+				equal(s, "valid after", lease.Valid(s.f.cache.now()), false)
+				equal(s, "cache", s.f.Status().Cache.Bytes, 0)
+			})
+		})
+	}
+}
+
+func TestStaleAnswersBridgeAnOutage(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(wwwOld)
+		g := s.group(srv)
+		s.ask(g, www)
+		s.ask(g, "gone.example")
+		s.suspend(time.Hour)
+		srv.silence()
+		stale := s.ask(g, www).is(oldIP).within(staleWait).because(wire.ErrorStaleAnswer, "")
+		equal(s, "TTL", stale.Answers[0].TTL, 30)
+		equal(s, "leased", stale.Lease.Valid(s.f.cache.now()), false)
+		s.ask(g, www).is(oldIP).within(0)
+		time.Sleep(flightLife)
+		s.ask(g, "gone.example").is("NXDOMAIN").within(0).because(wire.ErrorStaleNXDomain, "")
+
+		srv.set(wwwNew)
+		srv.revive()
+		time.Sleep(2 * time.Second)
+		s.ask(g, www).within(0)
+		time.Sleep(2 * simRTT)
+		s.ask(g, www).is(newIP)
+
+		srv.fail(dns.RcodeServerFailure)
+		s.suspend(time.Hour)
+		s.ask(g, www).is(newIP).within(simRTT)
+		s.suspend(maxStale)
+		s.ask(g, www).is("SERVFAIL")
+	})
+}
+
+func TestStaleAnswersDoNotOverrule(t *testing.T) {
+	for name, c := range map[string]struct {
+		opts  Options
+		reply func(exchange) *dns.Msg
+	}{
+		"the option":   {Options{CacheBytes: 1 << 20}, func(x exchange) *dns.Msg { return x.reply(2) }},
+		"a validator":  {defaults, func(x exchange) *dns.Msg { return withEDE(x.reply(2), dns.ExtendedErrorCodeDNSBogus, "") }},
+		"a newer word": {defaults, func(x exchange) *dns.Msg { return x.reply(3) }},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(s *sim) {
+				srv := s.server(wwwOld)
+				g := configure(s, s.f, c.opts, specs(srv))[0]
+				s.ask(g, www)
+				s.suspend(time.Hour)
+				srv.handle(func(x exchange) { x.send(c.reply(x)) })
+				equal(s, "answers", len(s.ask(g, www).Answers), 0)
+				srv.silence()
+				s.ask(g, www).is("SERVFAIL")
+			})
+		})
+	}
+}
+
+func TestFloodOfNamesIsBoundedAndSparesThoseInUse(t *testing.T) {
+	simulate(t, func(s *sim) {
+		const limit = 32 << 10
+		g := configure(s, s.f, Options{CacheBytes: limit}, specs(s.server(wwwOld)))[0]
+		s.ask(g, www)
+		s.ask(g, www)
+		for i := range 1000 {
+			s.ask(g, numbered(i))
+		}
+		if c := s.f.Status().Cache; c.Bytes > limit || c.Bytes < limit*9/10 || c.Entries+int(c.Evictions) != 1001 {
+			s.Errorf("cache: %+v", c)
+		}
+		s.ask(g, www).is(oldIP).within(0)
+		s.ask(g, numbered(999)).within(0)
+	})
+}
+
+func TestIdenticalQuestionsShareOneQuery(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(wwwOld)
+		srv.delay(www, 400*ms)
+		g := s.group(srv)
+		ctx, cancel := context.WithTimeout(context.Background(), 50*ms)
+		defer cancel()
+		start := time.Now()
+		equal(s, "the one who left", g.Resolve(ctx, request(www, wire.TypeA)).Rcode, wire.ServFail)
+		equal(s, "left after", time.Since(start), 50*ms)
+		concurrently(100, func(int) { s.ask(g, "wWw.example").is(oldIP) })
+		equal(s, "queries", len(srv.queries("")), 1)
+		equal(s, "counts", s.f.Status().Counts, Counts{Misses: 101, Joined: 100})
+	})
+}
+
+func TestUnchangedGroupKeepsItsCacheAndLookups(t *testing.T) {
+	simulate(t, func(s *sim) {
+		a, b, c := s.server(wwwOld), s.server(wwwOld), s.server(wwwNew)
+		before := configure(s, s.f, defaults, specs(a), specs(b))
+		s.ask(before[0], www)
+		s.ask(before[1], www)
+		var after []*Group
+		concurrently(3, func(i int) {
+			if i < 2 {
+				s.ask(before[i], "other.example").is("NXDOMAIN")
+				return
+			}
+			time.Sleep(simRTT / 2)
+			after = configure(s, s.f, defaults, specs(c), specs(a), specs(a))
+		})
+		equal(s, "same handles", after[1] == before[0] && after[2] == before[0], true)
+		equal(s, "entries", s.f.Status().Cache.Entries, 2)
+		s.ask(after[1], www).is(oldIP).within(0)
+		s.ask(after[0], www).is(newIP)
+	})
+}
+
+func TestDumpAndStatusAreJSON(t *testing.T) {
+	simulate(t, func(s *sim) {
+		g := s.group(s.server(wwwOld))
+		s.ask(g, www)
+		s.ask(g, `a\027[2J.example`)
+		s.suspend(70 * time.Second)
+		dump, err := json.Marshal(s.f.Dump())
+		equal(s, "error", err, nil)
+		equal(s, "dump", string(dump), `[{"name":"a\\027[2j.example.","type":"A","rcode":"NXDOMAIN","server":"192.0.2.1","ttl":0,"stale":true,"records":[]},`+
+			`{"name":"www.example.","type":"A","rcode":"NOERROR","server":"192.0.2.1","ttl":30,"records":["www.example. 30 A 198.51.100.1"]}]`)
+		status, err := json.Marshal(s.f.Status())
+		equal(s, "error", err, nil)
+		if want := `{"server":"192.0.2.1","health":"up","rtt_ms":10,"edns":true,"queries":2,"replies":2,`; !strings.Contains(string(status), want) {
+			s.Errorf("status %s lacks %s", status, want)
+		}
+	})
+}

@@ -1,0 +1,175 @@
+package forward
+
+import (
+	"crypto/ed25519"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"math/big"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"dotlocal/internal/wire"
+)
+
+// testCertificate is self-signed, for dns.example and 192.0.2.1, and valid on
+// the fake clock too.
+var testCertificate = sync.OnceValues(func() (tls.Certificate, string) {
+	key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+	template := &x509.Certificate{
+		SerialNumber: big.NewInt(1), DNSNames: []string{"dns.example"}, IPAddresses: []net.IP{{192, 0, 2, 1}},
+		NotBefore: time.Unix(0, 0), NotAfter: time.Unix(1<<33, 0),
+	}
+	der, err := x509.CreateCertificate(nil, template, template, key.Public(), key)
+	if err != nil {
+		panic(err)
+	}
+	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key}, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}))
+})
+
+func (srv *simServer) wrap(conn net.Conn) net.Conn {
+	if !srv.spec.TLS {
+		return conn
+	}
+	cert, _ := testCertificate()
+	return tls.Server(conn, &tls.Config{Certificates: []tls.Certificate{cert}})
+}
+
+func writeCAFile(t testing.TB, text string) Options {
+	t.Helper()
+	opts := defaults
+	opts.CAFile = filepath.Join(t.TempDir(), "ca.pem")
+	if err := os.WriteFile(opts.CAFile, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return opts
+}
+
+func (s *sim) tlsGroup(srv *simServer, name string) *Group {
+	srv.spec.TLS, srv.spec.TLSName = true, name
+	_, text := testCertificate()
+	return configure(s, s.f, writeCAFile(s, text), specs(srv))[0]
+}
+
+func TestTLSQueriesArePaddedAndShareAConnection(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(wwwOld)
+		srv.delay(www, 200*ms)
+		g := s.tlsGroup(srv, "dns.example")
+		concurrently(50, func(i int) {
+			if i == 0 {
+				s.ask(g, www).is(oldIP)
+				return
+			}
+			time.Sleep(ms)
+			s.ask(g, strings.Repeat("x", i)+"."+strings.Repeat("y", 60)).is("NXDOMAIN").within(simRTT)
+		})
+		equal(s, "connections", srv.connections(), 1)
+		for _, x := range srv.queries("") {
+			equal(s, "over TLS and padded", x.tcp && x.Len()%paddingBlock == 0, true)
+		}
+	})
+}
+
+func TestTLSCertificateMustNameTheServer(t *testing.T) {
+	simulate(t, func(s *sim) {
+		byAddress, wrongName, wrongAddress := s.server(wwwOld), s.server(wwwOld), s.server(wwwOld)
+		s.ask(s.tlsGroup(byAddress, ""), www).is(oldIP)
+		s.ask(s.tlsGroup(wrongName, "other.example"), www).because(wire.ErrorNoReachableAuthority, "not other.example")
+		s.ask(s.tlsGroup(wrongAddress, ""), www).because(wire.ErrorNoReachableAuthority, "not 192.0.2.3")
+		equal(s, "queries without trust", len(wrongName.queries(""))+len(wrongAddress.queries("")), 0)
+
+		// Without the CA file, neither the connection nor its answers are kept.
+		s.ask(s.tlsGroup(byAddress, ""), www).is(oldIP)
+		s.ask(s.group(byAddress), www).because(wire.ErrorNoReachableAuthority, "certificate")
+	})
+}
+
+func TestQueriesSurviveAConnectionThatIsClosed(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server()
+		var one sync.Mutex
+		srv.handle(func(x exchange) {
+			if one.TryLock() {
+				srv.answer(x)
+				x.hangUp()
+				time.Sleep(ms)
+				one.Unlock()
+			}
+		})
+		g := s.tlsGroup(srv, "")
+		concurrently(5, func(i int) { s.ask(g, numbered(i)).is("NXDOMAIN").within(100 * ms) })
+	})
+}
+
+func TestConnectionThatANATForgotIsReplaced(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(wwwOld)
+		g := s.tlsGroup(srv, "")
+		s.ask(g, wiki)
+		srv.handle(func(x exchange) {
+			if srv.connections() > 1 {
+				srv.answer(x)
+			}
+		})
+		s.ask(g, www).is(oldIP).within(resendEvery + simRTT)
+		s.f.NetworkChanged()
+		s.ask(g, numbered(1)).within(simRTT)
+		equal(s, "connections", srv.connections(), 3)
+	})
+}
+
+func TestCAFileAsPeopleSaveIt(t *testing.T) {
+	t.Parallel()
+	_, clean := testCertificate()
+	want, err := loadAuthorities(writeCAFile(t, clean).CAFile)
+	equal(t, "error", err, nil)
+	for _, text := range []string{
+		"\ufeff" + strings.ReplaceAll(clean, "\n", "\r\n"),
+		"subject=dns.example\n  " + strings.ReplaceAll(clean, "\n", " \n\t"),
+		strings.TrimSpace(clean),
+	} {
+		got, err := loadAuthorities(writeCAFile(t, text).CAFile)
+		equal(t, "error", err, nil)
+		equal(t, "certificates", got.digest, want.digest)
+	}
+	for text, problem := range map[string]string{
+		"":                         "no certificate in PEM form",
+		"\n\n" + clean[:100]:       "line 3: the certificate is cut short",
+		clean[:100] + "\n" + clean: "line 1: the certificate is cut short",
+		"-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n": "line 1: x509",
+	} {
+		opts := writeCAFile(t, text)
+		if _, err := loadAuthorities(opts.CAFile); err == nil || !strings.Contains(err.Error(), opts.CAFile+": "+problem) {
+			t.Errorf("%q: got %v, want %q", text, err, problem)
+		}
+	}
+}
+
+func TestBadCAFileChangesNothing(t *testing.T) {
+	simulate(t, func(s *sim) {
+		g := s.group(s.server(wwwOld))
+		s.ask(g, www)
+		if _, err := s.f.Configure(writeCAFile(s, "junk"), nil); err == nil {
+			s.Error("no error")
+		}
+		s.ask(g, www).is(oldIP).within(0)
+	})
+}
+
+func FuzzCAFile(f *testing.F) {
+	_, clean := testCertificate()
+	f.Add(clean)
+	f.Add("# two\n" + clean + clean[:80])
+	f.Fuzz(func(t *testing.T, text string) {
+		// A nil pool would quietly mean the system's authorities.
+		if a, err := parseAuthorities(text); err == nil && a.pool == nil {
+			t.Error("no error and no certificates")
+		}
+	})
+}
