@@ -9,21 +9,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"dotlocal/internal/guard"
 	"dotlocal/internal/lookup"
 )
 
-const (
-	// requestTimeout is how long a client has to send its whole request.
-	requestTimeout = 3 * time.Second
-	// acceptPause is the rest after running out of descriptors or memory.
-	acceptPause = 50 * time.Millisecond
-	// acceptBurst is how many connections are served between looks at the
-	// rest of the process.
-	acceptBurst = 32
-)
+// requestTimeout is how long a client has to send its whole request.
+const requestTimeout = 3 * time.Second
 
 // A protocol is what differs between our socket and Avahi's.
 type protocol struct {
@@ -57,7 +48,8 @@ func NewServer(resolver lookup.HostResolver) *Server { return &Server{resolver: 
 func (s *Server) Stats() Stats { return Stats{Requests: s.requests.Load(), Refused: s.refused.Load()} }
 
 // Serve speaks the modules' protocol on ln, a Unix stream socket, until ctx
-// ends. Then it closes ln, awaits its connections and returns nil.
+// ends. Then it awaits its connections and returns nil. It takes ln over, and
+// closes it.
 func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 	return s.serve(ctx, ln, nativeProtocol)
 }
@@ -70,20 +62,22 @@ func (s *Server) ServeAvahi(ctx context.Context, ln net.Listener) error {
 func (s *Server) serve(ctx context.Context, ln net.Listener, proto protocol) error {
 	d := &door{Server: s, protocol: proto}
 	ctx, cancel := context.WithCancel(ctx)
-	defer func() {
-		cancel()
-		_ = ln.Close()
-		d.connections.Wait()
-	}()
-	if err := d.run(ctx, ln); err != nil && ctx.Err() == nil {
+	defer d.connections.Wait()
+	defer cancel()
+	err := acceptEach(ctx, ln, func(conn socket) {
+		if handedOver := d.greet(ctx, conn); !handedOver {
+			conn.close()
+		}
+	})
+	if err != nil {
 		return fmt.Errorf("serve %s: %w", ln.Addr(), err)
 	}
 	return nil
 }
 
-// A door is a Server at one listener. A request that is there on arrival and
-// can be answered from the cache is served in the accept loop, in four system
-// calls; only a connection that must wait gets a goroutine.
+// A door is a Server at one listener. A request that can be answered from the
+// cache is served in the accept loop; only a connection that must wait gets a
+// goroutine.
 type door struct {
 	*Server
 	protocol
@@ -92,58 +86,6 @@ type door struct {
 	// The accept loop's buffers.
 	in  [maxRequest]byte
 	out []byte
-}
-
-func (d *door) run(ctx context.Context, ln net.Listener) error {
-	file, err := pollable(ln)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	defer interruptReads(ctx, file)()
-	raw, err := file.SyscallConn()
-	if err != nil {
-		return err
-	}
-
-	var errno unix.Errno
-	for {
-		err := raw.Read(func(fd uintptr) bool {
-			errno = d.acceptSome(ctx, socket(fd))
-			return errno != unix.EAGAIN
-		})
-		if err != nil {
-			return err
-		}
-		switch errno {
-		case 0, unix.EINTR, unix.ECONNABORTED:
-			// An ordinary system call wakes the runtime's monitor, without
-			// which a flood here could keep other goroutines from running.
-			_, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0)
-		case unix.EMFILE, unix.ENFILE, unix.ENOBUFS, unix.ENOMEM:
-			time.Sleep(acceptPause)
-		default:
-			return os.NewSyscallError("accept", errno)
-		}
-	}
-}
-
-// interruptReads makes reads of file fail once ctx has ended.
-func interruptReads(ctx context.Context, file *os.File) (stop func() bool) {
-	return context.AfterFunc(ctx, func() { _ = file.SetReadDeadline(time.Unix(1, 0)) })
-}
-
-func (d *door) acceptSome(ctx context.Context, listener socket) unix.Errno {
-	for range acceptBurst {
-		conn, errno := listener.accept()
-		if errno != 0 {
-			return errno
-		}
-		if handedOver := d.greet(ctx, conn); !handedOver {
-			conn.close()
-		}
-	}
-	return 0
 }
 
 // greet answers a new connection, or hands it over to a goroutine.
@@ -206,7 +148,7 @@ func (d *door) awaitRequest(ctx context.Context, conn socket, in []byte) {
 	if file.SetReadDeadline(time.Now().Add(requestTimeout)) != nil {
 		return
 	}
-	defer interruptReads(ctx, file)()
+	defer context.AfterFunc(ctx, func() { _ = file.SetReadDeadline(time.Unix(1, 0)) })()
 
 	var req request
 	for complete := false; !complete; req, complete = d.parse(in) {

@@ -1,18 +1,13 @@
 package nss
 
 import (
-	"fmt"
-	"net"
-	"os"
-	"syscall"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
 // A socket is a non-blocking descriptor outside the runtime's poller. Its
-// calls cannot block, so they are made raw: an ordinary system call would wake
-// the runtime's monitor thread, which costs more than the whole lookup.
+// calls cannot block, so they are made raw, without telling the scheduler.
 type socket uintptr
 
 func (s socket) accept() (socket, unix.Errno) {
@@ -47,24 +42,3 @@ func (s socket) peerUser() (uid uint32, err error) {
 	return cred.Uid, nil
 }
 
-// pollable returns a copy of the listener's descriptor on which one can wait
-// without accepting; a net.Listener allows no such thing.
-func pollable(ln net.Listener) (*os.File, error) {
-	conn, ok := ln.(syscall.Conn)
-	if !ok || ln.Addr().Network() != "unix" {
-		return nil, fmt.Errorf("%s is not a Unix stream socket", ln.Addr())
-	}
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return nil, err
-	}
-	var dup int
-	var dupErr error
-	if err := raw.Control(func(fd uintptr) { dup, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) }); err != nil {
-		return nil, err
-	}
-	if dupErr != nil {
-		return nil, os.NewSyscallError("fcntl", dupErr)
-	}
-	return os.NewFile(uintptr(dup), ln.Addr().String()), nil
-}

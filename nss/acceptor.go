@@ -1,0 +1,105 @@
+package nss
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// acceptPause is the rest after running out of descriptors or memory.
+	acceptPause = 50 * time.Millisecond
+	// graceMillis is how long the accept loop itself waits for a request.
+	graceMillis = 20
+)
+
+// acceptEach calls handle with each connection to ln until ctx ends, and closes
+// ln. It waits in the kernel, on a thread of its own: the runtime's poller
+// would wake a second thread for every connection, and a cached lookup costs
+// little but its wake-ups.
+func acceptEach(ctx context.Context, ln net.Listener, handle func(socket)) error {
+	defer ln.Close()
+	listener, err := detach(ln)
+	if err != nil {
+		return err
+	}
+	defer listener.close()
+
+	var stop [2]int
+	if err := unix.Pipe2(stop[:], unix.O_CLOEXEC); err != nil {
+		return os.NewSyscallError("pipe", err)
+	}
+	defer unix.Close(stop[0])
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	context.AfterFunc(ctx, func() { _ = unix.Close(stop[1]) })
+
+	return acceptLoop(listener, stop[0], handle)
+}
+
+// acceptLoop runs until stop is readable. A client's connect often wakes it
+// before that client has sent anything, so it holds the newest connection back
+// until the request is there, another client comes, or graceMillis have passed.
+func acceptLoop(listener socket, stop int, handle func(socket)) error {
+	awaited := []unix.PollFd{
+		{Fd: int32(listener), Events: unix.POLLIN},
+		{Fd: int32(stop), Events: unix.POLLIN},
+		{Fd: -1, Events: unix.POLLIN},
+	}
+	arrival, stopped, newest := &awaited[0], &awaited[1], &awaited[2]
+	for timeout := -1; ; {
+		_, err := unix.Poll(awaited, timeout)
+		if newest.Fd >= 0 {
+			handle(socket(newest.Fd))
+			newest.Fd, timeout = -1, -1
+		}
+		switch {
+		case errors.Is(err, unix.EINTR):
+			continue
+		case err != nil:
+			return os.NewSyscallError("poll", err)
+		case stopped.Revents != 0:
+			return nil
+		case arrival.Revents == 0:
+			continue
+		}
+		switch conn, errno := listener.accept(); errno {
+		case 0:
+			newest.Fd, timeout = int32(conn), graceMillis
+		case unix.EAGAIN, unix.EINTR, unix.ECONNABORTED:
+		case unix.EMFILE, unix.ENFILE, unix.ENOBUFS, unix.ENOMEM:
+			time.Sleep(acceptPause)
+		default:
+			return os.NewSyscallError("accept", errno)
+		}
+	}
+}
+
+// detach takes a listener's socket away from the runtime's poller.
+func detach(ln net.Listener) (socket, error) {
+	if own, ok := ln.(*pathListener); ok {
+		ln = own.UnixListener // its Close is still to come, to remove the path
+	}
+	unixListener, ok := ln.(*net.UnixListener)
+	if !ok || ln.Addr().Network() != "unix" {
+		return 0, errors.New("not a Unix stream socket")
+	}
+	raw, err := unixListener.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	var dup int
+	var dupErr error
+	err = raw.Control(func(fd uintptr) { dup, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
+	if err := errors.Join(err, dupErr); err != nil {
+		return 0, fmt.Errorf("copy the socket: %w", err)
+	}
+	unixListener.SetUnlinkOnClose(false)
+	_ = unixListener.Close()
+	return socket(dup), nil
+}
