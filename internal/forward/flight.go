@@ -114,6 +114,14 @@ func (fl *flight) judge(now instant) (next instant) {
 		if t.kind == canary || !t.quiet() || t.overTCP() {
 			continue
 		}
+		if c := t.stream; c != nil && c.established {
+			// A NAT may have forgotten the connection, which TCP is slow to notice.
+			if at := t.sent + max(resendEvery, 3*s.rtt); now >= at {
+				c.retire()
+			} else {
+				next = min(next, at)
+			}
+		}
 		switch age := now - t.sent; {
 		case age >= deadAfter:
 			s.demote(dead, "no reply", now)
@@ -217,12 +225,8 @@ func (fl *flight) resend(now instant) {
 		if last == nil || s.health == dead || now-last.sent < resendEvery/2 {
 			continue
 		}
-		if last.stream != nil {
-			// Streams lose nothing, but a NAT may have forgotten this one.
-			if !s.TLS || !last.quiet() || !last.stream.established {
-				continue
-			}
-			last.stream.retire()
+		if last.stream != nil && last.stream == s.stream {
+			continue // a stream in good standing loses nothing
 		}
 		t := fl.newTry(s, question, now)
 		// Some firewalls drop what has an OPT record.

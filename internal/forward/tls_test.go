@@ -124,6 +124,24 @@ func TestConnectionThatANATForgotIsReplaced(t *testing.T) {
 	})
 }
 
+func TestFailBackToATLSServerTakesANewConnection(t *testing.T) {
+	simulate(t, func(s *sim) {
+		first, backup := s.server(wikiRecord), s.server()
+		first.spec.TLS = true
+		_, text := testCertificate()
+		g := configure(s, s.f, writeCAFile(s, text), specs(first, backup))[0]
+		s.ask(g, numbered(1))
+		first.handle(func(x exchange) {
+			if first.connections() > 1 {
+				first.answer(x)
+			}
+		})
+		s.ask(g, numbered(2)).is("NXDOMAIN").within(300*ms + simRTT)
+		time.Sleep(2 * time.Second)
+		s.ask(g, wiki).is(wikiIP)
+	})
+}
+
 func TestCAFileAsPeopleSaveIt(t *testing.T) {
 	t.Parallel()
 	_, clean := testCertificate()
