@@ -1,0 +1,113 @@
+package config
+
+import (
+	"errors"
+	"net/netip"
+	"path"
+	"slices"
+	"time"
+
+	"dotlocal/internal/lookup"
+)
+
+const (
+	// The NSS modules wait a little longer than maxTimeout for the daemon.
+	minTimeout, maxTimeout = 100 * time.Millisecond, 10 * time.Second
+	// A query takes a packet in each family.
+	minQueryRate, maxQueryRate = 2, 1000
+	maxCacheMB                 = 1024
+	maxListeners               = 64
+	maxServers                 = 16
+	maxRoutes                  = 1024
+)
+
+// checked refuses a configuration that cannot work.
+func (c *Config) checked() (*Config, error) {
+	err := errors.Join(c.checkStub(), c.checkUpstream(), c.checkMDNS(), c.checkRoutes(), c.checkResponder(), c.checkProxies())
+	if err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+func (c *Config) checkStub() error {
+	if len(c.Stub.Listen) > maxListeners {
+		return c.Errorf("stub.listen", "has more than %d addresses", maxListeners)
+	}
+	for i, a := range c.Stub.Listen {
+		if slices.Contains(c.Stub.Listen[:i], a) {
+			return c.Errorf(element("stub.listen", i), "%s is listed twice", a)
+		}
+	}
+	return nil
+}
+
+func (c *Config) checkUpstream() error {
+	if c.Upstream.CacheMB < 0 || c.Upstream.CacheMB > maxCacheMB {
+		return c.Errorf("upstream.cache_mb", "must be from 0 to %d", maxCacheMB)
+	}
+	return c.checkServers("upstream.servers", c.Upstream.Servers)
+}
+
+func (c *Config) checkServers(key string, servers []lookup.Server) error {
+	if len(servers) > maxServers {
+		return c.Errorf(key, "has more than %d servers", maxServers)
+	}
+	return nil
+}
+
+// IsListener reports whether a query to server would reach the stub. isLocal
+// tells this machine's addresses, which a wildcard listener covers.
+func (c *Config) IsListener(server netip.AddrPort, isLocal func(netip.Addr) bool) bool {
+	addr := server.Addr().Unmap().WithZone("")
+	return slices.ContainsFunc(c.Stub.Listen, func(l DNSAddress) bool {
+		wildcard := l.Addr().IsUnspecified() && l.Addr().Is4() == addr.Is4()
+		return l.Port() == server.Port() && (l.Addr().WithZone("") == addr || wildcard && (addr.IsLoopback() || isLocal(addr)))
+	})
+}
+
+func (c *Config) checkMDNS() error {
+	m := c.MDNS
+	if m.Timeout.Duration < minTimeout || m.Timeout.Duration > maxTimeout {
+		return c.Errorf("mdns.timeout", "must be from %s to %s", minTimeout, maxTimeout)
+	}
+	if m.QueryRate < minQueryRate || m.QueryRate > maxQueryRate {
+		return c.Errorf("mdns.query_rate", "must be from %d to %d", minQueryRate, maxQueryRate)
+	}
+	return errors.Join(c.checkGlobs("mdns.interfaces", m.Interfaces), c.checkGlobs("mdns.exclude_interfaces", m.ExcludeInterfaces))
+}
+
+func (c *Config) checkGlobs(key string, globs []string) error {
+	for i, glob := range globs {
+		if _, err := path.Match(glob, ""); err != nil || glob == "" {
+			return c.Errorf(element(key, i), `%q is not a name or a pattern such as "eth*"`, glob)
+		}
+	}
+	return nil
+}
+
+func (c *Config) checkRoutes() error {
+	if len(c.Routes) > maxRoutes {
+		return c.Errorf(element("route", maxRoutes), "more than %d routes", maxRoutes)
+	}
+	for i, r := range c.Routes {
+		domain, servers := Key("route", i, "domain"), Key("route", i, "servers")
+		earlier := slices.IndexFunc(c.Routes[:i], func(o Route) bool { return o.Domain.Equal(r.Domain) })
+		switch {
+		case c.Origin(domain).File == "":
+			return c.Errorf(domain, "is missing")
+		case r.Domain.IsRoot():
+			return c.Errorf(domain, "the root cannot be routed; upstream.servers takes all other names")
+		case r.Domain.First()[0] == '*' || r.Domain.First()[0] == '~':
+			return c.Errorf(domain, "write the domain plainly; a route covers all names below it")
+		case earlier >= 0:
+			return c.Errorf(domain, "%s is already routed at %s", r.Domain.Short(), c.Origin(Key("route", earlier, "domain")))
+		case r.Via == ViaMulticast && len(r.Servers) > 0:
+			return c.Errorf(servers, `cannot be used with via = "multicast"`)
+		}
+		if err := c.checkServers(servers, r.Servers); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,99 @@
+// Package system gathers what the policy depends on: the configuration, the
+// machine's files, its name and its interfaces.
+package system
+
+import (
+	"errors"
+	"io/fs"
+	"net/netip"
+	"os"
+	"slices"
+
+	"dotlocal/internal/config"
+	"dotlocal/internal/hosts"
+	"dotlocal/internal/lookup"
+	"dotlocal/internal/netlinks"
+	"dotlocal/internal/textfile"
+	"dotlocal/internal/wire"
+	"dotlocal/policy"
+	"dotlocal/resolvconf"
+)
+
+const (
+	// AllowPath is nss-mdns's list of domains.
+	AllowPath    = "/etc/mdns.allow"
+	maxAllowSize = 64 << 10
+)
+
+// State is the machine at one moment. Its parts are replaced, never changed.
+type State struct {
+	Config     *config.Config
+	DNS        *resolvconf.Snapshot
+	Hosts      *hosts.Table
+	Allow      *policy.Allow
+	Interfaces []netlinks.Interface
+	Hostname   string
+	// LinkName, unless it is the root, is the name that the responder holds. It
+	// takes the place of the host name's NAME.local, which may be another's.
+	LinkName wire.Name
+}
+
+// ReadHosts reads /etc/hosts. A file that cannot be read leaves the old table.
+func (s *State) ReadHosts() error {
+	text, err := textfile.Read(hosts.Path, hosts.MaxSize)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	s.Hosts, err = hosts.Parse(hosts.Path, text)
+	return err
+}
+
+// ReadAllow reads /etc/mdns.allow. As in nss-mdns, one that cannot be read
+// counts as absent.
+func (s *State) ReadAllow() error {
+	s.Allow = nil
+	text, err := textfile.Read(AllowPath, maxAllowSize)
+	if err == nil {
+		s.Allow, err = policy.ParseAllow(AllowPath, text)
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
+// ReadHostname reads the machine's name.
+func (s *State) ReadHostname() { s.Hostname, _ = os.Hostname() }
+
+// ReadDNS reads the servers and the search list.
+func (s *State) ReadDNS() { s.DNS = s.Resolvconf().Load() }
+
+// Resolvconf returns the DNS files of a machine whose stub is as s.Config says.
+func (s *State) Resolvconf() resolvconf.System { return resolvconf.System{IsSelf: s.IsSelf} }
+
+// IsSelf reports whether server is one of the stub's listeners.
+func (s *State) IsSelf(server netip.AddrPort) bool {
+	return s.Config.IsListener(server, func(addr netip.Addr) bool {
+		return slices.ContainsFunc(s.Interfaces, func(i netlinks.Interface) bool {
+			return slices.ContainsFunc(i.Addrs, func(p netip.Prefix) bool { return p.Addr() == addr })
+		})
+	})
+}
+
+// Links returns the interfaces on which the configuration runs multicast DNS.
+func (s *State) Links() []netlinks.Interface {
+	if !s.Config.MDNS.Enabled {
+		return nil
+	}
+	filter := s.Config.MDNS.Filter()
+	return slices.DeleteFunc(slices.Clone(s.Interfaces), func(i netlinks.Interface) bool { return filter.Refusal(i) != "" })
+}
+
+// Gateways returns the default routers as they are now.
+func Gateways() []lookup.HostAddr {
+	var addrs []lookup.HostAddr
+	for _, g := range netlinks.Gateways() {
+		addrs = append(addrs, lookup.HostAddr(g))
+	}
+	return addrs
+}
