@@ -55,17 +55,6 @@ func (p *peer) header(data *unix.Iovec) unix.Msghdr {
 	return h
 }
 
-// send sends one datagram, without waiting for room.
-func (p *peer) send(fd uintptr, msg []byte) bool {
-	if len(msg) == 0 {
-		return false
-	}
-	data := iovec(msg)
-	h := p.header(&data)
-	_, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, fd, uintptr(unsafe.Pointer(&h)), unix.MSG_DONTWAIT)
-	return errno == 0
-}
-
 func iovec(b []byte) unix.Iovec {
 	v := unix.Iovec{Base: &b[0]}
 	v.SetLen(len(b))

@@ -5,7 +5,6 @@ import (
 	"net"
 	"net/netip"
 	"runtime"
-	"sync"
 	"sync/atomic"
 	"syscall"
 
@@ -33,7 +32,7 @@ type udpSocket struct {
 	tenure   tenure
 	stopping atomic.Bool
 	closed   atomic.Bool
-	waiting  sync.WaitGroup
+	crew     crew
 }
 
 func newUDPSocket(s *Server, addr netip.AddrPort, conn *net.UDPConn, t tenure) (*udpSocket, error) {
@@ -53,7 +52,9 @@ func newUDPSocket(s *Server, addr netip.AddrPort, conn *net.UDPConn, t tenure) (
 	if setOption(conn, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer) != nil {
 		_ = conn.SetReadBuffer(receiveBuffer) // as much of it as rmem_max allows
 	}
-	return &udpSocket{server: s, addr: addr, conn: conn, raw: raw, tenure: t}, nil
+	u := &udpSocket{server: s, addr: addr, conn: conn, raw: raw, tenure: t}
+	u.crew.socket = u
+	return u, nil
 }
 
 // serve runs until stop, then finishes what it has and closes the socket.
@@ -73,7 +74,7 @@ func (u *udpSocket) serve() {
 	if u.tenure == owned {
 		_ = u.raw.Control(func(fd uintptr) { u.drain(fd, b) })
 	}
-	u.waiting.Wait()
+	u.crew.close()
 	_ = u.conn.Close()
 	u.closed.Store(true)
 }
@@ -120,8 +121,7 @@ func (u *udpSocket) serveBatch(fd uintptr, b *batch) (more bool) {
 		reply, q := s.answerNow(msg[:0], msg, origin{from.addr(), overUDP}, now)
 		if q != nil {
 			if s.waiting.enter(context.Background(), q) {
-				u.waiting.Add(1)
-				go u.finish(q, *from)
+				u.crew.assign(errand{q, *from})
 				continue
 			}
 			reply = s.lateReply(msg[:0], q, &noRoom)
@@ -130,24 +130,12 @@ func (u *udpSocket) serveBatch(fd uintptr, b *batch) (more bool) {
 			b.queue(i, reply)
 		}
 	}
-	if unsent := b.send(fd); unsent > 0 {
-		s.count.unsent.Add(uint64(unsent))
-	}
+	u.send(fd, b)
 	return n == batchSize
 }
 
-var replyBuffers = sync.Pool{New: func() any { return new([ednsSize]byte) }}
-
-// finish waits for the answer to q and sends it.
-func (u *udpSocket) finish(q *query, to peer) {
-	defer u.waiting.Done()
-	answer := u.server.await(q)
-	buf := replyBuffers.Get().(*[ednsSize]byte)
-	defer replyBuffers.Put(buf)
-	reply := u.server.lateReply(buf[:0], q, &answer)
-	sent := false
-	_ = u.raw.Control(func(fd uintptr) { sent = to.send(fd, reply) })
-	if !sent {
-		u.server.count.unsent.Add(1)
+func (u *udpSocket) send(fd uintptr, b *batch) {
+	if unsent := b.send(fd); unsent > 0 {
+		u.server.count.unsent.Add(uint64(unsent))
 	}
 }

@@ -3,6 +3,7 @@ package stub
 import (
 	"context"
 	"fmt"
+	"runtime"
 	"testing"
 
 	"github.com/miekg/dns"
@@ -87,4 +88,25 @@ func TestOtherNamesResolveDuringAFloodOfMisses(t *testing.T) {
 	close(r.release)
 	patient.expect("held.example.com", dns.RcodeSuccess)
 	awaitWaiting(t, s, 0)
+}
+
+// It counts the whole process's goroutines, so it cannot be parallel.
+func TestBurstLeavesNoGoroutineBehind(t *testing.T) {
+	const burst = 100
+	r := newResolver()
+	s, addr := serve(t, r)
+	before, c := runtime.NumGoroutine(), dial(t, "udp", addr)
+	for round := range 3 { // the later ones reuse goroutines
+		for range burst {
+			c.send(question("held.example"))
+		}
+		if round == 0 {
+			awaitWaiting(t, s, burst)
+			close(r.release)
+		}
+		for range burst {
+			c.expect("held.example", dns.RcodeSuccess)
+		}
+	}
+	lab.Eventually(t, "the goroutines end", func() bool { return runtime.NumGoroutine() <= before })
 }
