@@ -14,6 +14,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/portowner"
 	"dotlocal/internal/resolvfile"
 )
 
@@ -46,7 +47,10 @@ func (in *installer) checkTakeover(ctx context.Context, resolved bool) error {
 	case !in.systemd && in.live && resolvedIsRunning():
 		return errors.New("systemd-resolved is running, but not under systemd; stop it, start \"dotlocal serve\" and try again")
 	case !resolved && in.portIsAnothers(ctx):
-		return fmt.Errorf("another program holds %s (\"ss -lnup sport = :53\" names it); stop it, or use --nss-only", resolvfile.Stub)
+		if owner, ok := portowner.Find(portowner.UDP, resolvfile.Stub); ok {
+			return fmt.Errorf("%v; %s; or use --nss-only", owner, owner.Advice())
+		}
+		return fmt.Errorf("another program holds %s; stop it, or use --nss-only", resolvfile.Stub)
 	case in.live && !in.DryRun && !in.managed() && !daemonIsRunning():
 		return errors.New(`the daemon is not running, and no systemd unit can start it; run "dotlocal serve" first, or use --nss-only`)
 	}

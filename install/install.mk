@@ -82,5 +82,15 @@ $(NFPM):
 
 # The packages and "make install" in a throw-away Debian, booted under systemd.
 # Needs root, debootstrap, lintian and rpm, and takes minutes.
-test-system: package
-	$(GOTEST) -tags system $(TESTFLAGS) ./tests/install/system
+DEBIAN_ROOT := $(CACHE)/bookworm-1
+test-system: package $(DEBIAN_ROOT)
+	DOTLOCAL_DEBIAN_ROOT=$(DEBIAN_ROOT) $(GOTEST) $(TESTFLAGS) ./tests/install/system
+
+# The neighbours are only downloaded; each test installs those that it needs.
+$(DEBIAN_ROOT):
+	rm -rf --one-file-system $@.partial
+	unshare -m debootstrap --variant=minbase --include=systemd,systemd-sysv,dbus,iproute2,make,gcc,libc6-dev,git bookworm $@.partial
+	for packages in 'libnss-mdns systemd-resolved network-manager rpm' resolvconf openresolv; do \
+		chroot $@.partial apt-get -qy install --download-only --no-install-recommends $$packages || exit; \
+	done
+	mv $@.partial $@
