@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"os/signal"
 	"path/filepath"
@@ -12,6 +13,8 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"dotlocal/internal/control"
 )
 
 // Exit statuses, the same for every command.
@@ -85,8 +88,13 @@ func run(ctx context.Context, args []string) int {
 		return 0
 	}
 	exit := exitError{exitFailure, err}
-	if !started {
+	switch {
+	case !started:
 		exit.status = exitUsage
+	case errors.Is(err, control.ErrNoDaemon):
+		exit.status = exitNoDaemon
+	case errors.Is(err, control.ErrDenied), errors.Is(err, fs.ErrPermission):
+		exit.status = exitDenied
 	}
 	errors.As(err, &exit)
 	if exit.err != nil {

@@ -25,13 +25,7 @@ type Request struct {
 	CheckingDisabled bool
 	// Client is the source address; invalid for doors that have none.
 	Client netip.Addr
-	// Via is the Data of the query's LoopOption, if it had one.
-	Via string
 }
-
-// LoopOption is the EDNS option, from the range for local use (RFC 6891 section
-// 9), by which a forwarder can recognise a query that has come back to it.
-const LoopOption wire.OptionCode = 65353
 
 // Source says who supplied an answer.
 type Source string

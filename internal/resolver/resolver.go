@@ -3,6 +3,7 @@
 package resolver
 
 import (
+	"cmp"
 	"context"
 	"net/netip"
 	"sync/atomic"
@@ -11,6 +12,7 @@ import (
 	"dotlocal/internal/hosts"
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/mdns"
+	"dotlocal/internal/wire"
 	"dotlocal/policy"
 )
 
@@ -85,10 +87,11 @@ func (r *Resolver) Resolve(ctx context.Context, req lookup.Request) lookup.Answe
 }
 
 // Trace is Resolve for the command line. It keeps link-local IPv6 addresses,
-// tells the link of each answer record (or 0), and lists the steps taken.
-func (r *Resolver) Trace(ctx context.Context, req lookup.Request) (answer lookup.Answer, links []int, steps []Step) {
-	w := r.newWalk(ctx, DoorCommand, req)
-	w.steps = &steps
+// tells the link of each answer record (or 0), and lists the steps taken. Type 0
+// asks for the addresses of both families.
+func (r *Resolver) Trace(ctx context.Context, name wire.Name, t wire.Type) (answer lookup.Answer, links []int, steps []Step) {
+	w := r.newWalk(ctx, DoorCommand, lookup.Request{Question: wire.NewQuestion(name, cmp.Or(t, wire.TypeA))})
+	w.anyFamily, w.steps = t == 0, &steps
 	res := w.run()
 	links = make([]int, len(res.Answers))
 	copy(links, res.links)

@@ -168,7 +168,12 @@ func (w *walk) unicast(source lookup.Resolver, name wire.Name) result {
 	}
 	req.Question.Type = wire.TypeAAAA
 	v6 := w.ask(source, req)
-	res.Answers, res.unfinished = slices.Concat(res.Answers, v6.Answers), v6.unfinished
+	res.Answers, res.Cached, res.unfinished = slices.Clip(res.Answers), res.Cached && v6.Cached, v6.unfinished
+	for _, r := range v6.Answers {
+		if r.Type == wire.TypeAAAA { // any aliases came with the first answer
+			res.Answers = append(res.Answers, r)
+		}
+	}
 	return res
 }
 

@@ -30,13 +30,16 @@ type Upstreams struct {
 	Origin string
 }
 
+// DiscoveredOrigin is the Origin of servers that were found on the link.
+const DiscoveredOrigin = "_domain._udp.local"
+
 // Plan works out the policy.
 func (s *State) Plan() Plan {
 	c := s.Config
 	p := Plan{
 		Policy: policy.Config{
 			InHosts: s.Hosts.Has, OwnNames: s.ownNames(), Allow: s.Allow,
-			SingleLabel: c.Policy.SingleLabel, NoMulticast: !c.MDNS.Enabled,
+			SingleLabel: c.Policy.SingleLabel, NoMulticast: !s.MulticastOn(),
 			UnicastFallback: c.MDNS.UnicastFallback, GlobalFallback: c.MDNS.GlobalFallback, ReverseOnLink: c.MDNS.ReverseOnLink,
 		},
 		Default:  *s.systemUpstreams(s.DNS.Servers, s.DNS.Source),
@@ -44,6 +47,8 @@ func (s *State) Plan() Plan {
 	}
 	if len(c.Upstream.Servers) > 0 {
 		p.Default = Upstreams{s.notSelf(c.Upstream.Servers), c.Upstream.TrustAD, c.Origin("upstream.servers").String()}
+	} else if len(p.Default.Servers) == 0 && c.Upstream.Discover && len(s.Discovered) > 0 {
+		p.Default = Upstreams{Servers: s.notSelf(s.Discovered), Origin: DiscoveredOrigin}
 	}
 	for i, r := range c.Routes {
 		origin := c.Origin(config.Key("route", i, "domain")).String()

@@ -36,6 +36,9 @@ type State struct {
 	// LinkName, unless it is the root, is the name that the responder holds. It
 	// takes the place of the host name's NAME.local, which may be another's.
 	LinkName wire.Name
+	Switches Switches
+	// Discovered are servers that the link offers, for when no other is known.
+	Discovered []lookup.Server
 }
 
 // ReadHosts reads /etc/hosts. A file that cannot be read leaves the old table.
@@ -78,15 +81,6 @@ func (s *State) IsSelf(server netip.AddrPort) bool {
 			return slices.ContainsFunc(i.Addrs, func(p netip.Prefix) bool { return p.Addr() == addr })
 		})
 	})
-}
-
-// Links returns the interfaces on which the configuration runs multicast DNS.
-func (s *State) Links() []netlinks.Interface {
-	if !s.Config.MDNS.Enabled {
-		return nil
-	}
-	filter := s.Config.MDNS.Filter()
-	return slices.DeleteFunc(slices.Clone(s.Interfaces), func(i netlinks.Interface) bool { return filter.Refusal(i) != "" })
 }
 
 // Gateways returns the default routers as they are now.

@@ -1,0 +1,112 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"net/netip"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"dotlocal/internal/control"
+	"dotlocal/internal/lookup"
+	"dotlocal/internal/wire"
+)
+
+func init() { register(newQuery) }
+
+func newQuery() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "query NAME [TYPE]",
+		Short: "Look up a name, and say where the answer came from",
+		Long: `Look up a name through the daemon, by the path that every program's lookups take.
+
+Without TYPE it asks for the addresses of both families. An IP address in place
+of NAME asks for its name. The exit status is 1 when there is no such record.`,
+		Example: `  dotlocal query printer.local
+  dotlocal query _ipp._tcp.local PTR
+  dotlocal query 169.254.7.9 --json`,
+		Args:              cobra.RangeArgs(1, 2),
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		question, err := parseQuestion(args)
+		if err != nil {
+			return err
+		}
+		reply, err := control.Query.Call(cmd.Context(), question)
+		switch {
+		case err != nil:
+		case *asJSON:
+			err = printJSON(cmd.OutOrStdout(), reply)
+		default:
+			err = printAnswer(cmd.OutOrStdout(), reply)
+		}
+		if err == nil && !reply.Found {
+			return exitError{status: exitFailure}
+		}
+		return err
+	}
+	return cmd
+}
+
+// parseQuestion reads NAME [TYPE], where NAME may be an address.
+func parseQuestion(args []string) (q control.QueryArgs, err error) {
+	if addr, addrErr := netip.ParseAddr(args[0]); addrErr == nil {
+		q = control.QueryArgs{Name: wire.ReverseName(addr.Unmap()), Type: wire.TypePTR}
+	} else {
+		err = q.Name.UnmarshalText([]byte(args[0]))
+	}
+	if err == nil && len(args) > 1 {
+		q.Type, err = wire.ParseType(args[1])
+	}
+	if err != nil {
+		return q, exitError{exitUsage, err}
+	}
+	return q, nil
+}
+
+func printAnswer(w io.Writer, reply control.QueryReply) error {
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	for _, r := range reply.Answers {
+		fmt.Fprintf(table, "%s\t%d\t%s\t%s\n", r.Name, r.TTL, r.Type, r.Data)
+	}
+	if !reply.Found {
+		fmt.Fprintf(table, "%s: %s\n", reply.Name.Short(), describeFailure(reply))
+	}
+	fmt.Fprintf(table, "from %s in %.1f ms (rule %d: %s)\n", describeSource(reply), reply.Millis, reply.Rule, reply.Reason)
+	return table.Flush()
+}
+
+func describeFailure(reply control.QueryReply) string {
+	switch {
+	case reply.Rcode == wire.NXDomain.String():
+		return "no such name (NXDOMAIN)"
+	case reply.Rcode == wire.NoError.String():
+		return "no record of that type (NODATA)"
+	case reply.Error != nil && reply.Error.Text != "":
+		return fmt.Sprintf("%s (%s)", wire.Printable(reply.Error.Text), reply.Rcode)
+	}
+	return "failed (" + reply.Rcode + ")"
+}
+
+func describeSource(reply control.QueryReply) string {
+	var source string
+	switch reply.Source {
+	case lookup.FromLocal:
+		return "this machine"
+	case lookup.FromLink:
+		source = "the link"
+		if n := len(reply.Answers); n > 0 {
+			source += " " + reply.Answers[n-1].Link
+		}
+	default:
+		source = string(reply.Source) + " " + strings.TrimSuffix(reply.Server, ":53")
+	}
+	if source = strings.TrimSpace(source); reply.Cached {
+		source += ", cached,"
+	}
+	return source
+}

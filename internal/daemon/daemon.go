@@ -1,0 +1,168 @@
+// Package daemon wires the parts together and keeps them in step with the machine.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/activation"
+
+	"dotlocal/internal/clock"
+	"dotlocal/internal/config"
+	"dotlocal/internal/control"
+	"dotlocal/internal/forward"
+	"dotlocal/internal/lookup"
+	"dotlocal/internal/multicast"
+	"dotlocal/internal/resolver"
+	"dotlocal/internal/system"
+	"dotlocal/nss"
+	"dotlocal/policy"
+	"dotlocal/stub"
+)
+
+// drainTimeout lets the queries in flight at a stop be answered.
+const drainTimeout = 3 * time.Second
+
+// Options say how the daemon was started.
+type Options struct {
+	// ConfigPath is "" for the default.
+	ConfigPath string
+	Version    string
+}
+
+// part is a feature that the configuration can turn on, such as the responder.
+type part interface {
+	// apply brings the part in line with state, after the core. It is called for
+	// every change of any kind, one call at a time, and must not call change. If
+	// a reload fails anywhere, apply is called again with the state before it.
+	apply(state *system.State) error
+	// close is called while the querier and the forwarder still work.
+	close()
+}
+
+// newParts lists the constructors of the parts. They may register commands.
+var newParts []func(*daemon) part
+
+type daemon struct {
+	Options
+	started time.Time
+	// inherited are the sockets from socket activation.
+	inherited []*os.File
+	// ctx ends the goroutines in tasks.
+	ctx   context.Context
+	tasks sync.WaitGroup
+
+	multicast *multicast.Service
+	forwarder *forward.Forwarder
+	resolver  *resolver.Resolver
+	stub      *stub.Server
+	nss       *nss.Server
+	control   *control.Server
+	parts     []part
+	// llmnr, if a part sets it when it is made, takes the names that the policy sends to LLMNR.
+	llmnr lookup.Resolver
+
+	// changing keeps changes in order. state and plan are what is in force.
+	changing sync.Mutex
+	stopped  bool
+	state    atomic.Pointer[system.State]
+	plan     atomic.Pointer[system.Plan]
+	// complaints holds what was last logged about each source, so that it is said once.
+	complaints map[string]string
+}
+
+// Run serves until ctx ends.
+func Run(ctx context.Context, opts Options) error {
+	cfg, err := config.Load(opts.ConfigPath)
+	if err != nil {
+		return err
+	}
+	tuneRuntime()
+	configureLog(cfg.Log)
+	// Tasks outlive ctx by the time that it takes to drain the stub.
+	tasksCtx, stopTasks := context.WithCancel(context.WithoutCancel(ctx))
+	d := newDaemon(tasksCtx, opts, cfg)
+	defer d.stop(stopTasks)
+	if err := d.start(cfg); err != nil {
+		return err
+	}
+	slog.Info("ready", "version", opts.Version, "listen", cfg.Stub.Listen, "links", len(d.multicast.Links()), "uid", os.Geteuid())
+	d.notifyReady()
+	<-ctx.Done()
+	return nil
+}
+
+func newDaemon(ctx context.Context, opts Options, cfg *config.Config) *daemon {
+	d := &daemon{
+		Options: opts, started: clock.Now(), inherited: activation.Files(true), ctx: ctx,
+		multicast:  multicast.New(cfg.MDNS.Options()),
+		forwarder:  forward.New(slog.New(currentLog{})),
+		control:    control.NewServer(),
+		complaints: map[string]string{},
+	}
+	// No question arrives before the first change has published a real snapshot.
+	d.resolver = resolver.New(
+		resolver.Sources{Link: d.multicast, Gateways: system.Gateways, Unreachable: forward.Unreachable, Now: clock.Now},
+		&resolver.Snapshot{Policy: &policy.Config{}},
+	)
+	d.stub = stub.New(d.resolver, stub.Options{Inherited: d.inherited})
+	d.nss = nss.NewServer(d.resolver)
+	control.Query.Handle(d.control, d.query)
+	d.parts = []part{&avahiSocket{daemon: d}}
+	for _, newPart := range newParts {
+		d.parts = append(d.parts, newPart(d))
+	}
+	return d
+}
+
+// start binds every socket, and only then gives up root and lets clients in.
+func (d *daemon) start(cfg *config.Config) error {
+	state := &system.State{Config: cfg}
+	follow, err := d.watch(state)
+	if err != nil {
+		return err
+	}
+	d.readFiles(state)
+	// The stub comes first, so that a second daemon names the port's owner and
+	// has touched nothing.
+	if err := d.applyCore(state); err != nil {
+		return err
+	}
+	serve, err := d.listenUnix(cfg)
+	if err != nil {
+		return err
+	}
+	dropRoot := d.prepareDirectories(cfg)
+	if err := errors.Join(d.applyParts(state), dropRoot()); err != nil {
+		return err
+	}
+	for _, task := range slices.Concat(follow, serve) {
+		d.tasks.Go(task)
+	}
+	return nil
+}
+
+func (d *daemon) stop(stopTasks func()) {
+	notifyStopping()
+	d.changing.Lock()
+	d.stopped = true
+	d.changing.Unlock()
+	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+	defer cancel()
+	var draining sync.WaitGroup
+	draining.Go(func() { d.stub.Shutdown(ctx) })
+	for _, p := range d.parts {
+		draining.Go(p.close)
+	}
+	draining.Wait()
+	stopTasks()
+	d.tasks.Wait()
+	d.forwarder.Close()
+	d.multicast.Close()
+}
