@@ -78,8 +78,8 @@ type Problem struct {
 	Line int
 	// Text names the cause and the remedy.
 	Text string
-	// Fatal says that glibc ignores the hosts line, or the whole file, until
-	// a person mends it.
+	// Fatal says that glibc ignores or misreads the hosts line until a person
+	// mends the file.
 	Fatal bool
 }
 
@@ -178,7 +178,9 @@ func (h *Hosts) parseLine(number, offset int, line string) {
 	h.Line, h.Sources, h.end = number, sources, offset+len(strings.TrimRight(code, blanks))
 	note := func(text string) { h.Problems = append(h.Problems, Problem{Line: number, Text: text}) }
 	for _, source := range sources {
-		if lower := strings.ToLower(source.Name); lower != source.Name {
+		if strings.ContainsFunc(source.Name, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune(`"',;`, r) }) {
+			h.fatal(number, "glibc takes %+.40q for one module's name; separate names with plain spaces", source.Name)
+		} else if lower := strings.ToLower(source.Name); lower != source.Name {
 			note(fmt.Sprintf("glibc finds no module %q; write %q", source.Name, lower))
 		}
 	}

@@ -42,6 +42,7 @@ func TestAddRefusesWhatGlibcWouldNotRead(t *testing.T) {
 		bom + "hosts: files dns\n":                 "line 1: glibc ignores the hosts line because it starts with a byte-order mark",
 		"\xff\xfeh\x00o\x00":                       "UTF-16",
 		"\nHOSTS: FILES DNS\n":                     `line 2: glibc ignores "HOSTS"`,
+		"hosts: files\u00a0dns\n":                  `"files\u00a0dns" for one module`,
 		"rpc: db\rhosts: dns\r":                    "CR alone",
 		"hosts: dns\npasswd: db [NOTFOUND=stop]\n": `line 2: "[NOTFOUND=stop]" is not`,
 		"hosts: files [NOTFOUND=return dns\n":      "is not [STATUS=action]",
