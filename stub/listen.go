@@ -72,7 +72,7 @@ func (s *Server) rivalsLocked(addr netip.AddrPort, added []*listener) (udp, tcp 
 func binder(rivals []syscall.Conn) (config *net.ListenConfig, done func(syscall.Conn)) {
 	share := func(conns []syscall.Conn, on int) {
 		for _, c := range conns {
-			_ = setOption(c, unix.SOL_SOCKET, unix.SO_REUSEPORT, on) // it may have closed since
+			_ = setOption(c, unix.SOL_SOCKET, unix.SO_REUSEPORT, on) // if it fails, so will the bind
 		}
 	}
 	share(rivals, 1)

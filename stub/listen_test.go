@@ -97,8 +97,8 @@ func TestRemovedListenerFinishesAndCanComeBack(t *testing.T) {
 	}
 }
 
+// Not parallel: until its exec, a child of the lab holds other tests' closed sockets.
 func TestWildcardRepliesFromTheAddressAsked(t *testing.T) {
-	t.Parallel()
 	lan := lab.NewLink(t, lab.DualStack)
 	server, laptop := lab.NewHost(t, "server", lan), lab.NewHost(t, "laptop", lan)
 	server.NICs[0].AddAddr(netip.MustParsePrefix("192.0.2.77/24"))

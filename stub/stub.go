@@ -77,7 +77,6 @@ func (s *Server) Configure(c Config) error {
 	if s.stopped {
 		return errors.New("the DNS server has shut down")
 	}
-	s.retired = slices.DeleteFunc(s.retired, func(u *udpSocket) bool { return u.closed.Load() })
 
 	var next, added []*listener
 	for _, addr := range c.Listen {
@@ -119,6 +118,15 @@ func (s *Server) keepOnlyLocked(next []*listener) {
 		}
 	}
 	s.listeners = next
+}
+
+// release closes a retired socket. The lock keeps Configure from meeting it half
+// closed, when it still holds its port but can no longer be told to share it.
+func (s *Server) release(u *udpSocket) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	_ = u.conn.Close()
+	s.retired = slices.DeleteFunc(s.retired, func(o *udpSocket) bool { return o == u })
 }
 
 // Shutdown stops listening and returns when every query that was read has its

@@ -31,7 +31,6 @@ type udpSocket struct {
 	raw      syscall.RawConn
 	tenure   tenure
 	stopping atomic.Bool
-	closed   atomic.Bool
 	crew     crew
 }
 
@@ -75,8 +74,7 @@ func (u *udpSocket) serve() {
 		_ = u.raw.Control(func(fd uintptr) { u.drain(fd, b) })
 	}
 	u.crew.close()
-	_ = u.conn.Close()
-	u.closed.Store(true)
+	u.server.release(u)
 }
 
 // stop makes serve finish. A socket of our own is first connected to itself: it

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -85,7 +86,11 @@ func Overlap(a, b netip.AddrPort) bool {
 // that stands in the way of binding addr.
 func Find(protocol Protocol, addr netip.AddrPort) (Owner, bool) {
 	var best socket
-	for _, family := range []string{"", "6"} {
+	families := []string{"", "6"}
+	if addr.Addr().Is6() {
+		slices.Reverse(families) // its own family is the likelier
+	}
+	for _, family := range families {
 		for _, s := range readTable("/proc/thread-self/net/"+strings.ToLower(string(protocol))+family, addr) {
 			if (protocol == UDP || s.listening) && (!best.addr.IsValid() || s.addr == addr) {
 				best = s
