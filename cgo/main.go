@@ -1,3 +1,8 @@
+// Watching the cgroup's CPU limit would keep files open in the host.
+//
+//go:debug containermaxprocs=0
+//go:debug updatemaxprocs=0
+
 // Command cgo is libnss_mdns.so.2, the NSS module that needs no daemon. Build
 // it with -buildmode=c-shared, or better through modules.mk, which also builds
 // the five modules that are the C front alone. See docs/nss.md.
@@ -9,13 +14,29 @@ package main
 // void restore_file_limit(void);
 import "C"
 
-func init() { C.restore_file_limit() }
+import (
+	"context"
+	"log/slog"
+	"unsafe"
 
-// dotlocalAnswer returns no reply, which the front reports as UNAVAIL.
+	"dotlocal/internal/guard"
+	"dotlocal/internal/standalone"
+	"dotlocal/nss"
+)
+
+func init() {
+	C.restore_file_limit()
+	slog.SetDefault(slog.New(slog.DiscardHandler)) // standard error is the host's
+}
+
+// dotlocalAnswer answers one request of the socket protocol and returns the
+// size of the reply. After a panic that is 0, which the front reads as UNAVAIL.
 //
 //export dotlocalAnswer
 func dotlocalAnswer(request *C.uint8_t, size C.size_t, reply *C.uint8_t, capacity C.size_t) C.size_t {
-	return 0
+	defer guard.Recover("module")
+	answer := nss.Answer(context.Background(), standalone.Resolver{}, C.GoBytes(unsafe.Pointer(request), C.int(size)))
+	return C.size_t(copy(unsafe.Slice((*byte)(reply), capacity), answer))
 }
 
 func main() {}

@@ -12,8 +12,9 @@
 #include "_cgo_export.h"
 #include "front.h"
 
-// Go reserves over 1 GB of address space and aborts the process if it cannot.
-#define MIN_ADDRESS_SPACE ((rlim_t)3 << 30)
+// Go reserves over 1 GB of address space, each thread adds a stack and an
+// arena, and the process is aborted when any of that fails.
+#define MIN_ADDRESS_SPACE ((uint64_t)8 << 30)
 
 // late-start.ld moves this library's constructors, Go's among them, out of the
 // loader's sight and between these symbols. Linked without that script, the
@@ -89,7 +90,8 @@ static void start_go(void)
 static bool has_room(int resource)
 {
 	struct rlimit limit;
-	return getrlimit(resource, &limit) == 0 && limit.rlim_cur >= MIN_ADDRESS_SPACE;
+	return getrlimit(resource, &limit) == 0 &&
+	       (limit.rlim_cur == RLIM_INFINITY || (uint64_t)limit.rlim_cur / MIN_ADDRESS_SPACE > 0);
 }
 
 struct job {

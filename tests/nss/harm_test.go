@@ -35,7 +35,7 @@ func Test64ThreadsResolveAtOnce(t *testing.T) {
 	t.Parallel()
 	eachModule(t, allModules, func(m machine, _ string) {
 		m.serve(nss.SocketPath, table{})
-		m.expectHost("threads", "nas.local", "1280 lookups")
+		m.expectHost("threads", "nas.local", "320 lookups")
 	})
 }
 

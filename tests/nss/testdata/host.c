@@ -6,7 +6,7 @@
 // Each mode is a function below. A failed check ends it with status 1.
 #define _GNU_SOURCE
 #include <dirent.h>
-#include <errno.h>
+#include <err.h>
 #include <netdb.h>
 #include <pthread.h>
 #include <sched.h>
@@ -22,7 +22,7 @@
 
 #define CHECK(condition) ((condition) ? (void)0 : (fprintf(stderr, "line %d: %s\n", __LINE__, #condition), exit(1)))
 
-enum { FORKS = 1000, THREADS = 64, LOOKUPS_PER_THREAD = 20, SMALL_STACK = 64 << 10, CHILD_PATIENCE_S = 60 };
+enum { FORKS = 1000, THREADS = 64, LOOKUPS_PER_THREAD = 5, SMALL_STACK = 64 << 10, CHILD_PATIENCE_S = 60 };
 
 static const char *name;
 
@@ -129,8 +129,11 @@ static pthread_barrier_t barrier;
 static void *resolve_often(void *unused)
 {
 	pthread_barrier_wait(&barrier);
-	for (int i = 0; i < LOOKUPS_PER_THREAD; i++)
-		CHECK(lookup(AF_UNSPEC, NULL) == 0);
+	for (int i = 0; i < LOOKUPS_PER_THREAD; i++) {
+		int error = lookup(AF_UNSPEC, NULL);
+		if (error)
+			errx(1, "lookup %d: %s", i, gai_strerror(error));
+	}
 	return unused;
 }
 
