@@ -24,7 +24,7 @@ const (
 	// askTimeout is for one question, and patience for a daemon that is
 	// starting or failing over.
 	askTimeout = 2 * time.Second
-	patience   = 8 * time.Second
+	patience   = 5 * time.Second
 	// followDelay is how long the daemon may take to notice a changed file.
 	followDelay = time.Second
 	// maxProbed is the number of servers that libc would have used.

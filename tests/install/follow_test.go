@@ -146,7 +146,7 @@ func TestASplitVPNsNamesNeverLeak(t *testing.T) {
 func TestResolvconfsCommandLine(t *testing.T) {
 	t.Parallel()
 	h := lab.NewHost(t, "laptop")
-	h.Install(lab.Binary(t), "/usr/bin/resolvconf")
+	h.Install(lab.Binary(t), "/usr/sbin/resolvconf")
 	for _, c := range []struct {
 		script, want string
 		code         int

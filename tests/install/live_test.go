@@ -109,7 +109,7 @@ func TestKilledDuringInstallTheMachineStillResolves(t *testing.T) {
 	n := newNetwork(t, 1)
 	before := n.etc()
 	n.laptop.StartDaemon("")
-	for _, step := range []string{"nsswitch.conf", "original-resolv.conf", "link /etc/resolv.conf", "/usr/sbin/resolvconf"} {
+	for _, step := range []string{"nsswitch.conf", "original-resolv.conf", "link /etc/resolv.conf", "sbin/resolvconf"} {
 		install := n.laptop.Start("dotlocal", "install")
 		install.WaitFor(step)
 		install.Kill()

@@ -79,6 +79,18 @@ func TestARestartDropsNoQueryAndTheWatchdogEndsAHang(t *testing.T) {
 	m.wantResolving("dns")
 }
 
+func TestTheUnitCanBeGivenAvahisSocket(t *testing.T) {
+	t.Parallel()
+	m := newMachine(t)
+	m.boot(systemd)
+	m.run(`dpkg -i /srv/dotlocal.deb; printf '[nss]\navahi_socket = true\n' >/etc/dotlocal/config.toml
+		mkdir /etc/systemd/system/dotlocal.service.d
+		printf '[Service]\nRuntimeDirectory=avahi-daemon\n' >/etc/systemd/system/dotlocal.service.d/override.conf
+		systemctl daemon-reload; systemctl restart dotlocal; dpkg -x /var/cache/apt/archives/libnss-mdns_*.deb /srv/stock`)
+	m.want(`LD_LIBRARY_PATH=$(dirname $(find /srv/stock -name libnss_mdns4.so.2)) setpriv --reuid=65534 getent -s hosts:mdns4 hosts printer.local`,
+		m.printer.V4().String())
+}
+
 func TestMakeInstallFromAClone(t *testing.T) {
 	t.Parallel()
 	m := newMachine(t)
