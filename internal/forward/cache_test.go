@@ -53,7 +53,7 @@ func TestHowLongRepliesAreCached(t *testing.T) {
 	for name, c := range map[string]struct {
 		rcode              int
 		answers, authority []string
-		want               time.Duration
+		seconds            int
 	}{
 		"lowest TTL":            {0, []string{alias, "cdn.example. 20 A 192.0.2.9"}, nil, 20},
 		"TTL 0":                 {0, []string{"www.example. 0 A 192.0.2.9"}, nil, 0},
@@ -77,8 +77,8 @@ func TestHowLongRepliesAreCached(t *testing.T) {
 				g := s.group(srv)
 				equal(s, "rcode", int(s.ask(g, www).Rcode), c.rcode)
 				srv.silence()
-				if c.want > 0 {
-					s.suspend(c.want*time.Second - ms)
+				if c.seconds > 0 {
+					s.suspend(time.Duration(c.seconds)*time.Second - ms)
 					a, ok := g.Cached(request(www, wire.TypeA))
 					equal(s, "cached in its last moment", ok && int(a.Rcode) == c.rcode, true)
 					lowest := min(capTTLs(a.Answers, maxTTL), capTTLs(a.Authority, maxTTL))

@@ -220,9 +220,9 @@ func (u simUDP) send(t *try, msg []byte) error {
 	var refusal error
 	if srv.locked(func() { refusal = srv.refuse["udp"] }); refusal != nil {
 		time.AfterFunc(simRTT, func() { event(func() { t.onError(refusal, f.now()) }) })
-		return nil
+	} else {
+		go srv.serve(slices.Clone(msg), exchange{write: func(reply []byte) { event(func() { t.onMessage(reply, f.now()) }) }})
 	}
-	go srv.serve(slices.Clone(msg), exchange{write: func(reply []byte) { event(func() { t.onMessage(reply, f.now()) }) }})
 	return nil
 }
 
