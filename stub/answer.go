@@ -13,6 +13,8 @@ const guardName = "DNS query"
 var (
 	noRoom        = lookup.Failure(wire.ServFail, wire.ErrorOther, "too many queries are waiting")
 	internalError = lookup.Failure(wire.ServFail, wire.ErrorOther, "internal error")
+	// It has no text, so that a forged source gets hardly more than was sent.
+	prohibited = lookup.Failure(wire.Refused, wire.ErrorProhibited, "")
 )
 
 // answerNow appends the reply to msg to buf, if that takes no waiting. If it
@@ -37,16 +39,13 @@ func (s *Server) answerNow(buf, msg []byte, from origin, now time.Time) (reply [
 
 	q := new(query)
 	answer, ok := q.parse(msg, from)
-	switch {
-	case !allowed:
-		// No text, so that a forged source gets hardly more than was sent.
+	if !allowed {
 		s.count.denied.Add(1)
-		answer = lookup.Failure(wire.Refused, wire.ErrorProhibited, "")
-	case !ok:
-	case !guard.Run(guardName, func() { answer, ok = s.resolver.Cached(q.request) }):
-		answer = internalError
-	case !ok:
-		return nil, q
+		answer = prohibited
+	} else if ok {
+		if answer, ok = s.cached(q); !ok {
+			return nil, q
+		}
 	}
 	reply, whole := s.appendReply(buf, q, &answer)
 	// Only what was asked twice gets here, so names asked once cost no memory.
@@ -54,6 +53,13 @@ func (s *Server) answerNow(buf, msg []byte, from origin, now time.Time) (reply [
 		s.memo.keep(&key, reply[len(buf):], &answer, now)
 	}
 	return reply, nil
+}
+
+func (s *Server) cached(q *query) (answer lookup.Answer, ok bool) {
+	if !guard.Run(guardName, func() { answer, ok = s.resolver.Cached(q.request) }) {
+		return internalError, true
+	}
+	return answer, ok
 }
 
 // await waits for the resolver. q must have entered the waiting room, and has

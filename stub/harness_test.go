@@ -201,13 +201,12 @@ func (c client) receive() *dns.Msg {
 }
 
 // expect reads a reply, which must be for name and have rcode.
-func (c client) expect(name string, rcode int) *dns.Msg {
+func (c client) expect(name string, rcode int) {
 	c.t.Helper()
 	m := c.receive()
 	if m.Rcode != rcode || len(m.Question) != 1 || m.Question[0].Name != dns.Fqdn(name) {
 		c.t.Fatalf("want %s for %s, got\n%v", dns.RcodeToString[rcode], name, m)
 	}
-	return m
 }
 
 func (c client) resolve(name string) {

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -11,7 +12,8 @@ import (
 )
 
 const (
-	cachedNames = 1000
+	cachedNames      = 1000
+	recordsPerPacket = 40
 	// mostForwarded is more names a second than any contender can take.
 	mostForwarded = 150_000
 	// leastAnswered keeps a server from scoring with errors or silence.
@@ -38,7 +40,8 @@ func measureCached(t lab.T, s settings) []*measure {
 	cpu := &measure{title: "CPU for a cached query", unit: cpuUnit, target: 1}
 
 	cores := splitCores(t)
-	n := newNetwork(t, numbered("device%d.local. 3600 A 192.0.2.200", cachedNames)...)
+	devices := numbered("device%d.local. 3600 A 192.0.2.200", cachedNames)
+	n := newNetwork(t, devices...)
 	var trials []trial
 	for _, server := range cores.start(n, stubs...) {
 		trials = append(trials, trial{server, numbered("host%d.bench.example", cachedNames), rate, cpu})
@@ -47,6 +50,9 @@ func measureCached(t lab.T, s settings) []*measure {
 				trial{server, numbered("device%d.local", cachedNames), local, nil},
 				trial{server, numbered("host%d.bench.example", 10*cachedNames), many, nil})
 		}
+	}
+	for records := range slices.Chunk(devices, recordsPerPacket) {
+		n.device.Announce(records...)
 	}
 	for _, tr := range trials {
 		tr.warm(t)
@@ -66,8 +72,7 @@ func measureForwarded(t lab.T, s settings) []*measure {
 	return []*measure{rate, cpu}
 }
 
-// warm asks for every name until all are answered. A querier limits the rate at
-// which it asks the link, so that can take a few tries.
+// warm asks for every name until all are answered.
 func (tr trial) warm(t lab.T) {
 	tr.process.WaitUntil("answer every name", func() bool {
 		r := tr.dnsperf(t, "-n", "1", "-q", "50", "-l", "20")

@@ -8,8 +8,9 @@ import (
 	"dotlocal/tests/lab"
 )
 
-// cachedLookups is the number of calls in one round.
-const cachedLookups = 2000
+// Cached lookups go in short blocks, as their time depends on which cores the
+// two processes happen to get.
+const blocksPerRound, callsPerBlock = 8, 500
 
 var modules = []contender{dotlocal, resolved, nssMDNS}
 
@@ -51,18 +52,13 @@ func (p prober) start(s server, what probe, count int) (wait func() float64) {
 }
 
 func measureCachedLookups(t lab.T, s settings) []*measure {
-	one := &measure{title: "Cached `getaddrinfo`, one address", unit: "µs", target: 0.6}
-	both := &measure{title: "Cached `getaddrinfo`, both families", unit: "µs"}
+	m := &measure{title: "Cached `getaddrinfo`, one address", unit: "µs", target: 0.6}
 	p := newProber(t)
-	servers := newNetwork(t, "printer.local. A 192.0.2.200", "printer.local. AAAA 2001:db8:1::200").start(modules...)
-	interleave(s.rounds, servers, func(_ int, server server) {
-		ipv4 := p.start(server, probe{"printer.local", "ipv4", 1}, cachedLookups)()
-		either := p.start(server, probe{"printer.local", "any", 2}, cachedLookups)()
-		t.Logf("%-24s %-9s %6s µs, both families %s µs", "Cached getaddrinfo", server.name, figure(ipv4), figure(either))
-		one.add(server.name, ipv4)
-		both.add(server.name, either)
+	servers := newNetwork(t, "printer.local. A 192.0.2.200").start(modules...)
+	interleave(s.rounds*blocksPerRound, servers, func(_ int, server server) {
+		m.add(server.name, p.start(server, probe{"printer.local", "ipv4", 1}, callsPerBlock)())
 	})
-	return []*measure{one, both}
+	return []*measure{m}
 }
 
 func measureFirstLookup(t lab.T, s settings) []*measure {
