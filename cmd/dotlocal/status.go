@@ -1,0 +1,213 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"dotlocal/internal/control"
+	"dotlocal/internal/forward"
+	"dotlocal/internal/multicast"
+)
+
+func init() { register(newStatus) }
+
+// statusSections lay out the sections of the optional parts.
+var statusSections []func(*page, *control.StatusReply)
+
+// registerSection has layOut called when the status has the section.
+func registerSection[T any](key control.Section[T], layOut func(*page, T)) {
+	statusSections = append(statusSections, func(p *page, s *control.StatusReply) {
+		if value, ok := key.Get(s); ok {
+			layOut(p, value)
+		}
+	})
+}
+
+func newStatus() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Show listeners, links, upstreams, caches and counters",
+		Long: `Show what the daemon is doing: its listeners, links, upstream servers and their
+health, the search list, the caches, and what it has dropped. Any user may ask.
+
+The exit status is 0 whenever the daemon answers; "dotlocal doctor" judges.`,
+		Example: `  dotlocal status
+  dotlocal status --json | jq '.upstream.servers[] | {server, health}'`,
+		Args: cobra.NoArgs,
+	}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		status, err := control.Status.Call(cmd.Context(), control.None{})
+		if err != nil {
+			return err
+		}
+		return report(cmd, *asJSON, &status, layOutStatus)
+	}
+	return cmd
+}
+
+func layOutStatus(p *page, s *control.StatusReply) {
+	d := s.Daemon
+	p.heading("dotlocal %s", d.Version)
+	p.field("process", "%d, up %s, %s resident", d.PID, describeUptime(d.UptimeSeconds), describeSize(d.ResidentBytes))
+	p.field("config", "%s", describeFiles(d.ConfigFiles))
+	if d.Panics > 0 {
+		p.row(red, "panics", fmt.Sprintf("%d, each of which cost one request; see the log", d.Panics))
+	}
+	for _, w := range s.Warnings {
+		p.row(yellow, "warning", w)
+	}
+	layOutClients(p, s)
+	layOutLinks(p, s.MDNS)
+	layOutUpstream(p, s)
+	for _, layOut := range statusSections {
+		layOut(p, s)
+	}
+}
+
+func layOutClients(p *page, s *control.StatusReply) {
+	stub := s.Stub
+	p.heading("Clients")
+	if len(stub.Listening) == 0 {
+		p.field("stub", "off")
+	} else {
+		p.field("stub", "%s", joined(stub.Listening))
+		if stub.Bypassed {
+			p.row(yellow, "", "bypassed: /etc/resolv.conf does not name the stub first")
+		}
+		p.field("queries", "%d over UDP, %d over TCP", stub.UDP, stub.TCP)
+		p.field("replies", "%s", describeCounts(stub.Replies))
+	}
+	p.field("NSS", "%s", counted(s.NSS.Requests, "request"))
+	p.field("dropped", "%s", describeCounts(map[string]uint64{
+		"ignored": stub.Ignored, "denied": stub.Denied, "overloaded": stub.Overloaded, "unsent": stub.Unsent,
+		"evicted_connections": stub.Evicted, "NSS refused": s.NSS.Refused,
+	}))
+}
+
+func layOutLinks(p *page, m control.MDNSStatus) {
+	switch {
+	case !m.Enabled:
+		p.heading("Multicast DNS is off")
+	case len(m.Links) == 0:
+		p.heading("Multicast DNS has no link")
+	default:
+		p.heading("Multicast DNS")
+		p.row(dim, "LINK", "IPv4", "IPv6", "SENT", "HEARD", "NAMES", "ADDRESSES")
+	}
+	for _, l := range m.Links {
+		p.row(plain, l.Name, string(l.IPv4), string(l.IPv6), fmt.Sprint(l.Queries), fmt.Sprint(l.Heard), fmt.Sprint(l.Names), joined(l.Addrs))
+	}
+	p.endTable()
+	for _, l := range m.Links {
+		if l.IPv4 == multicast.ModeOneShot || l.IPv6 == multicast.ModeOneShot {
+			p.row(yellow, l.Name, "one-shot queries, because another program does not share port 5353")
+		}
+		if l.LastError != "" {
+			p.row(yellow, l.Name, fmt.Sprintf("%s; last error: %s", counted(l.SendErrors, "failed send"), l.LastError))
+		}
+	}
+	layOutUnused(p, m.Unused)
+	p.field("cache", "%s in %s, %s", counted(m.Records, "record"), describeSize(m.Bytes), counted(m.Misses, "remembered miss"))
+	p.field("dropped", "%s", describeCounts(m.Drops))
+}
+
+// layOutUnused groups the links by reason: a container host has hundreds.
+func layOutUnused(p *page, links []control.UnusedLink) {
+	const named = 6
+	byReason := map[string][]string{}
+	for _, l := range links {
+		byReason[l.Reason] = append(byReason[l.Reason], l.Name)
+	}
+	for _, reason := range slices.Sorted(maps.Keys(byReason)) {
+		names := byReason[reason]
+		if len(names) > named {
+			names = append(names[:named], fmt.Sprintf("%d more", len(names)-named))
+		}
+		p.field("unused", "%s (%s)", joined(names), reason)
+	}
+}
+
+func layOutUpstream(p *page, s *control.StatusReply) {
+	u := s.Upstream
+	p.heading("Upstream DNS")
+	if len(u.Servers) > 0 || slices.ContainsFunc(u.Routes, func(r control.RouteStatus) bool { return len(r.Servers) > 0 }) {
+		p.row(dim, "SERVER", "HEALTH", "DELAY", "SENT", "HEARD", "FOR")
+	}
+	layOutServers(p, u.Servers, "all other names", u.Origin)
+	for _, r := range u.Routes {
+		layOutServers(p, r.Servers, r.Domain.Short(), r.Origin)
+	}
+	p.endTable()
+	if len(u.Servers) == 0 {
+		p.row(yellow, "servers", "none is known")
+	}
+	for _, r := range u.Routes {
+		if len(r.Servers) == 0 {
+			p.field("route", "%s via %s (%s)", r.Domain.Short(), r.Via, r.Origin)
+		}
+	}
+	var search []string
+	for _, domain := range s.Search {
+		search = append(search, domain.Short())
+	}
+	p.field("search", "%s", joined(search))
+	p.field("cache", "%s in %s of %s", counted(u.Cache.Entries, "answer"), describeSize(u.Cache.Bytes), describeSize(u.Cache.MaxBytes))
+	p.field("lookups", "%d from the cache (%d stale), %d forwarded, %d failed",
+		u.Cache.Hits+s.Stub.FastPath["upstream"], u.Cache.StaleHits, u.Misses, u.Failures)
+	p.field("dropped", "%s", describeCounts(u.DropsByReason()))
+}
+
+func layOutServers(p *page, servers []forward.ServerStatus, names, origin string) {
+	for _, s := range servers {
+		look, health, delay := plain, s.Health, "-"
+		if s.Problem != "" || s.Health != "up" {
+			look, health = yellow, strings.TrimSuffix(s.Health+": "+s.Problem, ": ")
+		} else if s.Queries == 0 {
+			health = "not asked yet"
+		}
+		if s.RTTMillis > 0 {
+			delay = fmt.Sprintf("%.1f ms", s.RTTMillis)
+		}
+		p.row(look, s.Server.String(), health, delay, fmt.Sprint(s.Queries), fmt.Sprint(s.Replies), fmt.Sprintf("%s (%s)", names, origin))
+	}
+}
+
+// describeCounts lists the counts that are not zero, the largest first.
+func describeCounts[K ~string](counts map[K]uint64) string {
+	var words []string
+	for _, key := range slices.SortedFunc(maps.Keys(counts), func(a, b K) int { return cmp.Or(cmp.Compare(counts[b], counts[a]), cmp.Compare(a, b)) }) {
+		if counts[key] > 0 {
+			words = append(words, fmt.Sprintf("%d %s", counts[key], strings.ReplaceAll(string(key), "_", " ")))
+		}
+	}
+	return joined(words)
+}
+
+func describeFiles(files []string) string {
+	if len(files) == 0 {
+		return "the defaults"
+	}
+	return joined(files)
+}
+
+func describeSize[N int | int64](bytes N) string {
+	if bytes < 1<<20 {
+		return fmt.Sprintf("%d kB", (bytes+1023)>>10)
+	}
+	return fmt.Sprintf("%.1f MB", float64(bytes)/(1<<20))
+}
+
+func describeUptime(seconds int64) string {
+	const day = 24 * 60 * 60
+	if seconds >= day {
+		return fmt.Sprintf("%dd%dh", seconds/day, seconds%day/3600)
+	}
+	return (time.Duration(seconds) * time.Second).String()
+}

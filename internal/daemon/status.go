@@ -1,0 +1,119 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strings"
+	"time"
+
+	"dotlocal/internal/clock"
+	"dotlocal/internal/config"
+	"dotlocal/internal/control"
+	"dotlocal/internal/forward"
+	"dotlocal/internal/guard"
+	"dotlocal/internal/lookup"
+	"dotlocal/internal/system"
+	"dotlocal/internal/wire"
+)
+
+// reporter is a part that has a section in the status. status is called while no
+// change is under way, so never during apply. A part that is off adds nothing.
+type reporter interface {
+	status(*control.StatusReply)
+}
+
+func (d *daemon) status(context.Context, control.None) (control.StatusReply, error) {
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	if d.stopped {
+		return control.StatusReply{}, errStopping
+	}
+	state, plan, nssStats := d.state.Load(), d.plan.Load(), d.nss.Stats()
+	s := control.StatusReply{
+		Daemon:   d.processStatus(state.Config),
+		Stub:     control.StubStatus{Stats: d.stub.Stats(), Bypassed: state.DNS.Bypassed && len(state.Config.Stub.Listen) > 0},
+		NSS:      control.NSSStatus{Requests: nssStats.Requests, Refused: nssStats.Refused},
+		MDNS:     control.MDNSStatus{Enabled: state.MulticastOn(), Status: d.multicast.Status(), Unused: unusedLinks(state)},
+		Upstream: upstreamStatus(plan, d.forwarder.Status()),
+		Search:   control.List(plan.Policy.Search),
+		Warnings: d.warningsLocked(),
+		Features: map[string]json.RawMessage{},
+	}
+	s.Stub.Listening = control.List(s.Stub.Listening)
+	for i := range s.MDNS.Links {
+		l := &s.MDNS.Links[i]
+		l.Name, l.LastError = wire.Printable(l.Name), wire.Printable(l.LastError)
+	}
+	for _, p := range d.parts {
+		if r, ok := p.(reporter); ok {
+			r.status(&s)
+		}
+	}
+	return s, nil
+}
+
+func (d *daemon) processStatus(c *config.Config) control.DaemonStatus {
+	path, _ := filepath.Abs(cmp.Or(d.ConfigPath, config.DefaultPath))
+	return control.DaemonStatus{
+		Version: d.Version, PID: os.Getpid(), UID: os.Geteuid(), UptimeSeconds: int64(clock.Now().Sub(d.started) / time.Second),
+		ConfigPath: path, ConfigFiles: control.List(c.Files),
+		ResidentBytes: residentBytes(), Goroutines: runtime.NumGoroutine(), Panics: guard.Panics(),
+	}
+}
+
+// residentBytes returns 0 where there is no /proc.
+func residentBytes() int64 {
+	var size, resident int64
+	text, _ := os.ReadFile("/proc/self/statm")
+	_, _ = fmt.Sscan(string(text), &size, &resident)
+	return resident * int64(os.Getpagesize())
+}
+
+func (d *daemon) warningsLocked() []string {
+	warnings := []string{}
+	for _, topic := range slices.Sorted(maps.Keys(d.complaints)) {
+		warnings = append(warnings, strings.Split(d.complaints[topic], "\n")...)
+	}
+	return warnings
+}
+
+func unusedLinks(state *system.State) []control.UnusedLink {
+	unused := []control.UnusedLink{}
+	for _, i := range state.Interfaces {
+		if reason := state.Refusal(i); reason != "" && !i.Loopback {
+			unused = append(unused, control.UnusedLink{Name: wire.Printable(i.Name), Reason: reason})
+		}
+	}
+	return unused
+}
+
+func upstreamStatus(plan *system.Plan, f forward.Status) control.UpstreamStatus {
+	health := func(u *system.Upstreams) []forward.ServerStatus {
+		same := func(s forward.ServerStatus, server lookup.Server) bool { return s.Server == server }
+		for _, g := range f.Groups {
+			if u != nil && g.TrustAD == u.TrustAD && slices.EqualFunc(g.Servers, u.Servers, same) {
+				return g.Servers
+			}
+		}
+		return []forward.ServerStatus{}
+	}
+	s := control.UpstreamStatus{
+		Servers: health(&plan.Default), Origin: plan.Default.Origin, Routes: []control.RouteStatus{},
+		Cache: f.Cache, InFlight: f.InFlight, Counts: f.Counts, Drops: f.Drops,
+	}
+	for i, domain := range plan.Policy.Domains {
+		via := config.ViaUpstream
+		if domain.Multicast {
+			via = config.ViaMulticast
+		}
+		s.Routes = append(s.Routes, control.RouteStatus{Domain: domain.Name, Via: string(via), Servers: health(plan.Domains[i]), Origin: domain.Origin})
+	}
+	return s
+}
