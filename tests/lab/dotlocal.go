@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"encoding/json"
 	"os"
 	"path/filepath"
 	"strings"
@@ -71,6 +72,28 @@ func (h *Host) StartDaemon(config string) *Process {
 		}
 	})
 	return p
+}
+
+// Status is the part of "dotlocal status --json" that tests rely on.
+type Status struct {
+	Daemon struct{ Goroutines, Panics int }
+	MDNS   struct {
+		Records int
+		Drops   map[string]int
+		Links   []struct {
+			Name       string
+			IPv4, IPv6 string // the mode
+			Sent       int    `json:"queries_sent"`
+			Heard      int    `json:"packets_heard"`
+		}
+	}
+}
+
+// Status asks the host's daemon for its status.
+func (h *Host) Status() (status Status) {
+	h.t.Helper()
+	must(h.t, "read the status", json.Unmarshal([]byte(h.MustRun(Binary(h.t), "status", "--json")), &status))
+	return status
 }
 
 // InstallModules puts the NSS modules that "make build" left where the host's
