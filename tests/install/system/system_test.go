@@ -150,19 +150,24 @@ func TestThePackagesWithoutSystemd(t *testing.T) {
 
 func TestTheDebReplacesLibnssMdnsAndSurvivesItsPurge(t *testing.T) {
 	t.Parallel()
-	m := newMachine(t)
-	m.boot(systemd)
-	m.rememberEtc()
-	m.apt("libnss-mdns")
-	m.run("dpkg -i /srv/dotlocal.deb")
-	m.wantResolving("mdns_minimal")
-	m.run("dpkg -P libnss-mdns; test ! -e /etc/dpkg/dpkg.cfg.d/dotlocal")
-	m.wantResolving("mdns_minimal")
-	m.run("dpkg -P dotlocal")
-	m.wantEtcAsItWas()
+	for name, install := range map[string]string{"dpkg": "dpkg -i", "apt": "apt-get install -qy"} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			m := newMachine(t)
+			m.boot(systemd)
+			m.rememberEtc()
+			m.apt("libnss-mdns")
+			m.run(install + ` /srv/dotlocal.deb; test -z "$(dpkg-divert --list dotlocal)"`)
+			m.wantResolving("mdns_minimal")
+			m.run("dpkg -P libnss-mdns; test ! -e /etc/dpkg/dpkg.cfg.d/dotlocal")
+			m.wantResolving("mdns_minimal")
+			m.run("dpkg -P dotlocal")
+			m.wantEtcAsItWas()
+		})
+	}
 }
 
-// serveDHCP offers a new DNS server, which gives "new.example" an address.
+// serveDHCP offers domain and a DNS server on which "new" in it has address.
 func (m *machine) serveDHCP(domain, address string) *lab.Process {
 	router := lab.NewHost(m.t, "router", m.lan)
 	return router.StartDnsmasq("--no-ping", "--dhcp-authoritative", "--leasefile-ro", "--dhcp-range=192.0.2.100,192.0.2.100",
