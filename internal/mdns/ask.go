@@ -161,3 +161,12 @@ func (a *ask) extraDue(l *link, now instant) instant {
 	}
 	return a.firstSent.add(extraDelays[a.extras])
 }
+
+// passExtras uses up the extra queries that are due, and reports whether any were.
+func (a *ask) passExtras(l *link, now instant) bool {
+	before := a.extras
+	for a.extraDue(l, now) <= now {
+		a.extras++
+	}
+	return a.extras != before
+}

@@ -30,9 +30,10 @@ func (q *Querier) send(l *link) {
 	var due, extra []*ask
 	for _, group := range l.asks {
 		for _, a := range group {
-			if a.due <= q.now {
+			// An extra query that is overtaken by a regular one is skipped.
+			if wantsExtra := a.passExtras(l, q.now); a.due <= q.now {
 				due = append(due, a)
-			} else if a.extraDue(l, q.now) <= q.now {
+			} else if wantsExtra {
 				extra = append(extra, a)
 			}
 		}
@@ -199,11 +200,6 @@ func (q *Querier) sendOneShot(l *link, b batch, families Families) {
 // sendExtras sends what it can of the extra queries, and skips the rest. They
 // leave room in the budget for the regular ones.
 func (q *Querier) sendExtras(l *link, asks []*ask) {
-	for _, a := range asks {
-		for a.extraDue(l, q.now) <= q.now {
-			a.extras++
-		}
-	}
 	slices.SortFunc(asks, byUrgency)
 	for len(asks) > 0 && l.limiter.used(q.now)+len(l.Families.Each()) <= q.budget(true) {
 		var b batch

@@ -95,10 +95,15 @@ func (w *walk) fallsBack(d *policy.Decision, res *result) bool {
 	if d.Fallback.OnlyIfUnreachable {
 		return w.r.sources.Unreachable(res.Answer)
 	}
-	if d.Route == policy.Upstream {
+	switch d.Route {
+	case policy.Upstream:
 		return len(res.Answers) == 0
+	case policy.Search:
+		return !res.found()
+	default:
+		// Only a real miss: a busy link may well have the name.
+		return res.missed && len(res.Answers) == 0
 	}
-	return !res.found()
 }
 
 func (w *walk) take(asked wire.Name, d *policy.Decision, route policy.Route) (res result) {

@@ -1,0 +1,115 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+
+	"dotlocal/tests/lab"
+)
+
+func TestMain(m *testing.M) { lab.Main(m) }
+
+var (
+	double = Command[int, int]{Name: "double"}
+	count  = Command[None, int]{Name: "count", Root: true}
+)
+
+// serve runs a server with both commands. countEndedC closes when count returns.
+func serve(t *testing.T) (stop func(), countEndedC chan struct{}) {
+	if err := os.MkdirAll(filepath.Dir(SocketPath), 0o755); err != nil {
+		t.Fatal(err)
+	}
+	ln, err := net.Listen("unix", SocketPath)
+	if err != nil {
+		t.Fatal(err)
+	}
+	s, countEndedC := NewServer(), make(chan struct{})
+	double.Handle(s, func(_ context.Context, n int) (int, error) { return 2 * n * n / n, nil })
+	count.HandleStream(s, func(ctx context.Context, _ None, send func(int) error) error {
+		defer close(countEndedC)
+		err := errors.Join(send(1), send(2))
+		<-ctx.Done()
+		return err
+	})
+	ctx, cancel := context.WithCancel(t.Context())
+	var serving sync.WaitGroup
+	serving.Go(func() { s.Serve(ctx, ln) })
+	stop = func() {
+		cancel()
+		serving.Wait()
+	}
+	t.Cleanup(stop)
+	return stop, countEndedC
+}
+
+func TestPanicEndsOnlyItsCommand(t *testing.T) {
+	serve(t)
+	if _, err := double.Call(t.Context(), 0); err == nil || !strings.Contains(err.Error(), "inside the daemon") {
+		t.Errorf("division by zero: %v", err)
+	}
+	if got, err := double.Call(t.Context(), 21); got != 42 || err != nil {
+		t.Errorf("got %d, %v", got, err)
+	}
+}
+
+func TestHangingUpCancelsAStream(t *testing.T) {
+	_, endedC := serve(t)
+	if err := count.Stream(t.Context(), None{}, func(int) error { return io.EOF }); !errors.Is(err, io.EOF) {
+		t.Error(err)
+	}
+	<-endedC
+}
+
+func TestStoppedDaemonIsToldApart(t *testing.T) {
+	stop, _ := serve(t)
+	during := count.Stream(t.Context(), None{}, func(int) error {
+		stop()
+		return nil
+	})
+	if _, after := double.Call(t.Context(), 1); !errors.Is(during, ErrNoDaemon) || !errors.Is(after, ErrNoDaemon) {
+		t.Errorf("during a command: %v; afterwards: %v", during, after)
+	}
+}
+
+func TestBadRequestsAreRefusedWithTheReason(t *testing.T) {
+	s := NewServer()
+	count.Handle(s, func(context.Context, None) (int, error) { return 0, nil })
+	for line, want := range map[string]string{
+		`{"version":1,"command":"count"}`: "needs root", `{"version":2,"command":"count"}`: "version 1",
+		`{"version":1,"command":"other"}`: "does not know", "count": "bad request", strings.Repeat(" ", maxRequest): "at most",
+	} {
+		if _, _, err := s.readRequest(strings.NewReader(line+"\n"), 1000); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%.40s: %v, want %q", line, err, want)
+		}
+	}
+}
+
+func TestOtherUsersCannotCrowdOutRoot(t *testing.T) {
+	s, admitted := NewServer(), map[uint32]int{}
+	for _, uid := range []uint32{1, 2, 3, 4, 5, 0} {
+		for s.admit(uid, +1) {
+			admitted[uid]++
+		}
+	}
+	if admitted[1] != maxPerUser || admitted[5] != 0 || admitted[0] != maxRoot || !s.admit(1, -1) || !s.admit(5, +1) {
+		t.Errorf("admitted %v", admitted)
+	}
+}
+
+func FuzzReadRequest(f *testing.F) {
+	f.Add(`{"version":1,"command":"count","args":{}}` + "\n")
+	s := NewServer()
+	count.Handle(s, func(context.Context, None) (int, error) { return 0, nil })
+	f.Fuzz(func(t *testing.T, text string) {
+		if _, _, err := s.readRequest(strings.NewReader(text), 1000); err == nil {
+			t.Error("an ordinary user got a command that needs root")
+		}
+	})
+}
