@@ -25,10 +25,12 @@ func TestALookupLeavesNoTrace(t *testing.T) {
 
 func TestParentAndChildResolveAfterEachOf1000Forks(t *testing.T) {
 	t.Parallel()
-	eachModule(t, allModules, func(m machine, _ string) {
-		m.serve(nss.SocketPath, table{})
-		m.expectHost("forks", "nas.local", "1000 children found it")
-	})
+	m := newMachine(t)
+	server := m.serve(nss.SocketPath, table{})
+	got := m.MustRun(append([]string{hostProgram(t), "forks", "git.local"}, allModules...)...)
+	if asked := server.Stats().Requests; got != "1000 children found it" || asked != uint64(2001*len(allModules)) {
+		t.Errorf("%s, in %d requests", got, asked)
+	}
 }
 
 func Test64ThreadsResolveAtOnce(t *testing.T) {

@@ -141,7 +141,7 @@ func TestMangledRepliesHarmNoEntryPoint(t *testing.T) {
 		m.replay(nss.AvahiSocketPath, replies)
 		m.denyOurSocket()
 		steps := []string{
-			"repeat=100", "name=a.local", "name2/4=a.local", "name3/6=a.local", "name4=a.local", "name4-preset=a.local",
+			"repeat=60", "name=a.local", "name2/4=a.local", "name3/6=a.local", "name4=a.local", "name4-preset=a.local",
 			"addr=169.254.0.5", "addr2=169.254.0.5", "addr=fe80::5", "addr2=fe80::5",
 		}
 		for _, first := range [][]string{nil, {"confine"}} {

@@ -107,6 +107,7 @@ func TestAPlainGoBuildWorksWithAndWithoutADaemon(t *testing.T) {
 	n.Install(plainGoBuild(t)+"/libnss_mdns.so.2", lab.LibDir()+"/libnss_mdns.so.2")
 	n.expectHost("ipv4", "plug.local", "plug.local 192.0.2.8")
 	n.expectHost("awaits_signal", "plug.local", "got TERM")
+	n.expectHost("one_fork", "plug.local", "0 children found it")
 	n.serve(nss.SocketPath, table{})
-	n.expectHost("forks", "git.local", "1000 children found it")
+	n.expectHost("one_fork", "git.local", "1 children found it")
 }

@@ -1,13 +1,14 @@
 // host is a program that resolves through glibc, and notices what that does
 // to it.
 //
-//	host MODE NAME
+//	host MODE NAME [MODULE...]
 //
 // Each mode is a function below. A failed check ends it with status 1.
 #define _GNU_SOURCE
 #include <dirent.h>
 #include <err.h>
 #include <netdb.h>
+#include <nss.h>
 #include <pthread.h>
 #include <sched.h>
 #include <signal.h>
@@ -25,6 +26,7 @@
 enum { FORKS = 1000, THREADS = 64, LOOKUPS_PER_THREAD = 5, SMALL_STACK = 64 << 10, CHILD_PATIENCE_S = 60 };
 
 static const char *name;
+static char **modules;
 
 static int lookup(int family, FILE *out)
 {
@@ -89,6 +91,16 @@ static void footprint(void)
 	printf(" unshare=%d", unshare(CLONE_NEWUSER) == 0);
 }
 
+// found_by_all asks each of the modules named or, with none, follows nsswitch.conf.
+static int found_by_all(void)
+{
+	for (char **module = modules; *module; module++) {
+		if (__nss_configure_lookup("hosts", *module) != 0 || lookup(AF_UNSPEC, NULL) != 0)
+			return 0;
+	}
+	return *modules || lookup(AF_UNSPEC, NULL) == 0;
+}
+
 // in_child returns whether a forked child found the name.
 static int in_child(void)
 {
@@ -98,21 +110,24 @@ static int in_child(void)
 	CHECK(child >= 0);
 	if (child == 0) {
 		alarm(CHILD_PATIENCE_S);
-		_exit(lookup(AF_UNSPEC, NULL) == 0);
+		_exit(found_by_all());
 	}
-	CHECK(lookup(AF_UNSPEC, NULL) == 0);
+	CHECK(found_by_all());
 	CHECK(waitpid(child, &status, 0) == child && WIFEXITED(status));
 	return WEXITSTATUS(status);
 }
 
-static void forks(void)
+static void fork_after_lookup(int count)
 {
 	int found = 0;
-	CHECK(lookup(AF_UNSPEC, NULL) == 0);
-	for (int i = 0; i < FORKS; i++)
+	CHECK(found_by_all());
+	for (int i = 0; i < count; i++)
 		found += in_child();
 	printf("%d children found it", found);
 }
+
+static void one_fork(void) { fork_after_lookup(1); }
+static void forks(void) { fork_after_lookup(FORKS); }
 
 // early_fork forks when the module is loaded, but has had nothing to do.
 static void early_fork(void)
@@ -214,10 +229,11 @@ int main(int argc, char **argv)
 		void (*run)(void);
 	} modes[] = {
 		MODE(any),     MODE(ipv4),	  MODE(ipv6),	   MODE(footprint),	MODE(forks),  MODE(early_fork),
-		MODE(threads), MODE(interrupted), MODE(cancelled), MODE(awaits_signal), MODE(secure),
+		MODE(threads), MODE(interrupted), MODE(cancelled), MODE(awaits_signal), MODE(secure), MODE(one_fork),
 	};
 
-	CHECK(argc == 3);
+	CHECK(argc >= 3);
+	modules = argv + 3;
 	name = argv[2];
 	for (size_t i = 0; i < sizeof modes / sizeof *modes; i++) {
 		if (!strcmp(argv[1], modes[i].name)) {

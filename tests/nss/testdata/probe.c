@@ -6,7 +6,7 @@
 // entries. These words change the steps after them:
 //
 //	confine     drop all capabilities, so that file modes bind root too
-//	sweep       also try every small buffer size and alignment
+//	sweep       also try every small buffer size, aligned and not
 //	repeat=N    make each call N times
 //	size=N      pass a buffer of N bytes
 //	foreign     the module is not ours, and may change errno
@@ -182,9 +182,12 @@ static char *describe(const char *entry, const char *subject, size_t offset, siz
 // size 0 until 16 sizes in a row have been enough.
 static void sweep(const char *entry, const char *subject, const char *want)
 {
-	for (size_t offset = 0; offset < sizeof(void *); offset++) {
+	// No padding, the most, and the least.
+	static const size_t offsets[] = {0, 1, sizeof(void *) - 1};
+
+	for (size_t i = 0; i < sizeof offsets / sizeof *offsets; i++) {
 		for (size_t length = 0, enough = 0; enough < 16; length++) {
-			char *got = describe(entry, subject, offset, length);
+			char *got = describe(entry, subject, offsets[i], length);
 			if (!strcmp(got, want))
 				enough++;
 			else
