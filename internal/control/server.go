@@ -88,7 +88,7 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) {
 			time.Sleep(acceptPause)
 			continue
 		}
-		uid, err := peerUID(conn)
+		uid, err := connUID(conn)
 		if err != nil || !s.admit(uid, +1) {
 			_ = write(conn, response{Error: "too many connections to the daemon"})
 			_ = conn.Close()
@@ -119,7 +119,7 @@ func (s *Server) admit(uid uint32, change int) bool {
 }
 
 func (s *Server) serve(daemonCtx context.Context, conn net.Conn, uid uint32) {
-	ctx, cancel := context.WithCancel(daemonCtx)
+	ctx, cancel := context.WithCancel(context.WithValue(daemonCtx, uidKey{}, uid))
 	var hangUp sync.WaitGroup
 	defer hangUp.Wait()
 	defer conn.Close()
@@ -175,7 +175,15 @@ func write(conn net.Conn, r response) error {
 	return json.NewEncoder(conn).Encode(r)
 }
 
-func peerUID(conn net.Conn) (uint32, error) {
+type uidKey struct{}
+
+// PeerUID returns the user whose command a handler's ctx belongs to.
+func PeerUID(ctx context.Context) uint32 {
+	uid, _ := ctx.Value(uidKey{}).(uint32)
+	return uid
+}
+
+func connUID(conn net.Conn) (uint32, error) {
 	sc, ok := conn.(syscall.Conn)
 	if !ok {
 		return 0, errors.ErrUnsupported

@@ -123,6 +123,8 @@ func newDaemon(ctx context.Context, opts Options, cfg *config.Config) *daemon {
 
 // start binds every socket, and only then gives up root and lets clients in.
 func (d *daemon) start(cfg *config.Config) error {
+	d.changing.Lock()
+	defer d.changing.Unlock()
 	state := &system.State{Config: cfg}
 	follow, err := d.watch(state)
 	if err != nil {
@@ -138,7 +140,7 @@ func (d *daemon) start(cfg *config.Config) error {
 	if err != nil {
 		return err
 	}
-	dropRoot := d.prepareDirectories(cfg)
+	dropRoot := d.prepareDirectories()
 	if err := errors.Join(d.applyParts(state), dropRoot()); err != nil {
 		return err
 	}

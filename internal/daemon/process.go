@@ -45,14 +45,12 @@ func limitHeap(c *config.Config) {
 
 // prepareDirectories, in a daemon started as root, hands its directories to its
 // user. It returns the function that gives up root.
-func (d *daemon) prepareDirectories(cfg *config.Config) (dropRoot func() error) {
+func (d *daemon) prepareDirectories() (dropRoot func() error) {
 	if os.Geteuid() != 0 {
 		return func() error { return nil }
 	}
 	u := privilege.DaemonUser()
-	if cfg.Responder.Enabled {
-		_ = os.MkdirAll(stateDir, 0o755) // the responder says so if it cannot store its name
-	}
+	_ = os.MkdirAll(stateDir, 0o755) // the responder says so if it cannot store its name
 	for _, dir := range []string{filepath.Dir(nss.SocketPath), stateDir} {
 		if err := os.Chown(dir, u.UID, u.GID); err != nil && !errors.Is(err, fs.ErrNotExist) && !privilege.Unavailable(err) {
 			slog.Warn("cannot hand a directory to the daemon's user", "error", err)

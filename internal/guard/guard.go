@@ -13,7 +13,7 @@ const maxLogged = 20
 
 var panics atomic.Uint64
 
-// Recover, deferred directly, logs and counts a panic and lets the function
+// Recover logs and counts a panic, and lets the function that deferred it
 // return. where names the kind of request.
 func Recover(where string) {
 	if v := recover(); v != nil {

@@ -200,7 +200,7 @@ func (q *Querier) askAgain(l *link) {
 	}
 }
 
-// AllLinks, in place of a link's index, means every link.
+// AllLinks stands in place of a link's index, for every link.
 const AllLinks = 0
 
 func (l *link) in(scope int) bool { return scope == AllLinks || scope == l.Index }

@@ -39,11 +39,12 @@ func (q *Querier) send(l *link) {
 		}
 	}
 	due = slices.DeleteFunc(due, func(a *ask) bool {
-		if q.answeredForGood(l, a) {
+		switch {
+		case q.answeredForGood(l, a):
 			a.due = never
-		} else if a.needs(l) == 0 {
+		case a.needs(l) == 0:
 			q.markSent(l, a)
-		} else {
+		default:
 			return false
 		}
 		return true

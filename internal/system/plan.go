@@ -124,7 +124,7 @@ func (s *State) ownNames() []wire.Name {
 	if !inLocal.IsRoot() {
 		names = append(names, inLocal)
 	}
-	return names
+	return append(names, s.LinkAliases...)
 }
 
 func (s *State) ownAddrs() []lookup.HostAddr {

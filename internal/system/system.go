@@ -36,7 +36,9 @@ type State struct {
 	// LinkName, unless it is the root, is the name that the responder holds. It
 	// takes the place of the host name's NAME.local, which may be another's.
 	LinkName wire.Name
-	Switches Switches
+	// LinkAliases are the responder's further names for this machine.
+	LinkAliases []wire.Name
+	Switches    Switches
 	// Discovered are servers that the link offers, for when no other is known.
 	Discovered []lookup.Server
 }

@@ -165,7 +165,7 @@ func TestSloppyPacketsAreRead(t *testing.T) {
 
 func TestUnicastParseIsStrict(t *testing.T) {
 	data := pack(t, sample(t))
-	for size := range len(data) {
+	for size := range data {
 		if _, err := Parse(data[:size]); err == nil {
 			t.Fatalf("a message cut to %d bytes was read", size)
 		}
