@@ -1,0 +1,103 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"dotlocal/internal/config"
+	"dotlocal/internal/control"
+	"dotlocal/internal/proxy"
+	"dotlocal/internal/wire"
+)
+
+func init() {
+	register(newDelegation)
+	registerSection(control.ProxySection, layOutProxy)
+}
+
+func newDelegation() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "delegation",
+		Short: "Print the records that delegate the Discovery Proxy's zones",
+		Long: `Print, in zone file form, the records that the site's DNS servers need for each
+[[proxy]] entry: NS records, the proxy's addresses, and the pointers by which
+clients find the browsing domain. It reads the configuration, and needs no daemon.`,
+		Example: `  dotlocal delegation
+  dotlocal delegation --config ./test.toml --json`,
+		Args: cobra.NoArgs,
+	}
+	path := cmd.Flags().String("config", "", "read `FILE` and conf.d/*.toml beside it (default "+config.DefaultPath+")")
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		c, err := config.Load(*path)
+		if err != nil {
+			return err
+		}
+		if len(c.Proxies) == 0 {
+			return errors.New("the configuration has no [[proxy]] entry")
+		}
+		warnOfPorts(cmd.ErrOrStderr(), c.Proxies)
+		entries := proxy.Delegation(c.Proxies)
+		if *asJSON {
+			return printJSON(cmd.OutOrStdout(), entries)
+		}
+		return printDelegation(cmd.OutOrStdout(), entries)
+	}
+	return cmd
+}
+
+func warnOfPorts(w io.Writer, proxies []config.Proxy) {
+	const dnsPort = 53
+	for _, p := range proxies {
+		for _, l := range p.Listen {
+			if l.Port() != dnsPort {
+				fmt.Fprintf(w, "dotlocal: a delegation cannot name a port, so resolvers will not find %s by it\n", l)
+			}
+		}
+	}
+}
+
+var delegationHeadings = map[proxy.Purpose]string{
+	proxy.Delegate:  "each record goes into the zone above its name",
+	proxy.Locate:    "the proxy's addresses, unless its name has them already",
+	proxy.Recommend: "optional, so that clients of the parent domain browse the link unasked",
+}
+
+func printDelegation(w io.Writer, entries []proxy.Entry) error {
+	var text strings.Builder
+	var last proxy.Entry
+	for _, e := range entries {
+		if e.Interface != last.Interface || e.Purpose != last.Purpose {
+			fmt.Fprintf(&text, "\n; %s: %s\n", e.Interface, delegationHeadings[e.Purpose])
+		}
+		fmt.Fprintln(&text, e)
+		last = e
+	}
+	_, err := io.WriteString(w, strings.TrimPrefix(text.String(), "\n"))
+	return err
+}
+
+func layOutProxy(p *page, s proxy.Status) {
+	p.heading("Discovery Proxy")
+	offersPush := false
+	for _, l := range s.Links {
+		text := fmt.Sprintf("%s (%s) on %s", l.Zones[0].Short(), counted(len(l.Zones), "zone"), joined(l.Listen))
+		if len(l.PushListen) > 0 {
+			text, offersPush = text+"; DNS Push on "+joined(l.PushListen), true
+		}
+		if l.Up {
+			p.row(plain, l.Interface, text)
+		} else {
+			p.row(yellow, l.Interface, "link is not up; "+text)
+		}
+	}
+	p.field("queries", "%d: %d refused, %d failed, %d waiting", s.Queries, s.Replies[wire.Refused.String()], s.Replies[wire.ServFail.String()], s.Waiting)
+	if offersPush {
+		p.field("push", "%s, %s; %d refused, %d dropped",
+			counted(s.Push.Sessions, "session"), counted(s.Push.Subscriptions, "subscription"), s.Push.Refused, s.Push.Dropped)
+	}
+}

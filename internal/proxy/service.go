@@ -1,0 +1,159 @@
+package proxy
+
+import (
+	"context"
+	"maps"
+	"net/netip"
+	"os"
+	"reflect"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"dotlocal/internal/config"
+	"dotlocal/internal/mdns"
+	"dotlocal/stub"
+)
+
+// farewell is how long a listener that goes waits for its queries' answers, and
+// for its subscribers to leave.
+const farewell = time.Second
+
+// Service runs the proxies of a configuration. Its methods are for one
+// goroutine at a time.
+type Service struct {
+	querier   Querier
+	inherited []*os.File
+	waiting   atomic.Int64
+
+	// config is what is in force; nil after a failure, when only a part may be.
+	config    *config.Config
+	sites     []*site
+	listeners map[netip.AddrPort]*listener
+	push      *pushService
+	certs     certificates
+}
+
+// listener serves one address. Each has a server to itself, so that it answers
+// only for the entries that name it.
+type listener struct {
+	*resolver
+	server *stub.Server
+}
+
+// audience is what one address serves, and to whom at most.
+type audience struct {
+	zones zoneTable
+	allow []netip.Prefix
+	sites []int
+}
+
+func audiences(sites []*site, addrsOf func(*site) []netip.AddrPort) map[netip.AddrPort]*audience {
+	byAddr := map[netip.AddrPort]*audience{}
+	for i, s := range sites {
+		for _, addr := range addrsOf(s) {
+			if byAddr[addr] == nil {
+				byAddr[addr] = &audience{zones: zoneTable{}}
+			}
+			a := byAddr[addr]
+			a.zones.add(s)
+			a.allow, a.sites = append(a.allow, s.allow...), append(a.sites, i)
+		}
+	}
+	for _, a := range byAddr {
+		slices.SortFunc(a.allow, netip.Prefix.Compare)
+		a.allow = slices.Compact(a.allow)
+	}
+	return byAddr
+}
+
+// New returns a service with no proxies. inherited is as for stub.Options.
+func New(querier Querier, inherited []*os.File) *Service {
+	return &Service{querier: querier, inherited: inherited, listeners: map[netip.AddrPort]*listener{}}
+}
+
+// Apply puts the proxies of c in force on links, and reads their certificates
+// again if c is new. Unless the entries differ, no client notices. After an
+// error, call it again with the configuration to go back to.
+func (s *Service) Apply(c *config.Config, links []mdns.Link) error {
+	if c != s.config {
+		if err := s.configure(c, links); err != nil {
+			return err
+		}
+	}
+	changed := false
+	for _, site := range s.sites {
+		changed = site.follow(links) || changed
+	}
+	if changed && s.push != nil {
+		s.push.topics.linksChanged()
+	}
+	return nil
+}
+
+func (s *Service) configure(c *config.Config, links []mdns.Link) error {
+	if err := s.certs.load(c); err != nil {
+		return err
+	}
+	if s.config != nil && reflect.DeepEqual(s.config.Proxies, c.Proxies) {
+		s.config = c
+		return nil
+	}
+	s.config, s.sites = nil, nil
+	for i := range c.Proxies {
+		site := newSite(&c.Proxies[i], s.querier)
+		site.follow(links)
+		s.sites = append(s.sites, site)
+	}
+	wanted := audiences(s.sites, func(s *site) []netip.AddrPort { return config.AddrPorts(s.Listen) })
+	s.stopAllBut(wanted)
+	for _, addr := range slices.SortedFunc(maps.Keys(wanted), netip.AddrPort.Compare) {
+		a := wanted[addr]
+		if s.listeners[addr] == nil {
+			s.listeners[addr] = s.newListener()
+		}
+		if err := s.listeners[addr].serve(a, addr); err != nil {
+			return c.Errorf(config.Key("proxy", a.sites[0], "listen"), "%w", err)
+		}
+	}
+	if err := s.startPush(c); err != nil {
+		return err
+	}
+	s.config = c
+	return nil
+}
+
+func (s *Service) newListener() *listener {
+	r := &resolver{waiting: &s.waiting}
+	return &listener{r, stub.New(r, stub.Options{Authoritative: true, Inherited: s.inherited})}
+}
+
+func (l *listener) serve(a *audience, addrs ...netip.AddrPort) error {
+	l.zones.Store(&a.zones)
+	return l.server.Configure(stub.Config{Listen: addrs, Allow: a.allow})
+}
+
+// stopAllBut also ends DNS Push, whose clients are told to subscribe again.
+func (s *Service) stopAllBut(wanted map[netip.AddrPort]*audience) {
+	ctx, cancel := context.WithTimeout(context.Background(), farewell)
+	defer cancel()
+	var stopping sync.WaitGroup
+	for addr, l := range s.listeners {
+		if wanted[addr] == nil {
+			delete(s.listeners, addr)
+			stopping.Go(func() { l.server.Shutdown(ctx) })
+		}
+	}
+	if s.push != nil {
+		s.push.stop(ctx)
+		s.push = nil
+	}
+	stopping.Wait()
+}
+
+// Close stops every listener.
+func (s *Service) Close() {
+	s.stopAllBut(nil)
+	s.config, s.sites = nil, nil
+}

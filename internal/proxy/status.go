@@ -1,0 +1,50 @@
+package proxy
+
+import (
+	"net/netip"
+
+	"dotlocal/internal/config"
+	"dotlocal/internal/push"
+	"dotlocal/internal/wire"
+)
+
+// Status describes the proxies. A listener's counts start when it does, and those
+// of DNS Push at the last change to the entries.
+type Status struct {
+	Links   []LinkStatus      `json:"links"`
+	Queries uint64            `json:"queries"`
+	Replies map[string]uint64 `json:"replies"`
+	Waiting int               `json:"waiting"`
+	Push    push.Stats        `json:"push"`
+}
+
+// LinkStatus describes the proxy of one link.
+type LinkStatus struct {
+	Interface  string           `json:"interface"`
+	Up         bool             `json:"up"`
+	Zones      []wire.Name      `json:"zones"`
+	Listen     []netip.AddrPort `json:"listen"`
+	PushListen []netip.AddrPort `json:"push_listen"`
+}
+
+// Status returns the present state.
+func (s *Service) Status() Status {
+	status := Status{Links: []LinkStatus{}, Replies: map[string]uint64{}, Waiting: int(s.waiting.Load())}
+	for _, site := range s.sites {
+		status.Links = append(status.Links, LinkStatus{
+			Interface: site.Interface, Up: site.link.Load() != noLink, Zones: site.Zones(),
+			Listen: config.AddrPorts(site.Listen), PushListen: append([]netip.AddrPort{}, site.PushListen()...),
+		})
+	}
+	for _, l := range s.listeners {
+		stats := l.server.Stats()
+		status.Queries += stats.UDP + stats.TCP
+		for rcode, n := range stats.Replies {
+			status.Replies[rcode] += n
+		}
+	}
+	if s.push != nil {
+		status.Push = s.push.server.Stats()
+	}
+	return status
+}
