@@ -271,7 +271,7 @@ func inPart(p part) func(change) bool { return func(c change) bool { return c.Pa
 
 // remove undoes a part and drops it from the record.
 func (in *installer) remove(p part) error {
-	if !slices.ContainsFunc(in.record.Changes, inPart(p)) {
+	if !in.record.has(p) {
 		return nil
 	}
 	if err := in.revert(inPart(p)); err != nil {

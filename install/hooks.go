@@ -75,6 +75,14 @@ func (in *installer) hookResolvconf(context.Context) error {
 			return in.addBlock(openresolvConf, hook("resolvconf.conf"), 0o644)
 		}
 	}
+	for _, dir := range []string{"/etc/ppp/ip-up.d", "/etc/ppp/ip-down.d"} {
+		if !in.exists(dir) {
+			continue
+		}
+		if err := in.add(partStub, dir+"/000dotlocal", fileNode(in.script("ppp.sh"), 0o755)); err != nil {
+			return err
+		}
+	}
 	if err := in.add(partStub, path, linkNode(in.program())); err != nil || !in.exists("/etc/dhcpcd.conf") {
 		return err
 	}

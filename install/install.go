@@ -207,8 +207,13 @@ func (in *installer) hookNSS() error {
 }
 
 func (in *installer) installNSSOnly(ctx context.Context) error {
-	if err := in.releaseStub(ctx); err != nil {
-		return err
+	if in.record.has(partStub) {
+		// This is the way out when the daemon is broken, so a failure from
+		// here on must not point resolv.conf at it again.
+		err := in.releaseStub(ctx)
+		if in.undo = nil; err != nil {
+			return err
+		}
 	}
 	if in.resolvedInUse() || in.portIsAnothers(ctx) {
 		if err := in.add(partNSSOnly, stubOffPath, fileNode(hook("stub-off.toml"), 0o644)); err != nil {

@@ -65,6 +65,8 @@ func (r *record) find(path string) *change {
 	return nil
 }
 
+func (r *record) has(p part) bool { return slices.ContainsFunc(r.Changes, inPart(p)) }
+
 // loadRecord leaves in.record.Version at 0 if dotlocal is not installed.
 func (in *installer) loadRecord() error {
 	name, err := rootpath.Entry(in.Root, recordPath)

@@ -211,7 +211,7 @@ func addedLines(edited, original string) string {
 
 // releaseStub gives resolv.conf and port 53 back.
 func (in *installer) releaseStub(ctx context.Context) error {
-	if !slices.ContainsFunc(in.record.Changes, inPart(partStub)) {
+	if !in.record.has(partStub) {
 		return nil
 	}
 	inUse := in.system().Load()

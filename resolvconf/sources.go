@@ -57,6 +57,7 @@ const (
 	rankLink                 // DHCP and network managers
 	rankOriginal             // resolv.conf before installation
 	rankSplitVPN             // a VPN with domains of its own
+	rankFallback             // servers that /etc/resolv.conf lists after ours
 )
 
 // A source is one file's contribution.
@@ -110,9 +111,15 @@ func (l *loader) loadSystem() {
 	text, ok := l.read(resolvfile.System)
 	file := resolvfile.Parse(text)
 	l.bypassed = len(file.Servers) == 0 || !l.isSelf(file.Servers[0])
-	if ok && !l.SkipResolvConf && !resolvfile.IsOurs(text) {
-		l.add(&source{File: file, path: resolvfile.System, rank: rankSystem, why: "resolv.conf lists them"})
+	if !ok || l.SkipResolvConf || resolvfile.IsOurs(text) {
+		return
 	}
+	if !l.bypassed {
+		fallback := &resolvfile.File{Servers: file.Servers[1:], Options: file.Options}
+		l.add(&source{File: fallback, path: resolvfile.System, rank: rankFallback, why: "resolv.conf lists them after dotlocal"})
+		file.Servers = file.Servers[:1]
+	}
+	l.add(&source{File: file, path: resolvfile.System, rank: rankSystem, why: "resolv.conf lists them"})
 }
 
 func (l *loader) loadFile(path string, rank rank, why string) bool {
@@ -133,6 +140,11 @@ func (l *loader) loadFragments(dir, owner string) {
 		path := filepath.Join(dir, name)
 		// dhcpcd leaves its old file behind once it has found a resolvconf.
 		if l.fragments[name] {
+			continue
+		}
+		// A cache on this machine announces itself as "lo.NAME" to any
+		// resolvconf, and takes its own servers from resolv.conf: from us.
+		if dir == resolvfile.FragmentDir && strings.HasPrefix(name+".", "lo.") {
 			continue
 		}
 		stored, ok := l.read(path)

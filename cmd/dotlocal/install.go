@@ -22,10 +22,10 @@ servers to it. Without systemd, start "dotlocal serve" first.
 resolv.conf is switched only once the stub answers, and everything is put back
 if names then fail to resolve. Running it again is safe; "dotlocal uninstall"
 undoes it.`,
-		Example: `  dotlocal install --dry-run
+		Example: `  sudo dotlocal install --dry-run
   sudo dotlocal install
   sudo dotlocal install --nss-only
-  dotlocal install --root /mnt/image`,
+  sudo dotlocal install --root /mnt/image`,
 		Args: cobra.NoArgs,
 	}
 	opts := installFlags(cmd)
