@@ -3,6 +3,7 @@ package install
 import (
 	"context"
 	"embed"
+	"errors"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -59,7 +60,7 @@ func (in *installer) addHooks(ctx context.Context) error {
 func (in *installer) hookResolvconf(context.Context) error {
 	// Some VPN scripts call /sbin/resolvconf by its full path.
 	path := "/usr/sbin/resolvconf"
-	if dir, _ := rootpath.Follow(in.Root, "/usr/sbin"); unix.Access(dir, unix.W_OK) == unix.EROFS { //nolint:errorlint // Access returns a bare Errno.
+	if dir, _ := rootpath.Follow(in.Root, "/usr/sbin"); errors.Is(unix.Access(dir, unix.W_OK), unix.EROFS) {
 		path = "/usr/local/sbin/resolvconf"
 	}
 	if found := in.firstExisting("resolvconf", commandDirs...); found != "" {

@@ -43,7 +43,7 @@ func (sys System) Publish(snap *Snapshot, upstreams []netip.AddrPort) error {
 		}
 	}
 	if unix.Access(dir, unix.W_OK) != nil {
-		return nil // nobody gave it to us, so nothing relies on the files
+		return nil //nolint:nilerr // Nobody gave it to us, so nothing relies on the files.
 	}
 	file := resolvfile.File{Servers: upstreams, Search: snap.Search(), Options: snap.options, Sortlist: snap.sortlist}
 	return errors.Join(update(stubPath, file.StubText()), update(upstreamsPath, file.UpstreamsText()))

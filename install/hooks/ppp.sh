@@ -3,6 +3,9 @@
 # resolvconf's own hook as soon as there is a command of that name.
 # shellcheck disable=SC2154
 [ -x @DOTLOCAL@ ] || exit 0
+case $PPP_IPPARAM in
+nm-*-service-* | /org/freedesktop/NetworkManager/*) exit 0 ;; # it reports its own
+esac
 case $0 in
 */ip-down.d/*) @DOTLOCAL@ resolvconf -f -d "$PPP_IFACE.pppd" ;;
 *)

@@ -152,7 +152,7 @@ func (w *Watcher) watch(path string, before fs.FileInfo) error {
 	}
 	info, err := os.Lstat(path)
 	if err != nil || !info.IsDir() && !info.Mode().IsRegular() {
-		return nil
+		return nil //nolint:nilerr // Out of reach is not a failure.
 	}
 	if before != nil && !os.SameFile(before, info) {
 		_ = w.inotify.Remove(path) // the kernel may have dropped it already

@@ -2,6 +2,7 @@ package nsswitch
 
 import (
 	"bytes"
+	"errors"
 	"slices"
 	"strings"
 )
@@ -14,12 +15,12 @@ const (
 )
 
 // Add returns data with Entry on its hosts line, ahead of the sources that ask
-// DNS. An mdns source that is there already is kept instead. The error is a
-// fatal Problem: glibc would not read the result.
+// DNS. An mdns source that is there already is kept instead. The error names
+// a fatal Problem: glibc would not read the result.
 func Add(data []byte) ([]byte, error) {
 	h := Parse(data)
 	if i := slices.IndexFunc(h.Problems, func(p Problem) bool { return p.Fatal }); i >= 0 {
-		return nil, h.Problems[i]
+		return nil, errors.New(h.Problems[i].String())
 	}
 	text := string(data)
 	last := h.Line == 0 || h.Line > bytes.Count(data, []byte("\n"))

@@ -83,8 +83,8 @@ type Problem struct {
 	Fatal bool
 }
 
-// Error returns "line N: TEXT".
-func (p Problem) Error() string { return fmt.Sprintf("line %d: %s", p.Line, p.Text) }
+// String returns "line N: TEXT".
+func (p Problem) String() string { return fmt.Sprintf("line %d: %s", p.Line, p.Text) }
 
 // Hosts is how glibc looks up host names.
 type Hosts struct {

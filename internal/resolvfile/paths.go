@@ -15,8 +15,8 @@ const (
 	System = "/etc/resolv.conf"
 
 	// RunDir holds the two generated files. The paths are systemd-resolved's
-	// because they are the ones that other software knows: AppArmor, SELinux
-	// and snap let confined programs follow /etc/resolv.conf to StubFile and
+	// because they are the ones that other software knows: AppArmor's stock
+	// rules let confined programs follow /etc/resolv.conf to StubFile and
 	// to few other places, and Docker and Podman open UpstreamsFile whenever
 	// the only name server is 127.0.0.53.
 	RunDir        = "/run/systemd/resolve"

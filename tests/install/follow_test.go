@@ -113,6 +113,18 @@ func TestWgQuickTakesEveryNameAndGivesThemBack(t *testing.T) {
 	n.awaitText("/etc/resolv.conf", "search lan\n")
 }
 
+func TestPPPsServersReachTheDaemon(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, 2)
+	n.shell("mkdir -p /etc/ppp/ip-up.d /etc/ppp/ip-down.d")
+	n.laptop.StartDaemon("")
+	n.laptop.MustRun("dotlocal", "install")
+	n.shell(fmt.Sprintf("PPP_IFACE=ppp0 USEPEERDNS=1 DNS1=%v /etc/ppp/ip-up.d/000dotlocal", n.servers[1].V4()))
+	n.await(n.servers[1], "www.example.com.")
+	n.shell("PPP_IFACE=ppp0 /etc/ppp/ip-down.d/000dotlocal")
+	n.await(n.servers[0], "www.example.com.")
+}
+
 func TestASplitVPNsNamesNeverLeak(t *testing.T) {
 	t.Parallel()
 	const dispatch = "CONNECTION_UUID=1-2 VPN_IP4_NAMESERVERS=$server VPN_IP4_DOMAINS=corp.example /etc/NetworkManager/dispatcher.d/50-dotlocal tun0 "

@@ -99,6 +99,9 @@ func TestAnOverwrittenResolvConfIsFollowedAndNotFoughtOver(t *testing.T) {
 	if text := n.laptop.ReadFile("/etc/resolv.conf"); text != n.servers[1].line()+"\n" {
 		t.Errorf("resolv.conf was rewritten:\n%s", text)
 	}
+	if status := n.laptop.MustRun("dotlocal", "status", "--json"); !strings.Contains(status, `"bypassed": true`) {
+		t.Errorf("status:\n%s", status)
+	}
 	n.laptop.MustRun("dotlocal", "install")
 	n.awaitText("/etc/resolv.conf", "nameserver 127.0.0.53\n")
 	n.wantGlibc(n.servers[1], "www.example.com.")

@@ -79,6 +79,18 @@ func TestARestartDropsNoQueryAndTheWatchdogEndsAHang(t *testing.T) {
 	m.wantResolving("dns")
 }
 
+func TestNSSOnlyIsAWayOutWhenTheDaemonCannotStart(t *testing.T) {
+	t.Parallel()
+	m := newMachine(t)
+	m.boot(systemd)
+	m.rememberEtc()
+	m.run("dpkg -i /srv/dotlocal.deb; dotlocal install; echo broken >/etc/dotlocal/config.toml")
+	m.run("if dotlocal install --nss-only; then exit 1; fi")
+	m.wantResolving()
+	m.run("rm /etc/dotlocal/config.toml; dpkg -r dotlocal")
+	m.wantEtcAsItWas()
+}
+
 func TestTheUnitCanBeGivenAvahisSocket(t *testing.T) {
 	t.Parallel()
 	m := newMachine(t)
