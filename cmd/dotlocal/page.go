@@ -57,10 +57,15 @@ func report[T any](cmd *cobra.Command, asJSON bool, value T, layOut func(*page, 
 
 // heading starts a section.
 func (p *page) heading(format string, args ...any) {
+	p.gap()
+	p.line(bold, format, args...)
+}
+
+// gap adds an empty line, except at the top.
+func (p *page) gap() {
 	if p.endTable(); p.out.Len() > 0 {
 		p.out.WriteByte('\n')
 	}
-	p.line(bold, format, args...)
 }
 
 func (p *page) line(s style, format string, args ...any) {
@@ -159,4 +164,12 @@ func joined[T any](items []T) string {
 		words[i] = fmt.Sprint(item)
 	}
 	return strings.Join(words, ", ")
+}
+
+// failIf gives a command whose report was printed, with err, the exit status 1.
+func failIf(failed bool, err error) error {
+	if failed && err == nil {
+		return exitError{status: exitFailure}
+	}
+	return err
 }

@@ -57,6 +57,9 @@ func layOutStatus(p *page, s *control.StatusReply) {
 	p.heading("dotlocal %s", d.Version)
 	p.field("process", "%d, up %s, %s resident", d.PID, describeUptime(d.UptimeSeconds), describeSize(d.ResidentBytes))
 	p.field("config", "%s", describeFiles(d.ConfigFiles))
+	if m, ok := control.MetricsSection.Get(s); ok {
+		p.field("metrics", "http://%s/metrics", m.Listening)
+	}
 	if d.Panics > 0 {
 		p.row(red, "panics", fmt.Sprintf("%d, each of which cost one request; see the log", d.Panics))
 	}

@@ -2,6 +2,7 @@ package control
 
 import (
 	"encoding/json"
+	"net/netip"
 
 	"dotlocal/internal/forward"
 	"dotlocal/internal/multicast"
@@ -33,11 +34,13 @@ type DaemonStatus struct {
 	UID           int    `json:"uid"`
 	UptimeSeconds int64  `json:"uptime_seconds"`
 	// ConfigPath is the main file, which need not exist; ConfigFiles were read.
-	ConfigPath    string   `json:"config_path"`
-	ConfigFiles   []string `json:"config_files"`
-	ResidentBytes int64    `json:"resident_bytes"`
-	Goroutines    int      `json:"goroutines"`
-	Panics        uint64   `json:"panics"`
+	ConfigPath  string   `json:"config_path"`
+	ConfigFiles []string `json:"config_files"`
+	// ConfigDigest changes when any value in force does.
+	ConfigDigest  string `json:"config_digest"`
+	ResidentBytes int64  `json:"resident_bytes"`
+	Goroutines    int    `json:"goroutines"`
+	Panics        uint64 `json:"panics"`
 }
 
 // StubStatus describes the DNS listeners.
@@ -94,6 +97,14 @@ type RouteStatus struct {
 	// Servers is empty for multicast, and when the default ones apply.
 	Servers []forward.ServerStatus `json:"servers"`
 	Origin  string                 `json:"origin"`
+}
+
+// MetricsSection is there while the Prometheus endpoint listens.
+const MetricsSection Section[MetricsStatus] = "metrics"
+
+// MetricsStatus describes the Prometheus endpoint.
+type MetricsStatus struct {
+	Listening netip.AddrPort `json:"listening"`
 }
 
 // Section is the key, in StatusReply.Features, of a part whose status is a T.

@@ -1,33 +1,186 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
 
 	"dotlocal/internal/control"
+	"dotlocal/internal/explain"
+	"dotlocal/internal/forward"
+	"dotlocal/internal/mdns"
+	"dotlocal/internal/netlinks"
 	"dotlocal/internal/system"
+	"dotlocal/internal/wire"
+)
+
+const (
+	// cacheBatch keeps each reply of a dump small.
+	cacheBatch = 256
+	// doubtTTL is the most that a record in doubt has left (RFC 6762 section 10.4).
+	doubtTTL    = 10
+	verdictWait = (doubtTTL + 1) * time.Second
+	verdictPoll = 100 * time.Millisecond
 )
 
 func init() { newParts = append(newParts, newCommands) }
 
-// commands is the part that serves the operator's commands. It has no state.
-type commands struct{}
-
-func newCommands(d *daemon) part {
-	control.Status.Handle(d.control, d.status)
-	control.Reload.Handle(d.control, d.reloadCommand)
-	return commands{}
+// commands is the part that serves the operator's commands.
+type commands struct {
+	d        *daemon
+	monitors atomic.Int32
+	// dumping lets only one copy of the caches exist at a time.
+	dumping sync.Mutex
 }
 
-func (commands) apply(*system.State) error { return nil }
+func newCommands(d *daemon) part {
+	c := &commands{d: d}
+	control.Status.Handle(d.control, d.status)
+	control.Reload.Handle(d.control, c.reload)
+	control.Flush.Handle(d.control, c.flush)
+	control.Reconfirm.Handle(d.control, c.reconfirm)
+	control.Switch.Handle(d.control, c.switchLinks)
+	control.Trace.Handle(d.control, c.trace)
+	control.Cache.HandleStream(d.control, c.cache)
+	control.Monitor.HandleStream(d.control, c.monitor)
+	return c
+}
 
-func (commands) close() {}
+func (*commands) apply(*system.State) error { return nil }
 
-func (d *daemon) reloadCommand(context.Context, control.None) (control.ReloadReply, error) {
-	if err := d.reload(); err != nil {
+func (*commands) close() {}
+
+func (c *commands) reload(context.Context, control.None) (control.ReloadReply, error) {
+	if err := c.d.reload(); err != nil {
 		return control.ReloadReply{}, fmt.Errorf("%w\nthe old configuration stays in force", err)
 	}
-	d.changing.Lock()
-	defer d.changing.Unlock()
-	return control.ReloadReply{ConfigFiles: control.List(d.state.Load().Config.Files), Warnings: d.warningsLocked()}, nil
+	c.d.changing.Lock()
+	defer c.d.changing.Unlock()
+	return control.ReloadReply{ConfigFiles: control.List(c.d.state.Load().Config.Files), Warnings: c.d.warningsLocked()}, nil
+}
+
+func (c *commands) trace(ctx context.Context, args control.TraceArgs) (control.TraceReply, error) {
+	return explain.Tracer{State: c.d.state.Load(), Plan: c.d.plan.Load(), Lookup: c.d.trace}.Trace(ctx, args)
+}
+
+// onLink returns the name under which the link's cache holds name.
+func (c *commands) onLink(name wire.Name) wire.Name {
+	return c.d.plan.Load().Policy.Decide(name, wire.TypeANY).Name
+}
+
+func (c *commands) flush(_ context.Context, args control.NameArgs) (control.FlushReply, error) {
+	reply := control.FlushReply{LinkRecords: c.d.multicast.Flush(c.onLink(args.Name))}
+	if args.Name.IsRoot() {
+		reply.UpstreamAnswers = c.d.forwarder.Flush()
+	} else {
+		reply.UpstreamAnswers = c.d.forwarder.FlushName(args.Name)
+	}
+	return reply, nil
+}
+
+func (c *commands) cache(_ context.Context, args control.NameArgs, send func(control.CacheReply) error) error {
+	c.dumping.Lock()
+	defer c.dumping.Unlock()
+	link := slices.DeleteFunc(c.d.multicast.Dump(), func(f mdns.Found) bool { return !f.Name.Under(args.Name) })
+	for batch := range slices.Chunk(link, cacheBatch) {
+		var reply control.CacheReply
+		for _, f := range batch {
+			reply.Link = append(reply.Link, control.NewRecord(f.Record, c.d.linkName(f.Link)))
+		}
+		if err := send(reply); err != nil {
+			return err
+		}
+	}
+	upstream := slices.DeleteFunc(c.d.forwarder.Dump(), func(e forward.CacheEntry) bool { return !e.Name.Under(args.Name) })
+	for batch := range slices.Chunk(upstream, cacheBatch) {
+		if err := send(control.CacheReply{Upstream: batch}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *commands) reconfirm(ctx context.Context, args control.ReconfirmArgs) (control.ReconfirmReply, error) {
+	name, t := c.onLink(args.Name), cmp.Or(args.Type, wire.TypeANY)
+	reply := control.ReconfirmReply{Name: args.Name, Records: []control.Reconfirmed{}}
+	doubted := c.d.multicast.Peek(name, t, mdns.AllLinks)
+	for _, f := range doubted {
+		reply.Records = append(reply.Records, control.Reconfirmed{Record: control.NewRecord(f.Record, c.d.linkName(f.Link)), Verdict: control.Pending})
+	}
+	c.d.multicast.Reconfirm(mdns.Dispute{Name: name, Type: t, Link: mdns.AllLinks})
+
+	// A record was heard again if its TTL goes up, or if it outlives the doubt.
+	identity := func(f mdns.Found) mdns.Found {
+		return mdns.Found{Record: wire.Record{Type: f.Type, Data: f.FoldedData()}, Link: f.Link}
+	}
+	least := slices.Repeat([]uint32{doubtTTL}, len(doubted))
+	for began, pending := time.Now(), len(doubted); args.Wait && pending > 0; {
+		left := map[mdns.Found]uint32{}
+		outlived := time.Since(began) > verdictWait
+		for _, f := range c.d.multicast.Peek(name, t, mdns.AllLinks) {
+			left[identity(f)] = f.TTL
+		}
+		for i, f := range doubted {
+			r := &reply.Records[i]
+			switch ttl, cached := left[identity(f)]; {
+			case r.Verdict != control.Pending:
+			case !cached:
+				r.Verdict, r.TTL, pending = control.Dropped, 0, pending-1
+			case ttl > least[i] || outlived:
+				r.Verdict, r.TTL, pending = control.Confirmed, ttl, pending-1
+			default:
+				least[i] = ttl
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return reply, ctx.Err()
+		case <-time.After(verdictPoll):
+		}
+	}
+	return reply, nil
+}
+
+func (c *commands) switchLinks(_ context.Context, args control.SwitchArgs) (control.SwitchReply, error) {
+	if err := checkSwitch(c.d.state.Load(), args); err != nil {
+		return control.SwitchReply{}, err
+	}
+	c.d.change(func(s *system.State) {
+		s.Switches = s.Switches.With(args.Link, args.On)
+		if args.Reset {
+			delete(s.Switches, args.Link)
+		}
+	})
+	state := c.d.state.Load()
+	reply := control.SwitchReply{Links: []string{}, Unused: unusedLinks(state)}
+	for _, i := range state.Links() {
+		reply.Links = append(reply.Links, wire.Printable(i.Name))
+	}
+	slog.Info("multicast DNS was switched", "links", reply.Links)
+	return reply, nil
+}
+
+// checkSwitch refuses an unknown link, so that a slip does not leave the real one on.
+func checkSwitch(state *system.State, args control.SwitchArgs) error {
+	_, switched := state.Switches[args.Link]
+	names := map[string]bool{}
+	for _, i := range state.Interfaces {
+		names[wire.Printable(i.Name)] = true
+	}
+	switch at := slices.IndexFunc(state.Interfaces, func(i netlinks.Interface) bool { return i.Name == args.Link }); {
+	case args.Link == system.AllLinks || switched:
+	case at < 0:
+		return fmt.Errorf("there is no link %q; this machine has %s", args.Link, strings.Join(slices.Sorted(maps.Keys(names)), ", "))
+	case state.Interfaces[at].Loopback:
+		return errors.New("multicast DNS never runs on the loopback interface")
+	}
+	return nil
 }

@@ -63,7 +63,7 @@ func (d *daemon) processStatus(c *config.Config) control.DaemonStatus {
 	path, _ := filepath.Abs(cmp.Or(d.ConfigPath, config.DefaultPath))
 	return control.DaemonStatus{
 		Version: d.Version, PID: os.Getpid(), UID: os.Geteuid(), UptimeSeconds: int64(clock.Now().Sub(d.started) / time.Second),
-		ConfigPath: path, ConfigFiles: control.List(c.Files),
+		ConfigPath: path, ConfigFiles: control.List(c.Files), ConfigDigest: c.Digest(),
 		ResidentBytes: residentBytes(), Goroutines: runtime.NumGoroutine(), Panics: guard.Panics(),
 	}
 }

@@ -1,0 +1,161 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"dotlocal/internal/control"
+	"dotlocal/internal/doctor"
+	"dotlocal/internal/explain"
+	"dotlocal/internal/libc"
+	"dotlocal/policy"
+)
+
+func init() { register(newExplain) }
+
+func newExplain() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "explain NAME [TYPE]",
+		Short: "Show the way that a lookup takes, and what decides it",
+		Long: `Follow NAME as a program's lookup goes: through the sources in nsswitch.conf, libc's
+search list and dotlocal's policy, with the rule and the line that decided each step.
+
+It looks the name up through the daemon; the exit status is 1 when it is not found.
+With no daemon, --offline or --config it sends nothing, and shows from the files
+alone where the name would go. NAME may be an IP address.`,
+		Example: `  dotlocal explain printer.local
+  dotlocal explain nas
+  dotlocal explain _ipp._tcp.local PTR
+  dotlocal explain db.corp.local --config ./new.toml`,
+		Args:              cobra.RangeArgs(1, 2),
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	asJSON := jsonFlag(cmd)
+	offline := cmd.Flags().Bool("offline", false, "send nothing, and go by the files")
+	path := cmd.Flags().String("config", "", "go by `FILE` in place of the daemon's configuration; implies --offline")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		question, err := parseQuestion(args)
+		if err != nil {
+			return err
+		}
+		if question.Name.IsRoot() && len(args) == 1 {
+			return exitError{exitUsage, errors.New("the name is empty")}
+		}
+		m := doctor.Survey(cmd.Context(), *path)
+		machine := explain.Machine{State: m.State, Resolver: libc.ReadResolver(), Trace: control.Trace.Call, Live: true}
+		if *offline || *path != "" || m.Status == nil {
+			if m.ConfigErr != nil {
+				return m.ConfigErr
+			}
+			machine.Trace, machine.Live = explain.DryTracer(m.State).Trace, false
+		}
+		r, err := machine.Explain(cmd.Context(), explain.Question{QueryArgs: question, Absolute: strings.HasSuffix(args[0], ".")})
+		if err != nil {
+			return err
+		}
+		r.Notes = append(r.Notes, m.Warnings...)
+		if m.Status == nil && *path == "" {
+			r.Notes = append(r.Notes, "The daemon does not answer. This is the way that the name takes once it does.")
+		}
+		return failIf(r.Outcome != control.Found && r.Outcome != control.Unknown, report(cmd, *asJSON, r, layOutExplanation))
+	}
+	return cmd
+}
+
+var outcomeWords = map[control.Outcome]string{
+	control.Found: "found", control.NoData: "exists, but has no such record", control.NotFound: "not found", control.Failed: "failed",
+	control.Declined: "declined", control.Unavailable: "unavailable", control.Unknown: "not asked",
+}
+
+var outcomeLooks = map[control.Outcome]style{control.Found: green, control.Failed: red, control.Unavailable: yellow}
+
+func layOutExplanation(p *page, r explain.Report) {
+	if r.HostsLine != "" {
+		p.line(plain, "hosts: %s  (%s)", r.HostsLine, r.HostsLineOrigin)
+	}
+	for i, s := range r.Sources {
+		p.heading("%d. %s", i+1, s.Name)
+		if len(s.Tries) == 0 {
+			p.line(outcomeLooks[s.Outcome], "   %s: %s", outcomeWords[s.Outcome], s.Detail)
+		} else {
+			p.line(plain, "   %s", s.Detail)
+		}
+		for _, try := range s.Tries {
+			layOutTry(p, try)
+		}
+		if s.StoppedBy != "" && s.Outcome == control.Unknown {
+			p.line(yellow, "   if it is not found, %s ends the lookup", s.StoppedBy)
+		} else if s.StoppedBy != "" {
+			p.line(yellow, "   %s ends the lookup", s.StoppedBy)
+		}
+	}
+	if r.Outcome != control.Unknown {
+		p.heading("%s: %s", r.Name.Short(), outcomeWords[r.Outcome])
+	} else if r.LookedUp {
+		p.heading("%s: answered by another program", r.Name.Short())
+	} else {
+		p.heading("%s: not looked up", r.Name.Short())
+	}
+	for _, a := range r.Answers {
+		p.row(plain, a.Name.Short(), a.Type.String(), a.Data)
+	}
+	for i, note := range r.Notes {
+		if i == 0 {
+			p.gap()
+		}
+		p.line(yellow, "Note: %s", note)
+	}
+}
+
+func layOutTry(p *page, try explain.Try) {
+	p.line(plain, "   %s", try.Name.Short())
+	indent := "     "
+	for _, s := range try.Steps {
+		inner := indent
+		if !s.Name.Equal(try.Name) {
+			inner += "  "
+			if !s.Fallback {
+				p.line(plain, "%s%s", indent, s.Name.Short())
+			}
+		}
+		why := fmt.Sprintf("rule %d: %s", s.Rule, s.Reason)
+		if s.Fallback {
+			why = "failing that"
+		}
+		if cited := strings.Trim(s.Setting+", "+s.Origin, ", "); s.Setting != "" && s.Origin == "" && strings.Contains(s.Setting, "=") {
+			why += " (" + cited + ", the default)"
+		} else if cited != "" {
+			why += " (" + cited + ")"
+		}
+		p.line(plain, "%s%s", inner, why)
+		if s.Route == policy.Search {
+			continue
+		}
+		result := outcomeWords[s.Outcome]
+		if s.Cached {
+			result += ", from the cache"
+		}
+		if s.Detail != "" {
+			result += " (" + s.Detail + ")"
+		}
+		p.line(outcomeLooks[s.Outcome], "%s-> %s: %s", inner, describeRoute(s), result)
+	}
+}
+
+func describeRoute(s control.Step) string {
+	switch {
+	case s.Route == policy.Link && len(s.Links) == 0:
+		return "multicast DNS, which has no link to use"
+	case s.Route == policy.Link:
+		return "multicast DNS on " + joined(s.Links)
+	case s.Route == policy.Upstream && len(s.Servers) == 0:
+		return "upstream, for which no server is known"
+	case s.Route == policy.Upstream:
+		return fmt.Sprintf("upstream %s (%s)", joined(s.Servers), s.ServersOrigin)
+	}
+	return cmp.Or(map[policy.Route]string{policy.LinkCache: "what the link has already said", policy.LLMNR: "LLMNR"}[s.Route], "answered here")
+}

@@ -1,0 +1,105 @@
+package doctor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+	"time"
+
+	"dotlocal/internal/config"
+	"dotlocal/internal/control"
+	"dotlocal/internal/forward"
+	"dotlocal/internal/netlinks"
+	"dotlocal/internal/system"
+)
+
+// daemonPatience is far more than a status takes, even on a busy machine.
+const daemonPatience = 5 * time.Second
+
+var errStalled = fmt.Errorf("no reply within %s", daemonPatience)
+
+// Machine is what the files and the daemon say.
+type Machine struct {
+	// State has the default configuration if ConfigErr is set.
+	State     *system.State
+	ConfigErr error
+	// Warnings are the faults in files other than the configuration.
+	Warnings []string
+	// Status is nil if DaemonErr is set.
+	Status    *control.StatusReply
+	DaemonErr error
+	// ownConfig says that the configuration read is the daemon's.
+	ownConfig bool
+	// digest is that of the configuration as it was read.
+	digest string
+}
+
+// Survey reads the machine and asks the daemon. An empty path means the daemon's
+// configuration, or else the default one.
+func Survey(ctx context.Context, path string) *Machine {
+	ctx, cancel := context.WithTimeoutCause(ctx, daemonPatience, errStalled)
+	defer cancel()
+	status, err := control.Status.Call(ctx, control.None{})
+	if err != nil {
+		m := ReadFiles(path)
+		m.DaemonErr = err
+		return m
+	}
+	if path == "" {
+		path = status.Daemon.ConfigPath
+	}
+	m := ReadFiles(path)
+	m.Status, m.ownConfig = &status, path == status.Daemon.ConfigPath
+	if m.ownConfig {
+		// Whatever the files say by now, these are the listeners.
+		inForce := *m.State.Config
+		inForce.Stub.Listen = nil
+		for _, addr := range status.Stub.Listening {
+			inForce.Stub.Listen = append(inForce.Stub.Listen, config.DNSAddress{AddrPort: addr})
+		}
+		m.State.Config = &inForce
+		m.State.ReadDNS()
+	}
+	return m
+}
+
+// ReadFiles is Survey without the daemon.
+func ReadFiles(path string) *Machine {
+	m := &Machine{State: &system.State{}}
+	s := m.State
+	if s.Config, m.ConfigErr = config.Load(path); m.ConfigErr == nil {
+		m.ConfigErr = checkCAFile(s.Config)
+	} else {
+		s.Config = config.Default()
+	}
+	m.digest = s.Config.Digest()
+	var err error
+	s.Interfaces, err = netlinks.List()
+	m.Warnings = Lines(errors.Join(err, s.ReadHosts(), s.ReadAllow()))
+	s.ReadHostname()
+	s.ReadDNS()
+	for _, w := range s.DNS.Warnings {
+		m.Warnings = append(m.Warnings, w.String())
+	}
+	return m
+}
+
+func checkCAFile(c *config.Config) error {
+	f := forward.New(slog.New(slog.DiscardHandler))
+	defer f.Close()
+	if _, err := f.Configure(forward.Options{CAFile: c.Upstream.CAFile}, nil); err != nil {
+		return c.Errorf("upstream.ca_file", "%w", err)
+	}
+	return nil
+}
+
+// Lines splits joined errors. The result is not nil.
+func Lines(err error) []string {
+	if err == nil {
+		return []string{}
+	}
+	return slices.DeleteFunc(strings.Split(err.Error(), "\n"), func(line string) bool { return line == "" })
+}
