@@ -1,0 +1,222 @@
+package responder
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+
+	"dotlocal/internal/dnssd"
+	"dotlocal/internal/mdns"
+	"dotlocal/internal/wire"
+)
+
+const (
+	// TTLs of records that hold a host name, and of others (RFC 6762 section 10).
+	hostTTL, otherTTL = 120, 75 * 60
+	// maxAddrs of one link keep a probe within the largest packet.
+	maxAddrs = 128
+)
+
+// set is what is sent as a whole: all unique records of one name and type (RFC
+// 6762 section 10.2), or one shared record.
+type set struct {
+	records []wire.Record
+	// owners are several only for the record that lists a service type.
+	owners []*stake
+	// sent: caches may hold it, so it is owed a goodbye.
+	sent bool
+	// last is when it was multicast, and due when it will be, by family.
+	last, due [2]time.Time
+}
+
+type setKey struct {
+	name wire.Name
+	typ  wire.Type
+	data string // of a shared record
+}
+
+func keyOf(r wire.Record, unique bool) setKey {
+	if unique {
+		return setKey{name: r.Name.Fold(), typ: r.Type}
+	}
+	return setKey{r.Name.Fold(), r.Type, r.FoldedData()}
+}
+
+func (s *set) name() wire.Name    { return s.records[0].Name }
+func (s *set) typ() wire.Type     { return s.records[0].Type }
+func (s *set) unique() bool       { return s.records[0].Flush }
+func (s *set) ttl() time.Duration { return time.Duration(s.records[0].TTL) * time.Second }
+
+// live reports whether s may be sent in a family.
+func (s *set) live(family mdns.Families) bool {
+	return s != nil && slices.ContainsFunc(s.owners, func(o *stake) bool { return o.held && o.families()&family != 0 })
+}
+
+// find returns the set that has r, or nil.
+func (l *link) find(r wire.Record) *set {
+	if len(l.byName[r.Name.Fold()]) == 0 {
+		return nil
+	}
+	for _, unique := range [...]bool{true, false} {
+		if s := l.sets[keyOf(r, unique)]; s != nil && slices.ContainsFunc(s.records, r.Same) {
+			return s
+		}
+	}
+	return nil
+}
+
+// rebuild brings every link in line with the configuration and the names.
+func (m *Machine) rebuild() {
+	m.settleClaims()
+	m.own.retireAll(m.now)
+	// A service's records are the same on every link, and so share their memory.
+	services := map[*claim][]wire.Record{}
+	for _, c := range m.claims {
+		if c.kind == KindService {
+			services[c] = m.serviceRecords(c)
+		}
+	}
+	for _, l := range m.links {
+		m.settleStakes(l)
+		m.fill(l, services)
+	}
+	m.own.prune(m.now)
+	m.out.Changed = true
+}
+
+func (m *Machine) settleStakes(l *link) {
+	old := l.stakes
+	l.stakes = make(map[*claim]*stake, len(m.claims))
+	for _, c := range m.claims {
+		if c.families()&l.Families == 0 {
+			continue
+		}
+		if l.stakes[c] = old[c]; old[c] == nil {
+			l.stakes[c] = &stake{claim: c}
+			m.startProbing(l, l.stakes[c])
+		}
+	}
+}
+
+// fill replaces the link's records, announcing what is new and taking back what
+// is gone (RFC 6762 sections 8.4 and 10.1).
+func (m *Machine) fill(l *link, services map[*claim][]wire.Record) {
+	old := l.sets
+	had := make(map[*set][]wire.Record, len(old))
+	var order []*set
+	for _, s := range old {
+		had[s] = s.records
+	}
+	l.sets, l.byName = make(map[setKey]*set, len(old)), map[wire.Name][]*set{}
+	for _, c := range m.claims {
+		st := l.stakes[c]
+		if st == nil {
+			continue
+		}
+		st.sets = nil
+		records := services[c]
+		if c.kind == kindShared {
+			records = m.config.Shared[l.Name]
+		} else if c.kind != KindService {
+			records = m.hostRecords(l, c)
+		}
+		for _, r := range records {
+			m.own.add(r)
+			key := keyOf(r, r.Flush)
+			s := l.sets[key]
+			if s == nil {
+				if s = old[key]; s == nil {
+					s = &set{}
+				}
+				s.records, s.owners = nil, nil
+				l.sets[key], l.byName[key.name], order = s, append(l.byName[key.name], s), append(order, s)
+			}
+			if !slices.ContainsFunc(s.records, r.Same) {
+				s.records = append(s.records, r)
+			}
+			if !slices.Contains(st.sets, s) {
+				s.owners, st.sets = append(s.owners, st), append(st.sets, s)
+			}
+		}
+	}
+	var gone []*set
+	for key, s := range old {
+		if l.sets[key] == nil {
+			gone = append(gone, s)
+		}
+	}
+	for _, s := range order {
+		if slices.Equal(had[s], s.records) {
+			continue
+		}
+		// New records flush the old ones, but NSEC is not announced.
+		if s.typ() == wire.TypeNSEC && s.sent {
+			gone = append(gone, &set{records: had[s], owners: s.owners, sent: true})
+		}
+		if owner := s.owners[0]; owner.held {
+			owner.sentCount = 0
+			l.schedule(owner, m.now)
+		}
+	}
+	m.sayGoodbye(l, gone)
+	for _, s := range gone {
+		s.owners = nil
+	}
+}
+
+// hostRecords returns the records of a host, alias or static host. Each link has
+// its own addresses only (RFC 6762 section 6.2).
+func (m *Machine) hostRecords(l *link, c *claim) []wire.Record {
+	addrs := slices.Clone(c.addrs)
+	if c.kind != KindStatic {
+		for _, p := range l.Addrs {
+			addrs = append(addrs, p.Addr())
+		}
+	}
+	slices.SortFunc(addrs, netip.Addr.Compare)
+	var records []wire.Record
+	for _, addr := range addrs[:min(len(addrs), maxAddrs)] {
+		records = append(records, wire.NewAddress(c.name, hostTTL, addr))
+		if c.kind == KindHost && !m.otherReverse {
+			records = append(records, wire.NewPointer(wire.ReverseName(addr), wire.TypePTR, hostTTL, c.name))
+		}
+	}
+	return asUnique(records)
+}
+
+// asUnique marks the records, and adds for each name the NSEC record that denies
+// its other types (RFC 6762 section 6.1).
+func asUnique(records []wire.Record) []wire.Record {
+	types := map[wire.Name][]wire.Type{}
+	for _, r := range records {
+		types[r.Name] = append(types[r.Name], r.Type)
+	}
+	for _, r := range slices.Clone(records) {
+		if list, ok := types[r.Name]; ok {
+			records = append(records, wire.NewNSEC(r.Name, hostTTL, r.Name, list...))
+			delete(types, r.Name)
+		}
+	}
+	for i := range records {
+		records[i].Flush = true
+	}
+	return records
+}
+
+// serviceRecords follows RFC 6763 sections 4, 6, 7.1 and 9.
+func (m *Machine) serviceRecords(c *claim) []wire.Record {
+	s, typeName := &c.service, c.name.Parent()
+	target := s.Host
+	if c.pointsAtHost() {
+		target = m.hostName()
+	}
+	records := append(
+		asUnique([]wire.Record{wire.NewSRV(c.name, hostTTL, wire.SRV{Port: s.Port, Target: target}), wire.NewTXT(c.name, otherTTL, s.TXT...)}),
+		wire.NewPointer(typeName, wire.TypePTR, otherTTL, c.name),
+		wire.NewPointer(inLocal(dnssd.Enumeration), wire.TypePTR, otherTTL, typeName),
+	)
+	for _, subtype := range s.Subtypes {
+		records = append(records, wire.NewPointer(child(child(typeName, "_sub", ""), subtype, ""), wire.TypePTR, otherTTL, c.name))
+	}
+	return records
+}
