@@ -24,6 +24,7 @@ enum {
 	REPLY_HEADER = 4,
 	ANSWER_HEADER = 6,
 	ADDRESS_ENTRY = 21,
+	MAX_WORD = 4 * MAX_NAME + 1,
 
 	// A live daemon answers, or says "wait", at once.
 	STALL_MS = 3000,
@@ -132,7 +133,7 @@ static enum status decode(const struct query *query, const uint8_t *reply, size_
 // decode_avahi reads "+ IFINDEX PROTO NAME [ADDRESS]" or "-CODE TEXT".
 static enum status decode_avahi(const struct query *query, uint8_t *reply, size_t size, struct answer *answer)
 {
-	char index[10], name[MAX_NAME + 2], text[INET6_ADDRSTRLEN + 1];
+	char index[10], name[MAX_NAME + 2] = "", text[INET6_ADDRSTRLEN + 1];
 	uint8_t bytes[16], *end = memchr(reply, '\n', size);
 
 	if (!end)
@@ -140,12 +141,13 @@ static enum status decode_avahi(const struct query *query, uint8_t *reply, size_
 	if (reply[0] == '-')
 		return STATUS_NOT_FOUND;
 	*end = '\0';
-	int fields = sscanf((char *)reply, "+ %9[0-9] %*[01] %256s %46s", index, name, text);
-	if (fields != (query->name ? 3 : 2) || strlen(name) > MAX_NAME)
+	int fields = query->name ? sscanf((char *)reply, "+ %9[0-9] %*[01] %*s %46s", index, text)
+				 : sscanf((char *)reply, "+ %9[0-9] %*[01] %256s", index, name);
+	if (fields != 2 || strlen(name) > MAX_NAME)
 		return STATUS_UNAVAILABLE;
 	answer->ttl = 0; // Avahi does not tell
 	answer->count = 0;
-	if (!set_name(query, answer, name, query->name ? 0 : strlen(name)))
+	if (!set_name(query, answer, name, strlen(name)))
 		return STATUS_NOT_FOUND;
 	if (!query->name)
 		return STATUS_FOUND;
@@ -215,17 +217,36 @@ static size_t exchange(int fd, const void *request, size_t size, uint8_t reply[M
 	return have;
 }
 
+// spell writes the subject of a query as one word of Avahi's protocol.
+static void spell(const struct query *query, char word[MAX_WORD])
+{
+	bool escaped = false;
+
+	if (!query->name) {
+		inet_ntop(query->family, query->address, word, MAX_WORD);
+		return;
+	}
+	for (const char *c = query->name; *c; c++) {
+		if (*c == ' ')
+			word = stpcpy(word, escaped ? "032" : "\\032");
+		else
+			*word++ = *c;
+		escaped = *c == '\\' && !escaped;
+	}
+	*word = '\0';
+}
+
 // ask_avahi serves a program that its confinement keeps from our socket.
 // Avahi ignores the third word of the command; dotlocal, if it is the one
 // listening there, takes it as a request for a full reply.
 static enum status ask_avahi(const struct query *query, uint8_t reply[MAX_REPLY], struct answer *answer)
 {
-	char line[MAX_NAME + 64], address[INET6_ADDRSTRLEN];
+	char line[MAX_WORD + 64], subject[MAX_WORD];
 	const char *command = !query->name		  ? "ADDRESS"
 			      : query->family == AF_INET  ? "HOSTNAME-IPV4"
 			      : query->family == AF_INET6 ? "HOSTNAME-IPV6"
 							  : "HOSTNAME";
-	const char *subject = query->name ? query->name : inet_ntop(query->family, query->address, address, sizeof address);
+	spell(query, subject);
 	int length = snprintf(line, sizeof line, "RESOLVE-%s %s dotlocal-1%s\n", command, subject, MINIMAL ? "-minimal" : "");
 	int64_t start = now_ms();
 	int fd = dial(&avahi_socket, start + STALL_MS);

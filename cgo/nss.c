@@ -90,7 +90,8 @@ static bool takes_name(struct query *query)
 	if (length == 0 || length >= MAX_NAME)
 		return false;
 	for (size_t i = 0; i < length; i++) {
-		if ((unsigned char)name[i] <= ' ' || name[i] == 0x7f)
+		// Not a space: real devices have them in their names.
+		if ((unsigned char)name[i] < ' ' || name[i] == 0x7f)
 			return false;
 		dots += name[i] == '.';
 	}

@@ -41,4 +41,3 @@ func (s socket) peerUser() (uid uint32, err error) {
 	}
 	return cred.Uid, nil
 }
-

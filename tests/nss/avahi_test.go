@@ -15,14 +15,16 @@ import (
 func TestAConfinedProgramGetsFullAnswersAtAvahisPath(t *testing.T) {
 	t.Parallel()
 	eachModule(t, []string{"mdns", "mdns_minimal"}, func(m machine, module string) {
-		m.serve(nss.SocketPath, table{})
+		m.serve(nss.SocketPath)
 		m.denyOurSocket()
 		m.expect(module, outcomes{"name4=nas.local": unavailable}, "confine")
 
-		m.serve(nss.AvahiSocketPath, table{})
+		m.serve(nss.AvahiSocketPath)
 		m.expect(module, outcomes{
 			"name4=nas.local":    "SUCCESS name=nas.local 192.0.2.5 192.0.2.6 fd00::5 fe80::5%7 ttl=120",
 			"addr=fe80::5":       "SUCCESS name=nas.local fe80::5",
+			"name=my tv.local":   "SUCCESS name=my tv.local 192.0.2.8",
+			`name=my\ tv.local`:  `SUCCESS name=my\ tv.local 192.0.2.8`,
 			"name2/6=plug.local": noData,
 			"name4=absent.local": notFound,
 			"name4=corp.local":   declined,
@@ -34,13 +36,14 @@ func TestAConfinedProgramAsksARealAvahiOnlyAboutTheLink(t *testing.T) {
 	t.Parallel()
 	lan := lab.NewLink(t, lab.IPv4Only)
 	m := newMachine(t, lan)
-	lab.NewHost(t, "nas", lan).StartPeer("nas.local. A 169.254.0.5", "5.0.254.169.in-addr.arpa. PTR nas.local.")
+	lab.NewHost(t, "nas", lan).StartPeer("nas.local. A 169.254.0.5", `my\032tv.local. A 192.0.2.8`, "5.0.254.169.in-addr.arpa. PTR nas.local.")
 	m.StartAvahi(lab.Avahi{})
 	m.denyOurSocket()
 	m.WriteFile("/etc/mdns.allow", "*\n")
 	m.expect("mdns", outcomes{
 		"name4=nas.local":       "SUCCESS name=nas.local 169.254.0.5 ttl=0",
 		"addr=169.254.0.5":      "SUCCESS name=nas.local 169.254.0.5",
+		"name=my tv.local":      "SUCCESS name=my tv.local 192.0.2.8",
 		"name4=www.example.com": unavailable,
 		"addr=203.0.113.5":      unavailable,
 	}, "confine")
@@ -77,6 +80,16 @@ func TestTheDaemonLeavesARunningAvahiItsSocket(t *testing.T) {
 	}
 }
 
+func TestAnAvahiThatStartsLaterKeepsItsSocket(t *testing.T) {
+	t.Parallel()
+	n := newNetwork(t, "plug.local. A 192.0.2.8")
+	daemon := n.StartDaemon("[nss]\navahi_socket = true\n")
+	n.StartAvahi(lab.Avahi{})
+	daemon.Stop()
+	n.InstallDebianModules()
+	n.expectHost("ipv4", "plug.local", "plug.local 192.0.2.8")
+}
+
 var ttlValue = regexp.MustCompile(`ttl=\d+`)
 
 // Each row with a second outcome is a row of "Differences from nss-mdns" in
@@ -92,7 +105,7 @@ func TestWeDifferFromDebiansModulesOnlyOnPurpose(t *testing.T) {
 		"café.local":    netip.MustParseAddr("192.0.2.9"),
 		"git.box.local": netip.MustParseAddr("192.0.2.7"),
 	}})
-	lab.NewHost(t, "nas", lan).StartPeer("nas.local. A 192.0.2.50", "nas.local. A 192.0.2.51", "www.local. CNAME box.local.", "box.local. A 192.0.2.52")
+	lab.NewHost(t, "nas", lan).StartPeer("nas.local. A 192.0.2.50", "nas.local. A 192.0.2.51", "www.local. CNAME box.local.", "box.local. A 192.0.2.52", `my\032tv.local. A 192.0.2.53`)
 	theirs.InstallDebianModules()
 	theirs.StartAvahi(lab.Avahi{})
 	ours.StartDaemon("")
@@ -120,18 +133,19 @@ func TestWeDifferFromDebiansModulesOnlyOnPurpose(t *testing.T) {
 		{"mdns4", "name=plug.local.", "SUCCESS name=plug.local. 169.254.0.8", "SUCCESS name=plug.local 169.254.0.8"},
 		{"mdns4", "name3/4=www.local", "SUCCESS name=www.local 192.0.2.52", "SUCCESS name=box.local alias=www.local 192.0.2.52 canon=box.local ttl=N"},
 		{"mdns4", "name=git.box.local", declined, "SUCCESS name=git.box.local 192.0.2.7"},
+		{"mdns4", "name=my tv.local", theirMiss, "SUCCESS name=my tv.local 192.0.2.53"},
 		{"mdns4", "name=absent.local", theirMiss, notFound},
 		{"mdns", "name2/6=plug.local", theirMiss, noData},
 		{"mdns4", "addr=203.0.113.5", theirMiss, declined},
 		{"mdns4", "name=x" + longLabel + ".local", theirMiss, declined},
-		{"mdns4", "size=8 name=plug.local", "TRYAGAIN ERANGE NO_RECOVERY", "TRYAGAIN ERANGE NETDB_INTERNAL"},
+		{"mdns4", "size=8,name=plug.local", "TRYAGAIN ERANGE NO_RECOVERY", "TRYAGAIN ERANGE NETDB_INTERNAL"},
 	}
 
 	// All at once, since each of Avahi's misses takes five seconds.
 	probes := map[machine][]*lab.Process{}
 	for _, m := range []machine{theirs, ours} {
 		for _, row := range rows {
-			args := slices.Concat([]string{probeProgram(t), lab.LibDir(), row.module, "foreign"}, strings.Fields(row.steps))
+			args := slices.Concat([]string{probeProgram(t), lab.LibDir(), row.module, "foreign"}, strings.Split(row.steps, ","))
 			probes[m] = append(probes[m], m.Start(args...))
 		}
 	}

@@ -48,7 +48,7 @@ func TestModulesHaveTheirSonameAndExportOnlyNSS(t *testing.T) {
 func TestAnswersAreComplete(t *testing.T) {
 	t.Parallel()
 	eachModule(t, []string{"mdns", "mdns_minimal"}, func(m machine, module string) {
-		m.serve(nss.SocketPath, table{})
+		m.serve(nss.SocketPath)
 		const all = "SUCCESS name=nas.local 192.0.2.5 192.0.2.6 fd00::5 fe80::5%7 ttl=120"
 		m.expect(module, outcomes{
 			"name4=nas.local":        all,
@@ -61,6 +61,7 @@ func TestAnswersAreComplete(t *testing.T) {
 			"addr2=fe80::5":          "SUCCESS name=nas.local fe80::5 ttl=120",
 
 			"name=my_plug.local":           "SUCCESS name=my_plug.local 192.0.2.8",
+			"name=my tv.local":             "SUCCESS name=my tv.local 192.0.2.8",
 			"name=café.local":              "SUCCESS name=café.local 192.0.2.8",
 			"name=" + longLabel + ".local": "SUCCESS name=" + longLabel + ".local 192.0.2.8",
 
@@ -74,7 +75,7 @@ func TestAnswersAreComplete(t *testing.T) {
 func TestEachFailureHasItsStatus(t *testing.T) {
 	t.Parallel()
 	eachModule(t, []string{"mdns", "mdns_minimal"}, func(m machine, module string) {
-		m.serve(nss.SocketPath, table{})
+		m.serve(nss.SocketPath)
 		m.expect(module, outcomes{
 			"name4=absent.local":        notFound,
 			"name4-preset=absent.local": notFound,
@@ -89,7 +90,7 @@ func TestEachFailureHasItsStatus(t *testing.T) {
 			"name4=nas..local":               declined,
 			"name4=nas.local..":              declined,
 			"name4=nas\n.local":              declined,
-			"name4=nas .local":               declined,
+			"name4=nas	.local":               declined,
 			"name4=x" + longLabel + ".local": declined,
 			"name4=" + strings.Repeat("x", 248) + ".local": declined,
 			"name4=" + strings.Repeat("x", 9e4) + ".local": declined,
@@ -100,7 +101,7 @@ func TestEachFailureHasItsStatus(t *testing.T) {
 func TestEachModuleTakesItsNamesAndAddresses(t *testing.T) {
 	t.Parallel()
 	eachModule(t, allModules, func(m machine, module string) {
-		server := m.serve(nss.SocketPath, table{})
+		server := m.serve(nss.SocketPath)
 		v4, v6 := !strings.Contains(module, "6"), !strings.Contains(module, "4")
 		full := !strings.HasSuffix(module, "_minimal")
 		check := func(takes map[string]bool) {
@@ -144,7 +145,7 @@ func TestWithoutADaemonSmallModulesAreUnavailable(t *testing.T) {
 func TestEveryBufferGetsTheWholeAnswerOrERANGE(t *testing.T) {
 	t.Parallel()
 	eachModule(t, allModules, func(m machine, module string) {
-		m.serve(nss.SocketPath, table{})
+		m.serve(nss.SocketPath)
 		family, addr := "/4", "169.254.0.5"
 		if strings.Contains(module, "6") {
 			family, addr = "/6", "fe80::5"
@@ -163,7 +164,7 @@ func TestEveryBufferGetsTheWholeAnswerOrERANGE(t *testing.T) {
 func TestGlibcGrowsItsBufferForManyAddresses(t *testing.T) {
 	t.Parallel()
 	m := newMachine(t)
-	m.serve(nss.SocketPath, table{})
+	m.serve(nss.SocketPath)
 	m.SetHostsLine(recommendedLine)
 	for _, mode := range []string{"any", "ipv4"} {
 		if got := m.host(mode, "many.local"); strings.Count(got, " 192.0.2.") != 100 {
@@ -175,7 +176,7 @@ func TestGlibcGrowsItsBufferForManyAddresses(t *testing.T) {
 func TestGetaddrinfoTellsTheFailuresApart(t *testing.T) {
 	t.Parallel()
 	m := newMachine(t)
-	m.serve(nss.SocketPath, table{})
+	m.serve(nss.SocketPath)
 	m.SetHostsLine("mdns_minimal [!UNAVAIL=return] files")
 	m.WriteFile("/etc/hosts", "203.0.113.1 corp.local absent.local\n")
 	m.expectHost("any", "absent.local", "EAI_NONAME")

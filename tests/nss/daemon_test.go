@@ -176,7 +176,7 @@ func TestTheAllowFileMeansTheSameToModulesAndStub(t *testing.T) {
 			for name, addr := range map[string]string{"git.box.local": "192.0.2.7", "scope.lab.example": "192.0.2.9", "www.example.com": ""} {
 				module, stub := n.probe("mdns4", "name="+name)[0], n.Ask(name, dns.TypeA)
 				if addr == "" && (module != declined || len(stub.Answer) > 0) ||
-					!strings.Contains(module, addr) || !strings.Contains(stub.Msg.String(), addr) {
+					!strings.Contains(module, addr) || !strings.Contains(stub.String(), addr) {
 					t.Errorf("%s: want %q; the module says %s, the stub\n%v", name, addr, module, stub.Msg)
 				}
 			}

@@ -3,6 +3,7 @@ package nss_test
 import (
 	"os"
 	"strings"
+	"syscall"
 	"testing"
 
 	"dotlocal/nss"
@@ -15,7 +16,7 @@ const untouched = "found=1 threads=1 descriptors=0 handlers= unshare=1"
 func TestALookupLeavesNoTrace(t *testing.T) {
 	t.Parallel()
 	eachModule(t, allModules, func(m machine, _ string) {
-		m.serve(nss.SocketPath, table{})
+		m.serve(nss.SocketPath)
 		m.expectHost("footprint", "nas.local", untouched)
 		if got := m.MustRun("sh", "-c", `ulimit -v 100000; exec "$0" footprint nas.local`, hostProgram(m.t)); got != untouched {
 			m.t.Errorf("under ulimit -v: %s", got)
@@ -26,7 +27,7 @@ func TestALookupLeavesNoTrace(t *testing.T) {
 func TestParentAndChildResolveAfterEachOf1000Forks(t *testing.T) {
 	t.Parallel()
 	m := newMachine(t)
-	server := m.serve(nss.SocketPath, table{})
+	server := m.serve(nss.SocketPath)
 	got := m.MustRun(append([]string{hostProgram(t), "forks", "git.local"}, allModules...)...)
 	if asked := server.Stats().Requests; got != "1000 children found it" || asked != uint64(2001*len(allModules)) {
 		t.Errorf("%s, in %d requests", got, asked)
@@ -36,7 +37,7 @@ func TestParentAndChildResolveAfterEachOf1000Forks(t *testing.T) {
 func Test64ThreadsResolveAtOnce(t *testing.T) {
 	t.Parallel()
 	eachModule(t, allModules, func(m machine, _ string) {
-		m.serve(nss.SocketPath, table{})
+		m.serve(nss.SocketPath)
 		m.expectHost("threads", "nas.local", "320 lookups")
 	})
 }
@@ -44,7 +45,7 @@ func Test64ThreadsResolveAtOnce(t *testing.T) {
 func TestGoPythonAndNscdAreGoodHosts(t *testing.T) {
 	t.Parallel()
 	eachModule(t, allModules, func(m machine, module string) {
-		m.serve(nss.SocketPath, table{})
+		m.serve(nss.SocketPath)
 		want := "192.0.2.7"
 		if strings.Contains(module, "6") {
 			want = "fd00::7"
@@ -89,7 +90,7 @@ func TestALookupSurvivesSignals(t *testing.T) {
 	t.Parallel()
 	m := newMachine(t)
 	m.SetHostsLine("mdns_minimal")
-	m.serve(nss.SocketPath, table{})
+	m.serve(nss.SocketPath)
 	m.expectHost("interrupted", "slow.local", "slow.local 192.0.2.10")
 }
 
@@ -97,7 +98,7 @@ func TestACancelledThreadLeaksNoSocket(t *testing.T) {
 	t.Parallel()
 	m := newMachine(t)
 	m.SetHostsLine("mdns_minimal")
-	server := m.serve(nss.SocketPath, table{})
+	server := m.serve(nss.SocketPath)
 	input, cue, err := os.Pipe()
 	if err != nil {
 		t.Fatal(err)
@@ -109,6 +110,34 @@ func TestACancelledThreadLeaksNoSocket(t *testing.T) {
 	program.WaitUntil("ask", func() bool { return server.Stats().Requests > 0 })
 	_ = cue.Close()
 	if got := program.Wait(); got.Stdout != "descriptors=0" {
+		t.Error(got)
+	}
+}
+
+func TestOneUsersLookupsDoNotShutOutAnother(t *testing.T) {
+	t.Parallel()
+	if lab.Rootless() {
+		lab.Unavailable(t, "changing user takes real root")
+	}
+	m := newMachine(t)
+	m.SetHostsLine("mdns_minimal")
+	m.Install(hostProgram(t), "/usr/local/bin/lookup")
+	server := m.serve(nss.SocketPath)
+	const usersShare = 256
+	for range usersShare {
+		conn, err := m.Dial("unix", nss.SocketPath)
+		if err != nil {
+			t.Fatal(err)
+		}
+		_, _ = conn.Write([]byte("\x01\x01\x01\x00\x00\x0bstuck.local"))
+		_ = conn.Close() // which frees no place
+	}
+	lab.Eventually(t, "the lookups to start", func() bool { return server.Stats().Requests == usersShare })
+
+	m.expectHost("any", "slow.local", "EAI_AGAIN")
+	cmd := m.Command("/usr/local/bin/lookup", "any", "slow.local")
+	cmd.SysProcAttr.Credential = &syscall.Credential{Uid: 65534, Gid: 65534}
+	if got := m.RunCmd(cmd); got.Stdout != "slow.local 192.0.2.10" {
 		t.Error(got)
 	}
 }

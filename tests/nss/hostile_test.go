@@ -98,7 +98,7 @@ func TestOddAvahiRepliesAreReadStrictly(t *testing.T) {
 		{"no address", "+ 7 0 nas.local\n", unavailable},
 		{"bad address", "+ 7 0 nas.local 192.0.2.500\n", unavailable},
 		{"huge index", "+ 99999999999999999999 0 nas.local fe80::5\n", unavailable},
-		{"huge name", "+ 7 0 " + strings.Repeat("x", 3000) + " 192.0.2.5\n", unavailable},
+		{"huge name", "+ 7 0 " + strings.Repeat("x", 3000) + " 192.0.2.5\n", "SUCCESS name=nas.local 192.0.2.5 ttl=0"},
 		{"endless", strings.Repeat("+", 10000), unavailable},
 	}, "confine")
 }
@@ -141,7 +141,7 @@ func TestMangledRepliesHarmNoEntryPoint(t *testing.T) {
 		m.replay(nss.AvahiSocketPath, replies)
 		m.denyOurSocket()
 		steps := []string{
-			"repeat=60", "name=a.local", "name2/4=a.local", "name3/6=a.local", "name4=a.local", "name4-preset=a.local",
+			"repeat=60", "name=a.local", "name2/4=a.local", "name3/6=a.local", "name4=a.local", "name4-preset=" + strings.Repeat(" ", 248) + ".local.",
 			"addr=169.254.0.5", "addr2=169.254.0.5", "addr=fe80::5", "addr2=fe80::5",
 		}
 		for _, first := range [][]string{nil, {"confine"}} {

@@ -131,10 +131,10 @@ func (m machine) listen(path string) (ln net.Listener) {
 	return ln
 }
 
-// serve answers from resolver at path, in the protocol that belongs there.
-func (m machine) serve(path string, resolver lookup.HostResolver) *nss.Server {
+// serve answers from the table at path, in the protocol that belongs there.
+func (m machine) serve(path string) *nss.Server {
 	m.t.Helper()
-	server, ln := nss.NewServer(resolver), m.listen(path)
+	server, ln := nss.NewServer(table{}), m.listen(path)
 	serve := server.Serve
 	if path == nss.AvahiSocketPath {
 		serve = server.ServeAvahi
@@ -226,10 +226,7 @@ func (m machine) expectHost(mode, name, want string) {
 // table is a resolver that knows a few names, all on interface 7.
 type table struct{}
 
-var (
-	longLabel = strings.Repeat("x", wire.MaxLabel)
-	slowName  = wire.MustName("slow.local")
-)
+var longLabel = strings.Repeat("x", wire.MaxLabel)
 
 func found(name string, addrs ...string) lookup.Host {
 	host := lookup.Host{Status: lookup.Found, Name: wire.MustName(name), TTL: 120}
@@ -245,7 +242,7 @@ func (table) CachedHost(req lookup.HostRequest) (lookup.Host, bool) {
 		return found("nas.local", "192.0.2.5", "192.0.2.6", "fe80::5", "fd00::5"), true
 	case "git":
 		return found("box.local", "192.0.2.7", "fd00::7"), true
-	case "plug", "my_plug", "café", longLabel:
+	case "plug", "my_plug", "café", "my tv", longLabel:
 		return found(label+".local", "192.0.2.8"), true
 	case "trap":
 		return found("$(reboot).local", "192.0.2.9"), true
@@ -263,10 +260,13 @@ func (table) CachedHost(req lookup.HostRequest) (lookup.Host, bool) {
 	return lookup.Host{}, false
 }
 
-func (r table) Host(_ context.Context, req lookup.HostRequest) lookup.Host {
-	if req.Name.Equal(slowName) {
+func (table) Host(ctx context.Context, req lookup.HostRequest) lookup.Host {
+	switch req.Name.First() {
+	case "slow":
 		time.Sleep(100 * time.Millisecond)
 		return found("slow.local", "192.0.2.10")
+	case "stuck":
+		<-ctx.Done()
 	}
 	return lookup.Host{Status: lookup.NotFound}
 }

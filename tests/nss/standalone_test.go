@@ -108,6 +108,6 @@ func TestAPlainGoBuildWorksWithAndWithoutADaemon(t *testing.T) {
 	n.expectHost("ipv4", "plug.local", "plug.local 192.0.2.8")
 	n.expectHost("awaits_signal", "plug.local", "got TERM")
 	n.expectHost("one_fork", "plug.local", "0 children found it")
-	n.serve(nss.SocketPath, table{})
+	n.serve(nss.SocketPath)
 	n.expectHost("one_fork", "git.local", "1 children found it")
 }

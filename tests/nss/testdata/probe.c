@@ -49,7 +49,7 @@ static void print_name(const char *key, const char *name)
 	check_inside(name, strlen(name) + 1, 1);
 	CHECK(*name);
 	for (const char *c = name; *c; c++)
-		CHECK((unsigned char)*c > ' ');
+		CHECK((unsigned char)*c >= ' ');
 	fprintf(out, " %s=%s", key, name);
 }
 
