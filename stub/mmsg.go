@@ -68,7 +68,8 @@ type mmsghdr struct {
 }
 
 // batch is the memory for recvmmsg and sendmmsg. A reply is written over its
-// query. x/net's batches would allocate an address for each datagram.
+// query. x/net's batches would allocate an address for each datagram. The
+// calls never block, so they are raw: the scheduler need not hear of them.
 type batch struct {
 	wildcard        bool
 	received        int
@@ -105,16 +106,7 @@ func (b *batch) receive(fd uintptr) (int, unix.Errno) {
 	for i := range b.received {
 		b.reset(i)
 	}
-	// These calls never block, so the scheduler need not hear of them. But under
-	// a load that leaves no pause it must: that wakes its monitor thread, which
-	// then polls the process's other sockets.
-	var n uintptr
-	var errno unix.Errno
-	if b.received == batchSize {
-		n, _, errno = unix.Syscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&b.in)), batchSize, unix.MSG_DONTWAIT, 0, 0)
-	} else {
-		n, _, errno = unix.RawSyscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&b.in)), batchSize, unix.MSG_DONTWAIT, 0, 0)
-	}
+	n, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, fd, uintptr(unsafe.Pointer(&b.in)), batchSize, unix.MSG_DONTWAIT, 0, 0)
 	if errno != 0 {
 		n = 0
 	}

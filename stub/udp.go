@@ -20,6 +20,8 @@ const (
 	receiveBuffer = 1 << 20
 	// maxDrainBatches is more than a full receive buffer.
 	maxDrainBatches = 256
+	// batchesPerTurn take about 3 ms.
+	batchesPerTurn = 16
 )
 
 // udpSocket reads queries in batches, and sends the replies that are ready in
@@ -62,11 +64,13 @@ func (u *udpSocket) serve() {
 	// The poller is edge-triggered, and a short batch has emptied the queue, so
 	// waiting needs no further read to fail first. Only stop ends this call.
 	_ = u.raw.Read(func(fd uintptr) bool {
-		for !u.stopping.Load() {
+		for batches := 1; !u.stopping.Load(); batches++ {
 			if !u.serveBatch(fd, b) {
 				return false
 			}
-			runtime.Gosched()
+			if batches%batchesPerTurn == 0 {
+				yield()
+			}
 		}
 		return true
 	})
@@ -75,6 +79,13 @@ func (u *udpSocket) serve() {
 	}
 	u.crew.close()
 	u.server.release(u)
+}
+
+// yield lets the rest of the process run under a load that leaves no pause. An
+// ordinary system call wakes the runtime's monitor, which polls the other sockets.
+func yield() {
+	_, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0)
+	runtime.Gosched()
 }
 
 // stop makes serve finish. A socket of our own is first connected to itself: it

@@ -9,17 +9,31 @@ import (
 	"dotlocal/tests/lab"
 )
 
-// settle lets the timers of start-up and of the first lookups run out.
+// settle lets the timers of start-up and of the lookups run out.
 const settle = 10 * time.Second
 
-// watchIdle starts each stub, has it answer a few questions, and leaves it
-// alone. The function that it returns ends the watch.
-func watchIdle(t lab.T, s settings) (finish func() []*measure) {
+// idleWatch watches servers that have nothing more to do. The zero value
+// watches none.
+type idleWatch struct {
+	t           lab.T
+	fresh, used []server
+	watched     time.Duration
+	wakeUps     map[contender]float64 // of the used
+}
+
+func (w *idleWatch) start(t lab.T) {
+	w.t, w.wakeUps = t, map[contender]float64{}
+	w.fresh, w.used = startAndAsk(t, 10), startAndAsk(t, cachedNames)
+	time.Sleep(settle)
+}
+
+// startAndAsk starts each stub, and asks it twice for each of count names.
+func startAndAsk(t lab.T, count int) []server {
 	servers := newNetwork(t, "printer.local. A 192.0.2.200", "printer.local. AAAA 2001:db8:1::200").start(stubs...)
 	for _, server := range servers {
-		names := numbered("host%d.bench.example", 10)
+		names := numbered("host%d.bench.example", count)
 		if server.name == dotlocal || server.name == resolved {
-			names = append(names, "printer.local")
+			names[0] = "printer.local"
 		}
 		for _, name := range append(names, names...) {
 			if reply := server.host.Ask(name, dns.TypeA); len(reply.Answer) != 1 {
@@ -27,24 +41,41 @@ func watchIdle(t lab.T, s settings) (finish func() []*measure) {
 			}
 		}
 	}
-	time.Sleep(settle)
-	began, before := time.Now(), map[contender]float64{}
-	for _, server := range servers {
-		before[server.name] = wakeUps(t, server.process.Pid())
-	}
+	return servers
+}
 
-	return func() []*measure {
-		memory := &measure{title: "Idle resident memory", unit: "MB", target: 1, against: []contender{resolved}}
-		private := &measure{title: "Idle anonymous memory", unit: "MB", against: []contender{resolved}}
-		wakes := &measure{title: "Idle wake-ups", unit: "a minute", against: []contender{}}
-		time.Sleep(time.Until(began.Add(s.idle)))
-		for _, server := range servers {
-			pid := server.process.Pid()
-			status := fmt.Sprintf("/proc/%d/status", pid)
-			memory.add(server.name, procNumber(t, status, "VmRSS")/1024)
-			private.add(server.name, procNumber(t, status, "RssAnon")/1024)
-			wakes.add(server.name, (wakeUps(t, pid)-before[server.name])/time.Since(began).Minutes())
+// resume counts wake-ups until pause is called. No host may be made meanwhile:
+// the kernel wakes whoever follows the host name when any namespace sets one.
+func (w *idleWatch) resume() (pause func()) {
+	count := func(sign float64) {
+		for _, server := range w.used {
+			w.wakeUps[server.name] += sign * wakeUps(w.t, server.process.Pid())
 		}
-		return []*measure{memory, private, wakes}
 	}
+	began := time.Now()
+	count(-1)
+	return func() {
+		count(+1)
+		w.watched += time.Since(began)
+	}
+}
+
+// finish watches on until it has done so for least in all.
+func (w *idleWatch) finish(least time.Duration) []*measure {
+	pause := w.resume()
+	time.Sleep(least - w.watched)
+	pause()
+
+	memory := func(title string, servers []server) *measure {
+		m := &measure{title: title, unit: "MB", target: 1, against: []contender{resolved}}
+		for _, server := range servers {
+			m.add(server.name, procNumber(w.t, fmt.Sprintf("/proc/%d/status", server.process.Pid()), "VmRSS")/1024)
+		}
+		return m
+	}
+	wakes := &measure{title: "Idle wake-ups", unit: "a minute", against: []contender{}}
+	for name, count := range w.wakeUps {
+		wakes.add(name, count/w.watched.Minutes())
+	}
+	return []*measure{memory("Idle memory", w.fresh), memory("Idle memory after 1,000 names", w.used), wakes}
 }

@@ -57,7 +57,7 @@ func measureCached(t lab.T, s settings) []*measure {
 	for _, tr := range trials {
 		tr.warm(t)
 	}
-	interleave(s.rounds, trials, func(_ int, tr trial) { tr.run(t, s) })
+	interleave(s, trials, func(_ int, tr trial) { tr.run(t, s) })
 	return []*measure{rate, local, many, cpu}
 }
 
@@ -65,7 +65,7 @@ func measureForwarded(t lab.T, s settings) []*measure {
 	rate := &measure{title: "Forwarded", unit: rateUnit, moreIsBetter: true, target: 1.25}
 	cpu := &measure{title: "CPU for a forwarded query", unit: cpuUnit}
 	cores := splitCores(t)
-	interleave(s.rounds, cores.start(newNetwork(t), stubs...), func(round int, server server) {
+	interleave(s, cores.start(newNetwork(t), stubs...), func(round int, server server) {
 		names := numbered(fmt.Sprintf("host%%d-%d.bench.example", round), int(mostForwarded*s.load.Seconds()))
 		trial{server, names, rate, cpu}.run(t, s, "-n", "1")
 	})

@@ -55,7 +55,8 @@ func measureCachedLookups(t lab.T, s settings) []*measure {
 	m := &measure{title: "Cached `getaddrinfo`, one address", unit: "µs", target: 0.6}
 	p := newProber(t)
 	servers := newNetwork(t, "printer.local. A 192.0.2.200").start(modules...)
-	interleave(s.rounds*blocksPerRound, servers, func(_ int, server server) {
+	s.rounds *= blocksPerRound
+	interleave(s, servers, func(_ int, server server) {
 		m.add(server.name, p.start(server, probe{"printer.local", "ipv4", 1}, callsPerBlock)())
 	})
 	return []*measure{m}
@@ -78,6 +79,7 @@ func measureMissingName(t lab.T, s settings) []*measure {
 // nearly all waiting, so the contenders go at once.
 func timeNewNames(t lab.T, s settings, m *measure, n *network, addresses int) {
 	p, servers := newProber(t), n.start(modules...)
+	defer s.watch.resume()()
 	for round := range s.rounds {
 		var waits []func() float64
 		for i, server := range servers {

@@ -18,6 +18,7 @@ type settings struct {
 	rounds int
 	load   time.Duration
 	idle   time.Duration
+	watch  *idleWatch
 }
 
 // rows are in the order of the table. Each starts its own servers.
@@ -42,7 +43,7 @@ func main() {
 	}
 	names = append(names, idleRow)
 
-	var s settings
+	s := settings{watch: new(idleWatch)}
 	flag.IntVar(&s.rounds, "rounds", 5, "rounds of each measure")
 	flag.DurationVar(&s.load, "load", 3*time.Second, "length of one round of load")
 	flag.DurationVar(&s.idle, "idle", 3*time.Minute, "least time for which idle servers are watched")
@@ -66,22 +67,25 @@ func main() {
 }
 
 func run(t lab.T, s settings, chosen []string) (measures []*measure) {
-	finishIdle := func() []*measure { return nil }
 	if slices.Contains(chosen, idleRow) {
-		finishIdle = watchIdle(t, s)
+		s.watch.start(t)
 	}
 	for _, row := range rows {
 		if slices.Contains(chosen, row.name) && !lab.Scope(func(t lab.T) { measures = append(measures, row.run(t, s)...) }) {
 			t.Fatalf("the row %q failed", row.name)
 		}
 	}
-	return append(measures, finishIdle()...)
+	if slices.Contains(chosen, idleRow) {
+		measures = append(measures, s.watch.finish(s.idle)...)
+	}
+	return measures
 }
 
 // interleave calls f for each item in each round. Each round starts with another
 // item, so that a drift in the machine's speed favours none.
-func interleave[T any](rounds int, items []T, f func(round int, item T)) {
-	for round := range rounds {
+func interleave[T any](s settings, items []T, f func(round int, item T)) {
+	defer s.watch.resume()()
+	for round := range s.rounds {
 		for i := range items {
 			f(round, items[(round+i)%len(items)])
 		}
