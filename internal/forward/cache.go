@@ -56,6 +56,10 @@ type cache struct {
 	bytes, provenBytes int
 	limit              int
 	serveStale         bool
+	// Reading the cache's clock takes a system call, so the replies of one poll,
+	// which share the instant putAt, share the reading putTime.
+	putAt   instant
+	putTime time.Duration
 
 	hits, staleHits, evictions uint64
 }
@@ -200,7 +204,7 @@ func (c *cache) unlink(e *entry, hash uint64) {
 }
 
 // put replaces the answer for k. One that may not be cached still ends the old.
-func (c *cache) put(k *key, o *outcome) {
+func (c *cache) put(k *key, o *outcome, now instant) {
 	hash := c.hash(k)
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -212,7 +216,10 @@ func (c *cache) put(k *key, o *outcome) {
 		return
 	}
 	e := &entry{key: *k, message: o.message, server: o.server, ttl: o.ttl, provisional: o.provisional}
-	e.stored = time.Duration(c.now().UnixNano())
+	if now != c.putAt {
+		c.putAt, c.putTime = now, time.Duration(c.now().UnixNano())
+	}
+	e.stored = c.putTime
 	c.index[hash] = e
 	c.attach(e, false)
 	if old != nil && old.proven {
@@ -232,7 +239,7 @@ func (c *cache) shrink() {
 	}
 }
 
-func (c *cache) remove(k *key) { c.put(k, &outcome{}) }
+func (c *cache) remove(k *key) { c.put(k, &outcome{}, 0) }
 
 func (c *cache) removeIf(doomed func(*entry) bool) (removed int) {
 	c.mu.Lock()

@@ -141,7 +141,7 @@ func (fl *flight) pursue(now instant) (next instant) {
 		if until := fl.holdUntil(o.server); now < until {
 			return until
 		}
-		fl.accept(o)
+		fl.accept(o, now)
 		return never
 	}
 	for !fl.leadHolds(now) && fl.askNext(now) {
@@ -159,7 +159,7 @@ func (fl *flight) pursue(now instant) (next instant) {
 	if !slices.ContainsFunc(fl.tries, fl.worthWaitingFor) {
 		a := fl.failure()
 		if fl.setback == &errLoop {
-			fl.rememberLoop()
+			fl.rememberLoop(now)
 		}
 		fl.settle(&a)
 		return never

@@ -211,7 +211,7 @@ func (g *Group) enter(k *key, w *waiter) hit {
 	}
 	w.flight, w.since, w.hasStale = fl, now, h.expired
 	fl.waiters = append(fl.waiters, w)
-	if len(fl.waiters) == 1 || fl.joined && len(fl.waiters) == 2 {
+	if len(fl.waiters) <= 2 { // it may have to start, or to suspect a loop
 		fl.guarded(func() { fl.advance(now) })
 	} else {
 		f.wakeBy(fl.deadline(w), now)

@@ -74,8 +74,8 @@ func (f *Forwarder) canaryReturned(name wire.Name, now instant) {
 	}
 }
 
-func (fl *flight) rememberLoop() {
+func (fl *flight) rememberLoop(now instant) {
 	if !fl.key.group.retired {
-		fl.f.cache.put(&fl.key, &outcome{ttl: loopTTL})
+		fl.f.cache.put(&fl.key, &outcome{ttl: loopTTL}, now)
 	}
 }

@@ -133,7 +133,7 @@ func (t *try) conclude(m *wire.Message, msg []byte, now instant) {
 	case denial && now < fl.holdUntil(s):
 		fl.held = new(o)
 	default:
-		fl.accept(&o)
+		fl.accept(&o, now)
 	}
 }
 
@@ -143,10 +143,10 @@ func (fl *flight) passedOver(s *server) bool {
 	return slices.ContainsFunc(s.group.servers[:s.rank], func(o *server) bool { return o.health == up && !fl.asked.has(o) })
 }
 
-func (fl *flight) accept(o *outcome) {
+func (fl *flight) accept(o *outcome, now instant) {
 	if g := fl.key.group; !g.retired {
 		g.provisional = g.provisional || o.provisional
-		fl.f.cache.put(&fl.key, o)
+		fl.f.cache.put(&fl.key, o, now)
 	}
 	fl.settle(&o.answer)
 }
