@@ -347,9 +347,9 @@ func TestRandomlyBehavingServers(t *testing.T) {
 	t.Parallel()
 	for seed := range uint64(20) {
 		bubble(t, func(s *sim) {
-			random := rand.New(rand.NewPCG(seed, 0))
-			servers := make([]*simServer, 1+random.IntN(3))
+			servers := make([]*simServer, 1+seed%3)
 			for i := range servers {
+				random := rand.New(rand.NewPCG(seed, uint64(i)))
 				servers[i] = s.server()
 				servers[i].handle(func(x exchange) { misbehave(servers[i], random, x) })
 			}

@@ -67,6 +67,9 @@ func (f *Forwarder) newFlight(k *key, now instant) *flight {
 
 // makeRoom reports whether there can be another flight.
 func (f *Forwarder) makeRoom(now instant) bool {
+	if f.flights.len >= maxFlights {
+		f.udp.catchUp()
+	}
 	if f.flights.len < maxFlights {
 		return true
 	}

@@ -131,13 +131,20 @@ func (f *Forwarder) Configure(opts Options, upstreams []Upstreams) ([]*Group, er
 }
 
 // NetworkChanged says that links or addresses have changed. Servers that were
-// given up are asked again at once, and connections are made anew.
+// given up are asked again at once, and connections are made anew. A group
+// that is now reached from another address is flushed: many networks have a
+// server at 192.168.1.1, and each knows other names.
 func (f *Forwarder) NetworkChanged() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, g := range f.groups {
+		moved := false
 		for _, s := range g.servers {
 			s.reconsider()
+			moved = s.locate() || moved
+		}
+		if moved {
+			g.flush()
 		}
 	}
 }

@@ -61,9 +61,11 @@ func (g *Group) usesTLS() bool {
 	return slices.ContainsFunc(g.servers, func(s *server) bool { return s.TLS })
 }
 
+func (g *Group) flush() { g.f.cache.removeIf(func(e *entry) bool { return e.key.group == g }) }
+
 func (g *Group) retire() {
 	g.retired = true
-	g.f.cache.removeIf(func(e *entry) bool { return e.key.group == g })
+	g.flush()
 	for _, s := range g.servers {
 		s.stream.retire()
 	}

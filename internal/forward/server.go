@@ -2,6 +2,7 @@ package forward
 
 import (
 	"crypto/tls"
+	"net/netip"
 	"time"
 
 	"dotlocal/internal/lookup"
@@ -48,6 +49,8 @@ type server struct {
 	group *Group
 	rank  int
 	tls   *tls.Config
+	// source is this machine's address on the last known route to the server.
+	source netip.Addr
 
 	health health
 	// signs counts signs of life, so that a try can tell whether there was one
@@ -73,7 +76,18 @@ func (g *Group) newServer(spec lookup.Server) *server {
 	if spec.TLS {
 		s.tls = g.f.trust.config(spec)
 	}
+	s.locate()
 	return s
+}
+
+// locate reports whether the route to s starts at another address than before.
+// Having no route is no move: that is when stale answers are wanted.
+func (s *server) locate() (moved bool) {
+	source := s.group.f.udp.source(s.Addr)
+	if source.IsValid() {
+		moved, s.source = s.source.IsValid() && s.source != source, source
+	}
+	return moved
 }
 
 // twoTrips is the time in which a live server can be expected to reply, kept

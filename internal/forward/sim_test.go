@@ -204,9 +204,11 @@ func (srv *simServer) serve(msg []byte, x exchange) {
 
 type simUDP struct{ *sim }
 
-func (simUDP) release(*try)     {}
-func (simUDP) trim()            {}
-func (simUDP) shutdown() func() { return func() {} }
+func (simUDP) release(*try)                     {}
+func (simUDP) source(netip.AddrPort) netip.Addr { return netip.Addr{} }
+func (simUDP) catchUp()                         {}
+func (simUDP) trim()                            {}
+func (simUDP) shutdown() func()                 { return func() {} }
 
 func (u simUDP) send(t *try, msg []byte) error {
 	srv, f := u.servers[t.server.Addr], t.flight.f

@@ -25,7 +25,11 @@ func rawConnect(fd int, addr unsafe.Pointer, size uintptr) error {
 	return err
 }
 
-func connect(fd int, to netip.AddrPort, scope uint32) error {
+func connect(fd int, to netip.AddrPort) error {
+	scope, err := scopeOf(fd, to.Addr())
+	if err != nil {
+		return err
+	}
 	var port [2]byte
 	be.PutUint16(port[:], to.Port())
 	if to.Addr().Is4() {

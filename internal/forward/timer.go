@@ -37,9 +37,14 @@ func (f *Forwarder) tick() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.wakeAt = never
-	now := f.now()
 	if f.flights.len == 0 {
 		f.udp.trim()
+		return
+	}
+	f.udp.catchUp()
+	now := f.now()
+	if f.flights.len == 0 {
+		f.wakeBy(now, now) // to trim
 	}
 	for fl := range f.flights.all {
 		fl.guarded(func() { fl.advance(now) })

@@ -17,6 +17,11 @@ type datagrams interface {
 	// t.onError, until release.
 	send(t *try, msg []byte) error
 	release(t *try)
+	// source returns the address from which to would be asked, if there is a route.
+	source(to netip.AddrPort) netip.Addr
+	// catchUp delivers what has arrived and not been read yet. On a busy machine
+	// that must come before any try is given up for lack of a reply.
+	catchUp()
 	// trim gives up what only a busy time needed.
 	trim()
 	// shutdown returns what is left to do once the mutex is free.
@@ -59,6 +64,9 @@ type socketPool struct {
 	// are idle once a poll has shown them empty, so that nothing sent to one
 	// port is ever read as a reply on another.
 	cooling []*socket
+
+	events []unix.EpollEvent
+	buf    []byte
 }
 
 func (p *socketPool) send(t *try, msg []byte) error {
@@ -68,17 +76,30 @@ func (p *socketPool) send(t *try, msg []byte) error {
 		return err
 	}
 	s.try, t.socket = t, s
-	scope, err := scopeOf(s.fd, addr.Addr())
-	if err == nil {
-		err = connect(s.fd, addr, scope)
-	}
-	if err == nil {
+	if err = connect(s.fd, addr); err == nil {
 		err = write(s.fd, msg)
 	}
 	if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.ENOBUFS) || errors.Is(err, unix.ENOMEM) {
 		return localError{err}
 	}
 	return err
+}
+
+func (*socketPool) source(to netip.AddrPort) netip.Addr {
+	fd, err := unix.Socket(familyOf(to.Addr()).domain(), unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return netip.Addr{}
+	}
+	defer func() { _ = unix.Close(fd) }()
+	if connect(fd, to) == nil { // which sends nothing
+		switch local, _ := unix.Getsockname(fd); local := local.(type) {
+		case *unix.SockaddrInet4:
+			return netip.AddrFrom4(local.Addr)
+		case *unix.SockaddrInet6:
+			return netip.AddrFrom16(local.Addr)
+		}
+	}
+	return netip.Addr{}
 }
 
 func (p *socketPool) take(fam family) (*socket, error) {
@@ -173,31 +194,42 @@ func (p *socketPool) start() error {
 		return errors.Join(err, file.Close())
 	}
 	p.poller, p.epoll, p.sockets = file, fd, map[int]*socket{}
+	p.events, p.buf = make([]unix.EpollEvent, pollBatch), make([]byte, maxDatagram)
 	p.f.workers.Go(func() { p.read(conn) })
 	return nil
 }
 
 func (p *socketPool) read(conn syscall.RawConn) {
-	events, buf := make([]unix.EpollEvent, pollBatch), make([]byte, maxDatagram)
+	pollLocked := func() bool {
+		p.f.mu.Lock()
+		defer p.f.mu.Unlock()
+		return p.poll() > 0
+	}
 	_ = conn.Read(func(uintptr) bool { // until the poller is closed
-		for p.poll(events, buf) {
+		for pollLocked() {
 		}
 		return false
 	})
 }
 
-// poll reads one datagram from each socket that has any, so that a flood at one
-// port holds up no other. It reports whether there may be more.
-func (p *socketPool) poll(events []unix.EpollEvent, buf []byte) bool {
-	f := p.f
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.closed {
-		return false
+func (p *socketPool) catchUp() {
+	for range maxSockets / pollBatch {
+		if p.poll() < pollBatch {
+			return
+		}
 	}
+}
+
+// poll reads one datagram from each socket that has any, so that a flood at one
+// port holds up no other. It returns how many sockets that was.
+func (p *socketPool) poll() int {
+	if p.poller == nil {
+		return 0
+	}
+	f, events, buf := p.f, p.events, p.buf
 	n, err := pollNow(p.epoll, events)
 	if err != nil {
-		return errors.Is(err, unix.EINTR)
+		return 0 // a call that does not wait is never interrupted
 	}
 	for _, event := range events[:n] {
 		if s := p.sockets[int(event.Fd)]; s != nil && s.try == nil {
@@ -223,7 +255,7 @@ func (p *socketPool) poll(events []unix.EpollEvent, buf []byte) bool {
 			s.try.onError(err, now)
 		}
 	}
-	return n > 0
+	return n
 }
 
 func (p *socketPool) dropUnused(s *socket) {

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -107,6 +108,21 @@ func TestWhatCameToOnePortIsNotReadOnTheNext(t *testing.T) {
 	if d := g.f.Status().Drops; d.WrongID != 0 || d.Late == 0 {
 		t.Errorf("drops: %+v", d)
 	}
+}
+
+func TestOwnDelayIsNotBlamedOnTheServer(t *testing.T) {
+	t.Parallel()
+	conn, addr := listen(t, "127.0.0.1:0")
+	g := realGroup(t, only(addr))
+	go serveUDP(conn, func(x exchange, _ netip.AddrPort) {
+		// The reply waits unread while the process stands still for a minute.
+		g.f.mu.Lock()
+		x.send(x.reply(0, wwwOld))
+		g.f.epoch = g.f.epoch.Add(-time.Minute)
+		g.f.mu.Unlock()
+		g.f.tick()
+	})
+	resolve(t, g, request(www, wire.TypeA)).is(oldIP)
 }
 
 func TestKernelsRefusalsAreReported(t *testing.T) {

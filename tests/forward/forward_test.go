@@ -3,6 +3,7 @@ package forward_test
 
 import (
 	"fmt"
+	"net/netip"
 	"strings"
 	"syscall"
 	"testing"
@@ -167,6 +168,21 @@ func TestNewUpstreamsFlushTheCache(t *testing.T) {
 	laptop.WriteFile(lab.ConfigPath, upstreams(second.V4()))
 	daemon.Signal(syscall.SIGHUP)
 	lab.Eventually(t, "the new server's answer", func() bool { return address(laptop, www) == "198.51.100.2" })
+}
+
+func TestRoamingFlushesTheCacheButAnOutageDoesNot(t *testing.T) {
+	laptop, router, _, _ := network(t)
+	upstream := router.StartUpstream("nas.lan. 3600 A 192.0.2.80")
+	laptop.StartDaemon(upstreams(router.V4()))
+	resolves(t, laptop, "nas.lan", "192.0.2.80")
+	upstream.Set("nas.lan. 3600 A 192.0.2.90")
+
+	laptop.NICs[0].DeleteAddr(netip.PrefixFrom(laptop.V4(), 24))
+	if lab.Within(time.Second, func() bool { return address(laptop, "nas.lan") != "192.0.2.80" }) {
+		t.Error("the answer was lost with the route")
+	}
+	laptop.NICs[0].AddAddr(netip.MustParsePrefix("192.0.2.77/24"))
+	lab.Eventually(t, "the new network's answer", func() bool { return address(laptop, "nas.lan") == "192.0.2.90" })
 }
 
 func TestLoopEndsInPromptSERVFAIL(t *testing.T) {
