@@ -158,6 +158,9 @@ func (in *installer) install(ctx context.Context) error {
 			return err
 		}
 	}
+	if !in.live {
+		done = "Installed in " + in.Root + "."
+	}
 	in.finish(done)
 	return nil
 }
