@@ -1,0 +1,236 @@
+package operate
+
+import (
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/miekg/dns"
+
+	"dotlocal/internal/doctor"
+	"dotlocal/tests/lab"
+)
+
+// diagnosis returns the findings other than "ok", as "LEVEL ID", and all their text.
+func diagnosis(t *testing.T, r lab.Result) (found []string, text string) {
+	t.Helper()
+	report := decode[doctor.Report](t, r.Stdout)
+	for _, f := range report.Findings {
+		text += f.Summary + "\n" + strings.Join(f.Fix, "\n") + "\n"
+		if f.Level != doctor.OK {
+			found = append(found, string(f.Level)+" "+f.ID)
+		}
+		if len(f.Fix) == 0 && (f.Level == doctor.Problem || f.Level == doctor.Warning) {
+			t.Errorf("%s has no remedy", f.ID)
+		}
+	}
+	if want := min(report.Problems, 1); r.Code != want {
+		t.Errorf("exit status %d with %d problems", r.Code, report.Problems)
+	}
+	t.Log(text)
+	return found, text
+}
+
+func filter(hook, rules string) string {
+	return "table inet t {\nchain c {\ntype filter hook " + hook + " priority 0\n" + rules + "\n}\n}\n"
+}
+
+const (
+	closedInput = "iif lo accept\nct state established accept\nmeta l4proto ipv6-icmp accept\n"
+	corpSOA     = "corp.local. SOA dc.corp.local. admin.corp.local. 1 1 1 1 1"
+	module      = "/libnss_mdns_minimal.so.2"
+)
+
+func TestDoctor(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct {
+		name string
+		// before runs ahead of the daemon, if there is one, and after once it is ready.
+		before, after func(h *home)
+		config        string
+		noDaemon      bool
+		user          bool
+		arg           string
+		want          []string
+		says          string
+	}{
+		{name: "healthy", says: "1 device was heard"},
+		{name: "healthy for a user", user: true, says: "1 device was heard"},
+		{name: "a quiet link is no firewall", before: func(h *home) { h.printer.Set() }, says: "no device there"},
+		{name: "beside Avahi", before: func(h *home) { h.StartAvahi(lab.Avahi{}) }},
+		{name: "a firewall that is open to the groups", before: func(h *home) {
+			h.Firewall(filter("input", closedInput+"ip daddr 224.0.0.251 udp dport 5353 accept\nip6 daddr ff02::fb udp dport 5353 accept\ndrop"))
+		}},
+		{name: "Fedora's line without resolved", before: func(h *home) {
+			h.SetHostsLine("files myhostname mdns4_minimal [NOTFOUND=return] resolve [!UNAVAIL=return] dns")
+		}},
+		{name: "nss only", config: "[stub]\nlisten = []\n", says: "The stub is off", before: func(h *home) { h.SetResolvConf("nameserver 192.0.2.2") }},
+		{name: "nss only beside resolved", noDaemon: true, says: "The stub is off", before: func(h *home) {
+			h.StartResolved(lab.Resolved{Extra: "DNS=192.0.2.2"})
+			h.SetHostsLine("files mdns_minimal [NOTFOUND=return] resolve [!UNAVAIL=return] dns")
+			h.StartDaemon("[stub]\nlisten = []\n")
+		}},
+		{name: "the module alone", noDaemon: true, want: []string{"note standalone"}, before: func(h *home) {
+			h.SetHostsLine("files mdns [NOTFOUND=return] dns")
+			h.SetResolvConf("nameserver 192.0.2.2")
+		}},
+
+		{name: "no daemon", noDaemon: true, want: []string{"problem daemon_down"}},
+		{name: "a stopped daemon", want: []string{"problem daemon_stalled"}, after: func(h *home) { h.daemon.Signal(syscall.SIGSTOP) }},
+		{name: "a lost NSS socket", want: []string{"problem nss_socket"}, after: func(h *home) { h.MustRun("rm", "/run/dotlocal/nss.sock") }},
+		{name: "a bad configuration", want: []string{"problem config_invalid"}, says: `config.toml:2: mdns.timout: unknown key; did you mean "timeout"?`,
+			after: func(h *home) { h.WriteFile(lab.ConfigPath, "[mdns]\ntimout = \"1s\"\n") }},
+		{name: "an edit without a reload", want: []string{"warning config_not_loaded"},
+			after: func(h *home) { h.WriteFile(lab.ConfigPath, baseConfig+"query_rate = 30\n") }},
+		{name: "a new comment needs no reload", after: func(h *home) { h.WriteFile(lab.ConfigPath, "# ours\n"+baseConfig) }},
+		{name: "a private configuration", user: true, want: []string{"note config_unreadable"}, after: func(h *home) { h.MustRun("chmod", "600", lab.ConfigPath) }},
+		{name: "a bad hosts line", want: []string{"warning file_problem"}, says: "/etc/hosts:1",
+			before: func(h *home) { h.WriteFile("/etc/hosts", "nas 192.0.2.9\n") }},
+		{name: "the metrics port is taken", config: "[metrics]\nlisten = \"127.0.0.1:9153\"\n", want: []string{"warning daemon_warning"}, says: "metrics.listen",
+			before: func(h *home) { h.Listen("tcp", "127.0.0.1:9153") }},
+
+		{name: "module unlisted", want: []string{"problem module_unlisted"}, before: func(h *home) { h.SetHostsLine("files dns") }},
+		{name: "module missing", want: []string{"problem module_missing"}, says: "libnss_mdns_minimal.so.2",
+			before: func(h *home) { h.MustRun("rm", lab.LibDir()+module) }},
+		{name: "module truncated", want: []string{"problem module_missing"}, before: func(h *home) { h.WriteFile(lab.LibDir()+module, "") }},
+		{name: "module private", want: []string{"problem module_unreadable"}, before: func(h *home) { h.MustRun("chmod", "600", lab.LibDir()+module) }},
+		{name: "module of nss-mdns", want: []string{"problem module_foreign"}, before: func(h *home) { h.InstallDebianModules() }},
+		{name: "module of nss-mdns on our socket", config: "[nss]\navahi_socket = true\n", before: func(h *home) { h.InstallDebianModules() }},
+		{name: "module behind a return", want: []string{"problem module_shadowed"}, before: func(h *home) { h.SetHostsLine("files [NOTFOUND=return] mdns_minimal dns") }},
+		{name: "module behind another's DNS", config: "[stub]\nlisten = []\n", want: []string{"warning module_late"}, before: func(h *home) {
+			h.SetHostsLine("files dns mdns_minimal")
+			h.SetResolvConf("nameserver 192.0.2.2")
+		}},
+		{name: "dns unlisted", want: []string{"problem dns_unlisted"}, before: func(h *home) { h.SetHostsLine("files mdns_minimal") }},
+		{name: "nsswitch.conf with a mark", want: []string{"problem nsswitch_invalid"}, says: "byte-order mark",
+			before: func(h *home) { h.WriteFile("/etc/nsswitch.conf", "\ufeffhosts: "+hostsLine+"\n") }},
+		{name: "nsswitch.conf unended", want: []string{"problem nsswitch_invalid"}, says: "newline",
+			before: func(h *home) { h.WriteFile("/etc/nsswitch.conf", "hosts: "+hostsLine) }},
+
+		{name: "stub bypassed", want: []string{"problem stub_bypassed"}, says: "192.0.2.2",
+			after: func(h *home) { h.SetResolvConf("# Generated by NetworkManager", "nameserver 192.0.2.2") }},
+		{name: "stub not alone", want: []string{"warning stub_not_alone"}, before: func(h *home) { h.SetResolvConf("nameserver 127.0.0.53", "nameserver 192.0.2.2") }},
+		{name: "stub off but named", config: "[stub]\nlisten = []\n", want: []string{"problem stub_off"}},
+		{name: "stub for others", config: "[stub]\nlisten = [\"192.0.2.1\"]\n", want: []string{"note stub_elsewhere"},
+			before: func(h *home) { h.SetResolvConf("nameserver 192.0.2.2") }},
+		{name: "stub behind a firewall", want: []string{"problem stub_unreachable"}, before: func(h *home) { h.Firewall(filter("input", "iif lo udp dport 53 reject")) }},
+		{name: "resolv.conf with CRLF", want: []string{"problem resolv_conf_misread", "problem stub_bypassed"},
+			before: func(h *home) { h.SetResolvConf("nameserver 127.0.0.53\r") }},
+		{name: "port taken by resolved", noDaemon: true, want: []string{"problem daemon_down", "problem port_taken"}, says: "--replace-resolved",
+			before: func(h *home) { h.StartResolved(lab.Resolved{}) }},
+		{name: "port taken by dnsmasq", noDaemon: true, want: []string{"problem daemon_down", "problem port_taken"}, says: "bind-interfaces",
+			before: func(h *home) { h.StartDnsmasq() }},
+
+		{name: "firewall", want: []string{"problem firewall"}, says: "eth0 over IPv4 and IPv6: queries are sent, and nothing is received",
+			before: func(h *home) { h.Firewall(filter("input", closedInput+"drop")) }},
+		{name: "firewall on a quiet link, for a user", user: true, want: []string{"problem firewall"}, before: func(h *home) {
+			h.printer.Set()
+			h.Firewall(filter("input", closedInput+"drop"))
+		}},
+		{name: "firewall that trusts this machine", want: []string{"problem firewall"}, says: "eth0 over IPv4:",
+			before: func(h *home) { h.Firewall(filter("input", "ip saddr != 192.0.2.1 udp dport 5353 drop")) }},
+		{name: "firewall for IPv6", want: []string{"warning firewall"}, before: func(h *home) { h.Firewall(filter("input", "meta nfproto ipv6 udp dport 5353 drop")) }},
+		{name: "firewall on the way out", want: []string{"problem cannot_send"}, before: func(h *home) { h.Firewall(filter("output", "udp dport 5353 drop")) }},
+		{name: "port 5353 held", want: []string{"warning port_5353_held"}, before: func(h *home) { h.ListenUDP("udp4", "0.0.0.0:5353") }},
+		{name: "firewall and one-shot queries", want: []string{"problem firewall", "warning port_5353_held"}, says: "udp sport 5353", before: func(h *home) {
+			h.ListenUDP("udp4", "0.0.0.0:5353")
+			h.Firewall(filter("input", closedInput+"udp dport 5353 accept\ndrop"))
+		}},
+		{name: "no multicast link", want: []string{"problem no_link"}, says: "eth0 (no multicast)",
+			before: func(h *home) { h.MustRun("ip", "link", "set", "eth0", "multicast", "off") }},
+		{name: "every link excluded", config: "exclude_interfaces = [\"eth*\"]\n", want: []string{"problem no_link"}, says: "eth0 (in mdns.exclude_interfaces)"},
+		{name: "off by the configuration", config: "enabled = false\n", want: []string{"note mdns_off"}},
+		{name: "switched off", want: []string{"warning mdns_off"}, after: func(h *home) { h.expect(0, "mdns off") }},
+		{name: "responses from a wrong port", want: []string{"note wrong_source_port"}, after: func(h *home) {
+			conn := h.router.ListenUDP("udp4", "192.0.2.2:20000")
+			if _, err := conn.WriteToUDPAddrPort(lab.Pack(lab.Response("odd.local. A 192.0.2.9")), lab.Group4); err != nil {
+				h.t.Fatal(err)
+			}
+			lab.Eventually(h.t, "a drop", func() bool { return len(h.status().MDNS.Drops) > 0 })
+		}},
+		{name: "responses with a low TTL", config: "require_ttl_255 = true\n", want: []string{"note wrong_ttl"}, after: func(h *home) {
+			h.printer.SetHopLimit(1)
+			h.printer.Announce("printer.local. A 192.0.2.3")
+			lab.Eventually(h.t, "a drop", func() bool { return len(h.status().MDNS.Drops) > 0 })
+		}},
+
+		{name: "upstream silent", want: []string{"problem upstream_down"}, before: func(h *home) { h.upstream.Silence() }},
+		{name: "a route's server down", config: "[[route]]\ndomain = \"corp.example\"\nservers = [\"192.0.2.3\"]\n",
+			want: []string{"warning upstream_down"}, says: "For corp.example"},
+		{name: "no upstream", noDaemon: true, want: []string{"warning no_upstream"}, before: func(h *home) { h.StartDaemon("# nothing\n") }},
+		{name: "upstream loop", noDaemon: true, want: []string{"problem upstream_loop"}, before: func(h *home) {
+			h.StartDaemon("[upstream]\nservers = [\"127.0.0.1:5300\"]\n")
+			h.StartDnsmasq("--port=5300", "--server=127.0.0.53", "--address=/localhost/127.0.0.1")
+			lab.Eventually(h.t, "the loop is found", func() bool {
+				h.Dotlocal("query", "www.example.com")
+				return h.status().Upstream.Drops.Loop > 0
+			})
+		}},
+		{name: "local in unicast DNS", want: []string{"problem local_not_routed"}, says: "unicast_fallback",
+			before: func(h *home) { h.upstream.Set("local. SOA ns.example.com. admin.example.com. 1 1 1 1 1") }},
+		{name: "local in unicast DNS with the fallback", config: "unicast_fallback = true\n",
+			before: func(h *home) { h.upstream.Set("local. SOA ns.example.com. admin.example.com. 1 1 1 1 1") }},
+		{name: "local in unicast DNS and ignored", config: "[[route]]\ndomain = \"local\"\nvia = \"multicast\"\n",
+			before: func(h *home) { h.upstream.Set("local. SOA ns.example.com. admin.example.com. 1 1 1 1 1") }},
+		{name: "local as an empty zone", before: func(h *home) { h.upstream.Set("local. SOA localhost. nobody.invalid. 1 1 1 1 1") }},
+		{name: "a provider that answers everything", arg: "db.corp.local", before: func(h *home) {
+			h.upstream.Handle(func(w dns.ResponseWriter, q *dns.Msg) {
+				reply := new(dns.Msg).SetReply(q)
+				if reply.RecursionAvailable = true; q.Question[0].Qtype == dns.TypeA {
+					reply.Answer = lab.Records(q.Question[0].Name + " A 203.0.113.1")
+				}
+				_ = w.WriteMsg(reply)
+			})
+		}},
+		{name: "a domain controller", want: []string{"problem local_not_routed"}, says: `domain = "corp.local"`,
+			before: func(h *home) { h.upstream.Set(corpSOA, "2.2.0.192.in-addr.arpa. PTR dc.corp.local.") }},
+		{name: "a domain controller that is searched", before: func(h *home) {
+			h.upstream.Set(corpSOA, "2.2.0.192.in-addr.arpa. PTR dc.corp.local.")
+			h.SetResolvConf("nameserver 127.0.0.53", "search corp.local")
+		}},
+		{name: "a name that the admin gives", arg: "db.corp.local", want: []string{"problem local_not_routed"}, says: `domain = "corp.local"`,
+			before: func(h *home) { h.upstream.Set("db.corp.local. A 198.51.100.9") }},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			t.Parallel()
+			h := newHome(t)
+			if c.before != nil {
+				c.before(h)
+			}
+			if !c.noDaemon {
+				h.start(c.config)
+			}
+			if c.after != nil {
+				c.after(h)
+			}
+			command := "doctor --json " + c.arg
+			cmd := h.Command(append([]string{lab.Binary(t)}, strings.Fields(command)...)...)
+			if c.user {
+				cmd = h.asUser(command)
+			}
+			found, text := diagnosis(t, h.RunCmd(cmd))
+			slices.Sort(found)
+			if diff := cmp.Diff(c.want, found); diff != "" {
+				t.Errorf("findings (-want +got):\n%s", diff)
+			}
+			if !strings.Contains(text, c.says) {
+				t.Errorf("no finding says %q", c.says)
+			}
+		})
+	}
+}
+
+func TestDoctorsRemedyMendsAnUnroutedDomain(t *testing.T) {
+	t.Parallel()
+	h := runningHome(t)
+	h.upstream.Set(corpSOA, "2.2.0.192.in-addr.arpa. PTR dc.corp.local.", "db.corp.local. A 198.51.100.9")
+	h.expect(exitFailure, "query db.corp.local")
+	_, remedy, _ := strings.Cut(h.expect(exitFailure, "doctor", "1 problem, 0 warnings."), "reload:\n")
+	remedy, _, _ = strings.Cut(remedy, "\n\n")
+	h.WriteFile(lab.ConfigPath, baseConfig+remedy)
+	h.expect(0, "reload")
+	h.expect(0, "query db.corp.local", "198.51.100.9")
+	h.expect(0, "doctor", "No problems found.")
+}

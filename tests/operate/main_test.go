@@ -1,0 +1,114 @@
+// Package operate tests the operator's commands end to end.
+package operate
+
+import (
+	"encoding/json"
+	"os/exec"
+	"strings"
+	"syscall"
+	"testing"
+
+	"dotlocal/internal/control"
+	"dotlocal/tests/lab"
+)
+
+func TestMain(m *testing.M) { lab.Main(m, lab.Peers) }
+
+const (
+	hostsLine = "files mdns_minimal [NOTFOUND=return] dns"
+	// baseConfig makes misses quick. The server is the second host of every home.
+	baseConfig = "[upstream]\nservers = [\"192.0.2.2\"]\n[mdns]\ntimeout = \"400ms\"\n"
+	// installed is where a user other than root can run the program.
+	installed = "/usr/bin/dotlocal"
+
+	exitFailure, exitUsage, exitNoDaemon, exitDenied = 1, 2, 3, 4
+)
+
+// home is a healthy machine, with a DNS server and a printer on its link.
+type home struct {
+	*lab.Host
+	t        *testing.T
+	lan      *lab.Link
+	router   *lab.Host
+	upstream *lab.Upstream
+	printer  *lab.Peer
+	daemon   *lab.Process
+}
+
+// newHome leaves the daemon to be started.
+func newHome(t *testing.T) *home {
+	t.Helper()
+	lan := lab.NewLink(t, lab.DualStack)
+	h := &home{t: t, lan: lan, Host: lab.NewHost(t, "laptop", lan), router: lab.NewHost(t, "router", lan)}
+	h.upstream = h.router.StartUpstream("www.example.com. A 198.51.100.7", "nas.example.com. A 198.51.100.8")
+	h.printer = lab.NewHost(t, "printer", lan).StartPeer("printer.local. A 192.0.2.3", "_services._dns-sd._udp.local. PTR _ipp._tcp.local.")
+	h.InstallModules()
+	h.SetHostsLine(hostsLine)
+	h.SetResolvConf("nameserver 127.0.0.53")
+	h.WriteFile(lab.ConfigPath, baseConfig)
+	return h
+}
+
+func runningHome(t *testing.T) *home {
+	t.Helper()
+	h := newHome(t)
+	h.start("")
+	return h
+}
+
+// start starts the daemon, with more lines for its configuration.
+func (h *home) start(more string) {
+	h.t.Helper()
+	h.daemon = h.StartDaemon(baseConfig + more)
+}
+
+// expect runs a command, and checks its exit status and that it prints each of texts.
+func (h *home) expect(status int, command string, texts ...string) string {
+	h.t.Helper()
+	return check(h.t, h.Dotlocal(strings.Fields(command)...), status, texts...)
+}
+
+func check(t *testing.T, r lab.Result, status int, texts ...string) string {
+	t.Helper()
+	t.Logf("%v", r)
+	if r.Code != status {
+		t.Errorf("%v: exit status %d, want %d", r.Args[1:], r.Code, status)
+	}
+	for _, text := range texts {
+		if !strings.Contains(r.Stdout+r.Stderr, text) {
+			t.Errorf("%v: the output lacks %q", r.Args[1:], text)
+		}
+	}
+	return r.Stdout
+}
+
+// asUser prepares a command of an ordinary user.
+func (h *home) asUser(command string) *exec.Cmd {
+	h.t.Helper()
+	if lab.Rootless() {
+		lab.Unavailable(h.t, "there is no other user without root")
+	}
+	if !h.Exists(installed) {
+		h.Install(lab.Binary(h.t), installed)
+	}
+	cmd := h.Command(append([]string{installed}, strings.Fields(command)...)...)
+	cmd.Dir, cmd.SysProcAttr.Credential = "/", &syscall.Credential{Uid: 1000, Gid: 1000}
+	return cmd
+}
+
+// decode also holds every command to its promise of no nulls.
+func decode[T any](t *testing.T, text string) (value T) {
+	t.Helper()
+	if strings.Contains(text, ": null") || strings.Contains(text, `":null`) {
+		t.Errorf("the JSON has a null:\n%s", text)
+	}
+	if err := json.Unmarshal([]byte(text), &value); err != nil {
+		t.Fatalf("%v in:\n%s", err, text)
+	}
+	return value
+}
+
+func (h *home) status() control.StatusReply {
+	h.t.Helper()
+	return decode[control.StatusReply](h.t, h.MustRun(lab.Binary(h.t), "status", "--json"))
+}
