@@ -96,7 +96,7 @@ func layOutExplanation(p *page, r explain.Report) {
 	if r.Outcome != control.Unknown {
 		p.heading("%s: %s", r.Name.Short(), outcomeWords[r.Outcome])
 	} else if r.LookedUp {
-		p.heading("%s: answered by another program", r.Name.Short())
+		p.heading("%s: left to another program", r.Name.Short())
 	} else {
 		p.heading("%s: not looked up", r.Name.Short())
 	}
@@ -112,6 +112,10 @@ func layOutExplanation(p *page, r explain.Report) {
 }
 
 func layOutTry(p *page, try explain.Try) {
+	if len(try.Steps) == 0 {
+		p.line(plain, "   would try %s", try.Name.Short())
+		return
+	}
 	p.line(plain, "   %s", try.Name.Short())
 	indent := "     "
 	for _, s := range try.Steps {

@@ -107,7 +107,9 @@ func layOutLinks(p *page, m control.MDNSStatus) {
 	for _, l := range m.Links {
 		p.row(plain, l.Name, string(l.IPv4), string(l.IPv6), fmt.Sprint(l.Queries), fmt.Sprint(l.Heard), fmt.Sprint(l.Names), joined(l.Addrs))
 	}
-	p.endTable()
+	if len(m.Links) > 0 {
+		p.gap()
+	}
 	for _, l := range m.Links {
 		if l.IPv4 == multicast.ModeOneShot || l.IPv6 == multicast.ModeOneShot {
 			p.row(yellow, l.Name, "one-shot queries, because another program does not share port 5353")
@@ -142,12 +144,12 @@ func layOutUpstream(p *page, s *control.StatusReply) {
 	p.heading("Upstream DNS")
 	if len(u.Servers) > 0 || slices.ContainsFunc(u.Routes, func(r control.RouteStatus) bool { return len(r.Servers) > 0 }) {
 		p.row(dim, "SERVER", "HEALTH", "DELAY", "SENT", "HEARD", "FOR")
+		layOutServers(p, u.Servers, "default", u.Origin)
+		for _, r := range u.Routes {
+			layOutServers(p, r.Servers, r.Domain.Short(), r.Origin)
+		}
+		p.gap()
 	}
-	layOutServers(p, u.Servers, "all other names", u.Origin)
-	for _, r := range u.Routes {
-		layOutServers(p, r.Servers, r.Domain.Short(), r.Origin)
-	}
-	p.endTable()
 	if len(u.Servers) == 0 {
 		p.row(yellow, "servers", "none is known")
 	}

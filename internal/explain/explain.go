@@ -80,7 +80,7 @@ func (m *Machine) Explain(ctx context.Context, q Question) (Report, error) {
 	switch aboutHosts := q.Type == 0 || q.Type.IsAddress() || reverse && q.Type == wire.TypePTR; {
 	case !aboutHosts:
 		sources, q.Absolute = sources[1:], true
-		r.Notes = append(r.Notes, fmt.Sprintf("NSS has no %s lookups, so programs ask DNS directly.", q.Type))
+		r.Notes = append(r.Notes, "NSS knows only hosts and addresses, so programs put this question to DNS directly.")
 	case libc.IsGlibc():
 		line, err := nsswitch.Read("")
 		if err != nil {

@@ -31,7 +31,7 @@ func TestExplainNamesTheRuleAndTheLine(t *testing.T) {
 	h.expect(0, "explain nas", "search list from /etc/resolv.conf", "nas.example.com", "198.51.100.8")
 	h.expect(exitFailure, "explain nobody", "nobody.local", "rule 6", `policy.single_label = "upstream", the default`)
 	h.expect(exitFailure, "explain a.b.local", "local is in the search list", "libc's retry of a.b.local")
-	h.expect(0, "explain _services._dns-sd._udp.local PTR", "_ipp._tcp.local", "NSS has no PTR lookups")
+	h.expect(0, "explain _services._dns-sd._udp.local PTR", "_ipp._tcp.local", "NSS knows only hosts")
 	h.expect(0, "explain 192.0.2.3", "what the link has already said: found", "printer.local")
 	h.expect(0, "mdns off")
 	h.expect(exitFailure, "explain printer.local", "(dotlocal mdns off)")
@@ -74,7 +74,7 @@ func TestExplainAgreesWithGlibc(t *testing.T) {
 	t.Parallel()
 	names := []string{
 		"printer.local", "PRINTER.local.", "gone.local", "a.b.local", "printer", "nas", "nas.", "www.example.com", "www.sub", "no.where",
-		"pinned", "pinned.", "laptop", "laptop.local", `b\195\188ro.local`, "scoped.local",
+		"pinned", "pinned.", "laptop", "laptop.local", "büro.local", "scoped.local",
 	}
 	for _, c := range []struct{ hosts, resolv, allow string }{
 		{hosts: hostsLine, resolv: "search example.com"},
@@ -100,14 +100,15 @@ func TestExplainAgreesWithGlibc(t *testing.T) {
 				before := len(h.upstream.Asked("."))
 				lookUp()
 				for _, q := range h.upstream.Asked(".")[before:] {
-					if name := strings.ToLower(q.Name); !slices.Contains(list, name) {
+					// Under ndots:2, HOST.local.DOMAIN goes upstream only for whoever asks first.
+					name := strings.ToLower(q.Name)
+					if !slices.Contains(list, name) && (!strings.Contains(name, ".local.") || !strings.Contains(c.resolv, "ndots")) {
 						list = append(list, name)
 					}
 				}
 				return list
 			}
 			for _, name := range names {
-				name = strings.ReplaceAll(name, `\195\188`, "ü")
 				var want, got []string
 				wantAsked := asked(func() {
 					for line := range strings.Lines(h.Run("getent", "--no-idn", "ahosts", name).Stdout) {
