@@ -27,7 +27,7 @@ func (p *proxyPart) apply(state *system.State) error {
 }
 
 func (p *proxyPart) status(reply *control.StatusReply) {
-	if p.service != nil && !p.d.stopped {
+	if p.service != nil {
 		control.ProxySection.Set(reply, p.service.Status())
 	}
 }

@@ -1,0 +1,315 @@
+package proxy
+
+import (
+	"context"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/miekg/dns"
+
+	"dotlocal/internal/config"
+	"dotlocal/internal/lookup"
+	"dotlocal/internal/mdns"
+	"dotlocal/internal/push"
+	"dotlocal/internal/wire"
+)
+
+// building is the link of the examples in RFC 8766.
+const building = `[[proxy]]
+interface = "eth0"
+listen = ["203.0.113.1"]
+domain = "Building 1.example.com"
+host_domain = "bldg-1.example.com"
+reverse = ["203.0.113.0/24", "2001:0DB8:1234:5678::/64"]
+nameserver = "proxy.example.com"
+`
+
+const (
+	rich    = ".Building 1.example.com."
+	printer = "My Printer._ipp._tcp" + rich
+	soaData = " 10 SOA proxy.example.com. hostmaster.example.com. 0 7200 3600 86400 10"
+
+	printerPTR = `_ipp._tcp.local. 4500 PTR My\ Printer._ipp._tcp.local.`
+	printerSRV = `My\ Printer._ipp._tcp.local. 120 SRV 0 0 631 prnt.local.`
+	printerA   = `prnt.local. 120 A 203.0.113.2`
+)
+
+var someClient = netip.MustParseAddr("10.1.1.1")
+
+func simLink(index int, name string) mdns.Link {
+	return mdns.Link{Index: index, Name: name, MTU: 1500, Addrs: []netip.Prefix{netip.MustParsePrefix("203.0.113.1/24")}, Families: mdns.IPv4}
+}
+
+// sim is a proxy on the real querier, with simulated links and a fake clock.
+type sim struct {
+	t        *testing.T
+	resolver *resolver
+	sites    []*site
+	topics   topics
+	server   push.Server
+	start    time.Time
+
+	mu       sync.Mutex
+	querier  *mdns.Querier
+	timer    *time.Timer
+	waiting  map[mdns.Lookup][]chan mdns.Result
+	watchers map[mdns.WatchID]func(mdns.Event)
+	// devices answer on link 1 after 30 ms, with no additional records.
+	devices []wire.Record
+	asked   []string
+}
+
+func simulate(t *testing.T, text string, scenario func(*sim)) {
+	t.Helper()
+	c, err := config.Parse("test.toml", text)
+	if err != nil {
+		t.Fatal(err)
+	}
+	synctest.Test(t, func(t *testing.T) {
+		s := &sim{
+			t: t, resolver: &resolver{waiting: new(atomic.Int64)}, start: time.Now(),
+			querier: mdns.NewQuerier(c.MDNS.Options(), rand.New(rand.NewPCG(1, 2))),
+			waiting: map[mdns.Lookup][]chan mdns.Result{}, watchers: map[mdns.WatchID]func(mdns.Event){},
+		}
+		s.timer = time.AfterFunc(time.Hour, func() { s.do(func(time.Time) {}) })
+		zones := zoneTable{}
+		for i := range c.Proxies {
+			s.sites = append(s.sites, newSite(&c.Proxies[i], s))
+			zones.add(s.sites[i])
+		}
+		s.resolver.zones.Store(&zones)
+		s.setLinks(simLink(1, "eth0"), simLink(2, "eth1"))
+		scenario(s)
+	})
+}
+
+func (s *sim) setLinks(links ...mdns.Link) {
+	s.do(func(now time.Time) { s.querier.SetLinks(now, links) })
+	for _, site := range s.sites {
+		site.follow(links)
+	}
+	s.topics.linksChanged()
+}
+
+func (s *sim) do(event func(time.Time)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	event(time.Now())
+	out := s.querier.Advance(time.Now())
+	for _, p := range out.Packets {
+		m, _, _ := wire.ParseMulticast(p.Data)
+		var answers []wire.Record
+		for _, q := range m.Questions {
+			s.asked = append(s.asked, time.Since(s.start).String()+" "+q.String())
+			for _, r := range s.devices {
+				if p.Link == 1 && r.Name.Equal(q.Name) && (r.Type == q.Type || q.Type == wire.TypeANY || r.Type == wire.TypeCNAME) {
+					answers = append(answers, r)
+				}
+			}
+		}
+		if len(answers) > 0 {
+			time.AfterFunc(30*time.Millisecond, func() { s.receive(p.Link, answers) })
+		}
+	}
+	for _, f := range out.Finished {
+		for _, c := range s.waiting[f.Lookup] {
+			c <- f.Result
+		}
+		delete(s.waiting, f.Lookup)
+	}
+	for _, e := range out.Events {
+		s.watchers[e.Watch](e)
+	}
+	if s.timer.Stop(); !out.Next.IsZero() {
+		s.timer.Reset(time.Until(out.Next))
+	}
+}
+
+func (s *sim) receive(link int, records []wire.Record) {
+	b := wire.NewMulticastBuilder(wire.Header{Flags: wire.QR | wire.AA}, mdns.MaxPacket)
+	b.Add(wire.Answer, records...)
+	d := mdns.Datagram{Link: link, Source: netip.MustParseAddrPort("203.0.113.2:5353"), Dest: mdns.IPv4.Group().Addr(), HopLimit: 255, Data: b.Finish()}
+	s.do(func(now time.Time) { s.querier.Receive(now, d) })
+}
+
+func parseRecords(lines ...string) []wire.Record {
+	var records []wire.Record
+	for _, line := range lines {
+		rr, err := dns.NewRR(line)
+		if err != nil {
+			panic(err)
+		}
+		buf := make([]byte, mdns.MaxPacket)
+		_, _ = dns.PackRR(rr, buf, 0, nil, false)
+		r, _, _ := wire.ParseRecordAt(buf, 0)
+		r.Flush = r.Type != wire.TypePTR
+		records = append(records, r)
+	}
+	return records
+}
+
+func (s *sim) announce(lines ...string) { s.receive(1, parseRecords(lines...)) }
+
+func (s *sim) setDevices(lines ...string) {
+	s.do(func(time.Time) { s.devices = parseRecords(lines...) })
+}
+
+// questions returns what the link was asked since the last call, and when.
+func (s *sim) questions() (asked []string) {
+	s.do(func(time.Time) { asked, s.asked = s.asked, nil })
+	return asked
+}
+
+func (s *sim) Cached(k mdns.Lookup) (r mdns.Result, ok bool) {
+	s.do(func(now time.Time) { r, ok = s.querier.Cached(now, k) })
+	return r, ok
+}
+
+func (s *sim) Lookup(ctx context.Context, k mdns.Lookup) mdns.Result {
+	resultC := make(chan mdns.Result, 1)
+	s.do(func(now time.Time) {
+		if r, done := s.querier.Start(now, k); done {
+			resultC <- r
+		} else {
+			s.waiting[k.Key()] = append(s.waiting[k.Key()], resultC)
+		}
+	})
+	select {
+	case r := <-resultC:
+		return r
+	case <-ctx.Done():
+		return mdns.Result{Outcome: mdns.Busy}
+	}
+}
+
+func (s *sim) Peek(name wire.Name, t wire.Type, link int) (found []mdns.Found) {
+	s.do(func(now time.Time) { found = s.querier.Peek(now, name, t, link) })
+	return found
+}
+
+func (s *sim) Related(answers []mdns.Found) (found []mdns.Found) {
+	s.do(func(now time.Time) { found = s.querier.Related(now, answers) })
+	return found
+}
+
+func (s *sim) Reconfirm(d mdns.Dispute) (n int) {
+	s.do(func(now time.Time) { n = s.querier.Reconfirm(now, d) })
+	return n
+}
+
+func (s *sim) Watch(w mdns.Watch, report func(mdns.Event)) (stop func(), err error) {
+	var id mdns.WatchID
+	s.do(func(now time.Time) {
+		id, err = s.querier.Watch(now, w)
+		s.watchers[id] = report
+	})
+	return func() { s.do(func(time.Time) { s.querier.Unwatch(w.Name, id) }) }, err
+}
+
+// askAs asks as the DNS listener does, and also returns how long that took.
+func (s *sim) askAs(client netip.Addr, name string, t wire.Type) (lookup.Answer, time.Duration) {
+	req, began := lookup.Request{Question: wire.NewQuestion(wire.MustName(name), t), Client: client}, time.Now()
+	answer, ok := s.resolver.Cached(req)
+	if !ok {
+		answer = s.resolver.Resolve(s.t.Context(), req)
+	}
+	return answer, time.Since(began)
+}
+
+// expect checks an authoritative answer; without records, NODATA with an SOA.
+func (s *sim) expect(name string, t wire.Type, want ...string) (lookup.Answer, time.Duration) {
+	s.t.Helper()
+	a, took := s.askAs(someClient, name, t)
+	if a.Rcode != wire.NoError || !a.Authoritative {
+		s.t.Errorf("%s %s: %s, authoritative: %t", name, t, a.Rcode, a.Authoritative)
+	}
+	same(s.t, name+" "+t.String(), texts(a.Answers), want)
+	if len(want) == 0 && (len(a.Authority) != 1 || a.Authority[0].Type != wire.TypeSOA || !wire.MustName(name).Under(a.Authority[0].Name)) {
+		s.t.Errorf("%s %s: authority is %v, want the zone's SOA", name, t, a.Authority)
+	}
+	return a, took
+}
+
+func (s *sim) expectAfter(delay time.Duration, name string, t wire.Type, want ...string) {
+	s.t.Helper()
+	if _, took := s.expect(name, t, want...); took != delay {
+		s.t.Errorf("%s %s took %s, want %s", name, t, took, delay)
+	}
+}
+
+func texts(records []wire.Record) (lines []string) {
+	for _, r := range records {
+		lines = append(lines, r.String())
+	}
+	return lines
+}
+
+func same(t *testing.T, what string, got, want []string) {
+	t.Helper()
+	if diff := cmp.Diff(want, got); diff != "" && len(got)+len(want) > 0 {
+		t.Errorf("%s (-want +got):\n%s", what, diff)
+	}
+}
+
+type anyClient struct{ *source }
+
+func (anyClient) Allows(netip.Addr) bool { return true }
+
+// subscriber is a Push client that keeps a log.
+type subscriber struct {
+	*push.Client
+	t   *testing.T
+	mu  sync.Mutex
+	log []string
+}
+
+func (s *sim) connect(client netip.Addr) *subscriber {
+	near, far := net.Pipe()
+	s.server.ServeConn(far, client, anyClient{&source{zones: *s.resolver.zones.Load(), topics: &s.topics}})
+	c, err := push.NewClient(s.t.Context(), near)
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	s.t.Cleanup(c.Close)
+	return &subscriber{Client: c, t: s.t}
+}
+
+func (c *subscriber) subscribe(name string, t wire.Type) (cancel func()) {
+	note := func(line string) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.log = append(c.log, line)
+	}
+	defer synctest.Wait()
+	return c.Subscribe(wire.MustName(name), t, push.Subscriber{
+		Changed: func(r wire.Record, removed bool) {
+			if removed {
+				note("- " + r.DataString())
+			} else {
+				note("+ " + strings.TrimPrefix(r.String(), r.Name.String()+" "))
+			}
+		},
+		Refused: func(err *push.RetryError) { note(err.Rcode.String()) },
+	})
+}
+
+// expect checks what has come, in any order, when so much more time has passed.
+func (c *subscriber) expect(after time.Duration, want ...string) {
+	c.t.Helper()
+	time.Sleep(after)
+	synctest.Wait()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	slices.Sort(c.log)
+	same(c.t, "notifications", c.log, want)
+	c.log = nil
+}
