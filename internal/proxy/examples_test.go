@@ -78,6 +78,7 @@ func TestTiming(t *testing.T) {
 	t.Parallel()
 	simulate(t, building, func(s *sim) {
 		s.expectAfter(6*time.Second, printer, wire.TypeTXT)
+		s.expectAfter(0, printer, wire.TypeTXT) // a resolver asks again at once
 		time.Sleep(time.Minute)
 		const q = " my printer._ipp._tcp.local. TXT"
 		same(t, "a miss", s.questions(), []string{"0s" + q, "1s" + q, "3s" + q})

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -76,7 +75,7 @@ func simulate(t *testing.T, text string, scenario func(*sim)) {
 	}
 	synctest.Test(t, func(t *testing.T) {
 		s := &sim{
-			t: t, resolver: &resolver{waiting: new(atomic.Int64)}, start: time.Now(),
+			t: t, resolver: &resolver{load: new(load)}, start: time.Now(),
 			querier: mdns.NewQuerier(c.MDNS.Options(), rand.New(rand.NewPCG(1, 2))),
 			waiting: map[mdns.Lookup][]chan mdns.Result{}, watchers: map[mdns.WatchID]func(mdns.Event){},
 		}

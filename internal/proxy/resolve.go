@@ -36,8 +36,14 @@ var (
 // resolver answers for the zones of one listener. Its answers have no lease,
 // since they depend on the client.
 type resolver struct {
-	zones   atomic.Pointer[zoneTable]
-	waiting *atomic.Int64
+	zones atomic.Pointer[zoneTable]
+	*load
+}
+
+// load is what the resolvers of all listeners share.
+type load struct {
+	waiting atomic.Int64
+	misses  misses
 }
 
 // fetcher puts a question to the link. It fails if it would have to wait, and may not.
@@ -62,12 +68,17 @@ func (r *resolver) Resolve(ctx context.Context, req lookup.Request) lookup.Answe
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	answer, _ := r.answer(req, func(v view, k mdns.Lookup) (mdns.Result, bool) {
-		// A list of types must not rest on what happens to be cached.
-		result, cached := v.querier.Cached(k)
-		if !cached || isDenial(req.Question.Type) {
-			result = v.gather(ctx, k, v.querier.Lookup(ctx, k))
+		switch result, cached := v.querier.Cached(k); {
+		case cached && isDenial(req.Question.Type): // a list of types needs more than happens to be cached
+			return v.gather(ctx, k, result), true
+		case cached || r.misses.has(k):
+			return result, true
 		}
-		return result, true
+		result := v.querier.Lookup(ctx, k)
+		if result.Outcome == mdns.Miss || result.Outcome == mdns.NoData {
+			r.misses.add(k)
+		}
+		return v.gather(ctx, k, result), true
 	})
 	return answer
 }

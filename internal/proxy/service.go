@@ -8,7 +8,6 @@ import (
 	"reflect"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"dotlocal/internal/config"
@@ -25,7 +24,7 @@ const farewell = time.Second
 type Service struct {
 	querier   Querier
 	inherited []*os.File
-	waiting   atomic.Int64
+	load      load
 
 	// config is what is in force; nil after a failure, when only a part may be.
 	config    *config.Config
@@ -125,7 +124,7 @@ func (s *Service) configure(c *config.Config, links []mdns.Link) error {
 }
 
 func (s *Service) newListener() *listener {
-	r := &resolver{waiting: &s.waiting}
+	r := &resolver{load: &s.load}
 	return &listener{r, stub.New(r, stub.Options{Authoritative: true, Inherited: s.inherited})}
 }
 

@@ -29,7 +29,7 @@ type LinkStatus struct {
 
 // Status returns the present state.
 func (s *Service) Status() Status {
-	status := Status{Links: []LinkStatus{}, Replies: map[string]uint64{}, Waiting: int(s.waiting.Load())}
+	status := Status{Links: []LinkStatus{}, Replies: map[string]uint64{}, Waiting: int(s.load.waiting.Load())}
 	for _, site := range s.sites {
 		status.Links = append(status.Links, LinkStatus{
 			Interface: site.Interface, Up: site.link.Load() != noLink, Zones: site.Zones(),

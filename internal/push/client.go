@@ -1,7 +1,6 @@
 package push
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,6 +25,9 @@ const (
 	heldOverhead = 128
 	// maxClientTopics keeps message IDs from running out.
 	maxClientTopics = 1 << 14
+	// maxUnsent lets a client go on reading while a burst of requests leaves. If
+	// it did not, both ends could be stuck in a write.
+	maxUnsent = 4096
 )
 
 var (
@@ -74,10 +76,12 @@ type Client struct {
 	cancel context.CancelFunc
 	wakeC  chan struct{}
 	doneC  chan struct{}
-	err    error // set before doneC is closed
+	// unsentC leads to the goroutine that writes.
+	unsentC chan []byte
+	err     error // set before doneC is closed
 
 	mu   sync.Mutex
-	todo []func() error
+	todo []func()
 
 	// The rest belongs to the goroutine of run.
 	timeouts              dso.Timeouts
@@ -114,7 +118,7 @@ var wantedTimeouts = dso.Timeouts{Inactivity: dso.DefaultTimeout, Interval: dso.
 // NewClient establishes a session on stream, which it takes over.
 func NewClient(ctx context.Context, stream net.Conn) (*Client, error) {
 	c := &Client{
-		conn: dso.NewConn(stream), wakeC: make(chan struct{}, 1), doneC: make(chan struct{}),
+		conn: dso.NewConn(stream), wakeC: make(chan struct{}, 1), doneC: make(chan struct{}), unsentC: make(chan []byte, maxUnsent),
 		topics: map[wire.Question]*topic{}, byID: map[uint16]*topic{}, awaited: map[uint16]request{},
 	}
 	stop := context.AfterFunc(ctx, c.conn.Abort)
@@ -133,12 +137,18 @@ func NewClient(ctx context.Context, stream net.Conn) (*Client, error) {
 
 func (c *Client) establish() error {
 	c.lastBusy = time.Now()
-	_, err := c.request(wantedTimeouts.TLV())
-	for err == nil && len(c.awaited) > 0 {
-		var msg []byte
-		if msg, err = c.conn.Read(); err == nil {
-			err = c.receive(msg)
-		}
+	c.request(wantedTimeouts.TLV())
+	err := c.conn.Write(<-c.unsentC)
+	if err != nil {
+		return err
+	}
+	// The server may say nothing else first (RFC 8490 section 5.1).
+	msg, err := c.conn.Read()
+	if err == nil {
+		err = c.receive(msg)
+	}
+	if err == nil && len(c.awaited) > 0 {
+		return errProtocol
 	}
 	return err
 }
@@ -147,16 +157,16 @@ func (c *Client) establish() error {
 // until cancel is called or the session ends. It does not wait for the server.
 func (c *Client) Subscribe(name wire.Name, t wire.Type, to Subscriber) (cancel func()) {
 	q, s := wire.NewQuestion(name.Fold(), t), &subscriber{Subscriber: to}
-	c.later(func() error { return c.join(q, s) })
+	c.later(func() { c.join(q, s) })
 	return func() {
 		s.cancelled.Store(true)
-		c.later(func() error { return c.leave(q, s) })
+		c.later(func() { c.leave(q, s) })
 	}
 }
 
 // Reconfirm tells the server that r seems to be stale (RFC 8765 section 6.5).
 func (c *Client) Reconfirm(r wire.Record) {
-	c.later(func() error { return c.send(dso.Message{TLVs: []dso.TLV{reconfirmTLV(r)}}) })
+	c.later(func() { c.send(dso.Message{TLVs: []dso.TLV{reconfirmTLV(r)}}) })
 }
 
 // Done is closed when the session has ended. No subscriber is called after that.
@@ -175,7 +185,7 @@ func (c *Client) Close() {
 	<-c.doneC
 }
 
-func (c *Client) later(f func() error) {
+func (c *Client) later(f func()) {
 	select {
 	case <-c.doneC:
 		return
@@ -198,8 +208,13 @@ func (c *Client) run(ctx context.Context) {
 	defer close(c.doneC)
 	ctx, end := context.WithCancelCause(ctx)
 	messageC := make(chan []byte)
-	var reader sync.WaitGroup
-	reader.Go(func() {
+	var pumps sync.WaitGroup
+	pumps.Go(func() {
+		for msg := range c.unsentC {
+			_ = c.conn.Write(msg) // a failure aborts the connection, which the reader sees
+		}
+	})
+	pumps.Go(func() {
 		for ctx.Err() == nil {
 			msg, err := c.conn.Read()
 			if err != nil {
@@ -220,7 +235,8 @@ func (c *Client) run(ctx context.Context) {
 	} else {
 		c.conn.Abort()
 	}
-	reader.Wait()
+	close(c.unsentC)
+	pumps.Wait()
 }
 
 func (c *Client) loop(ctx context.Context, messageC <-chan []byte) (err error) {
@@ -245,7 +261,7 @@ func (c *Client) loop(ctx context.Context, messageC <-chan []byte) (err error) {
 			}
 			c.mu.Unlock()
 			for _, f := range next {
-				err = f()
+				f()
 			}
 		}
 	}
@@ -255,8 +271,8 @@ func (c *Client) loop(ctx context.Context, messageC <-chan []byte) (err error) {
 // nextDuty returns the first of the timers of RFC 8490 section 6 to run out.
 func (c *Client) nextDuty() (due time.Time, act func() error) {
 	due, act = c.lastMessage.Add(c.timeouts.Interval), func() error {
-		_, err := c.request(wantedTimeouts.TLV())
-		return err
+		c.request(wantedTimeouts.TLV())
+		return nil
 	}
 	// A server may allow no idleness at all, but the first subscription must get in.
 	if idle := c.lastBusy.Add(max(c.timeouts.Inactivity, time.Second)); len(c.topics) == 0 && !idle.After(due) {
@@ -270,47 +286,47 @@ func (c *Client) nextDuty() (due time.Time, act func() error) {
 	return due, act
 }
 
-func (c *Client) send(m dso.Message) error {
+func (c *Client) send(m dso.Message) {
 	c.lastMessage = time.Now()
-	return c.conn.Write(m.Pack())
+	c.unsentC <- m.Pack()
 }
 
-func (c *Client) request(tlv dso.TLV) (id uint16, err error) {
+func (c *Client) request(tlv dso.TLV) (id uint16) {
 	for c.lastID++; c.lastID == 0 || c.byID[c.lastID] != nil || c.awaited[c.lastID].kind != 0; {
 		c.lastID++
 	}
 	c.awaited[c.lastID] = request{tlv.Type, time.Now()}
-	return c.lastID, c.send(dso.Message{ID: c.lastID, TLVs: []dso.TLV{tlv}})
+	c.send(dso.Message{ID: c.lastID, TLVs: []dso.TLV{tlv}})
+	return c.lastID
 }
 
-func (c *Client) join(q wire.Question, s *subscriber) (err error) {
+func (c *Client) join(q wire.Question, s *subscriber) {
 	t := c.topics[q]
 	if t == nil {
 		if len(c.topics)+len(c.awaited) >= maxClientTopics {
 			s.refuse(&RetryError{wire.ServFail, retryDelay(wire.ServFail)})
-			return nil
+			return
 		}
 		t = &topic{question: q, records: map[recordKey]wire.Record{}}
-		t.id, err = c.request(subscribeTLV(q))
+		t.id = c.request(subscribeTLV(q))
 		c.topics[q], c.byID[t.id] = t, t
 	}
 	t.subscribers = append(t.subscribers, s)
 	for _, r := range t.records {
 		s.tell(r, false)
 	}
-	return err
 }
 
-func (c *Client) leave(q wire.Question, s *subscriber) error {
+func (c *Client) leave(q wire.Question, s *subscriber) {
 	t := c.topics[q]
 	if t == nil {
-		return nil
+		return
 	}
 	if t.subscribers = slices.DeleteFunc(t.subscribers, func(o *subscriber) bool { return o == s }); len(t.subscribers) > 0 {
-		return nil
+		return
 	}
 	c.forget(t)
-	return c.send(dso.Message{TLVs: []dso.TLV{unsubscribeTLV(t.id)}})
+	c.send(dso.Message{TLVs: []dso.TLV{unsubscribeTLV(t.id)}})
 }
 
 func (c *Client) forget(t *topic) {
@@ -331,109 +347,5 @@ func (s *subscriber) tell(r wire.Record, removed bool) {
 func (s *subscriber) refuse(err *RetryError) {
 	if s.Refused != nil && !s.cancelled.Load() {
 		s.Refused(err)
-	}
-}
-
-func (c *Client) receive(msg []byte) error {
-	c.lastMessage = time.Now()
-	m, err := dso.Parse(msg)
-	switch {
-	case err != nil:
-		return err
-	case m.Response:
-		return c.receiveResponse(m)
-	}
-	switch kind := m.TLVs[0].Type; {
-	case m.ID != 0 && !isKnown(kind):
-		return c.send(m.Reply(dso.TypeNotImplemented))
-	case m.ID != 0:
-	case kind == dso.Keepalive:
-		return c.adopt(m.TLVs[0])
-	case kind == dso.RetryDelay:
-		return refusal(m)
-	case kind == dso.Push:
-		changes, err := parseChanges(throughPrimary(msg, m))
-		for _, change := range changes {
-			err = cmp.Or(err, c.apply(change))
-		}
-		return err
-	}
-	return errProtocol
-}
-
-func isKnown(t dso.Type) bool {
-	return t == dso.Keepalive || t == dso.RetryDelay || dso.Subscribe <= t && t <= dso.Reconfirm
-}
-
-func (c *Client) receiveResponse(m dso.Message) error {
-	r, awaited := c.awaited[m.ID]
-	delete(c.awaited, m.ID)
-	switch t := c.byID[m.ID]; {
-	case r.kind == dso.Keepalive && m.Rcode != wire.NoError:
-		return refusal(m)
-	case r.kind == dso.Keepalive:
-		tlv, _ := m.Find(dso.Keepalive)
-		return c.adopt(tlv)
-	case t != nil && m.Rcode != wire.NoError: // also later on (RFC 8490 section 5.6)
-		c.forget(t)
-		for _, s := range t.subscribers {
-			s.refuse(refusal(m))
-		}
-	case !awaited:
-		return errProtocol
-	}
-	return nil
-}
-
-func (c *Client) adopt(keepalive dso.TLV) (err error) {
-	if c.timeouts, err = keepalive.Timeouts(); err == nil && c.timeouts.Interval < dso.MinInterval {
-		return errProtocol // RFC 8490 section 6.5.2
-	}
-	return err
-}
-
-// apply ignores a change that no subscription covers (RFC 8765 section 6.3.1).
-func (c *Client) apply(change wire.Record) error {
-	name := change.Name.Fold()
-	switch {
-	case change.TTL == removeAll && (change.Class == wire.ClassANY || change.Class == wire.ClassIN):
-		for q, t := range c.topics {
-			if q.Name != name {
-				continue
-			}
-			for _, r := range t.records {
-				if change.Class == wire.ClassANY || change.Type == wire.TypeANY || change.Type == r.Type {
-					c.update(t, r, true)
-				}
-			}
-		}
-	case change.Class == wire.ClassIN && (change.TTL <= maxAddTTL || change.TTL == removeOne):
-		for _, typ := range []wire.Type{change.Type, wire.TypeANY} {
-			if t := c.topics[wire.NewQuestion(name, typ)]; t != nil {
-				c.update(t, change, change.TTL == removeOne)
-			}
-		}
-	}
-	if c.heldBytes > maxHeldBytes {
-		return errTooManyRecords
-	}
-	return nil
-}
-
-func (c *Client) update(t *topic, r wire.Record, removed bool) {
-	key := keyOf(r)
-	switch old, held := t.records[key]; {
-	case held != removed:
-		return
-	case removed:
-		r = old
-		delete(t.records, key)
-		c.heldBytes -= r.Len() + heldOverhead
-	default:
-		t.records[key] = r
-		c.heldBytes += r.Len() + heldOverhead
-	}
-	for _, s := range t.subscribers {
-		s.tell(r, removed)
 	}
 }

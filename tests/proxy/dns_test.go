@@ -34,7 +34,7 @@ func TestAvahiPrinterIsFoundDirectlyAndThroughUnbound(t *testing.T) {
 	quiet(t, c.building)
 	c.proxy.StartDaemon("")
 
-	c.expectDig(unbound, `Building\0321.example.com.`, "b._dns-sd._udp.example.com", "PTR")
+	c.expectDig(unbound, `building\0321.example.com.`, "b._dns-sd._udp.example.com", "PTR") // NSD folds it
 	for _, via := range [][]string{{unbound}, {"192.0.2.1"}, {"192.0.2.1", "+tcp"}} {
 		for want, question := range map[string][]string{
 			`My\032Printer._ipp._tcp.Building\0321.example.com.`:                {browse, "PTR"},
@@ -91,18 +91,19 @@ func TestMissingNameIsNODATAAfterSixSeconds(t *testing.T) {
 	t.Parallel()
 	c := newCampus(t)
 	c.proxy.StartDaemon(sample)
-	unbound := c.startResolver().String() + ":53"
-	var waiting sync.WaitGroup
-	for _, server := range []string{proxyAddr, unbound} {
-		waiting.Go(func() {
-			reply, err := c.client.Exchange("udp", server, lab.Question("nobody.bldg-1.example.com.", dns.TypeA))
-			if err != nil || reply.Rcode != dns.RcodeSuccess || len(reply.Answer) > 0 || len(reply.Ns) != 1 || reply.Ns[0].Header().Ttl > 10 || reply.Elapsed < 5*time.Second {
-				t.Errorf("%s after %s: %v, %v", server, reply.Elapsed, reply.Msg, err)
-			}
-			t.Logf("%s took %s", server, reply.Elapsed)
-		})
+	unbound := c.startResolver().String()
+	// Unbound sends no reply to a UDP query that has waited two seconds, so
+	// this takes dig's second try.
+	dig := c.client.Start("dig", "+tries=6", "@"+unbound, "nobody.bldg-1.example.com")
+	reply := ask(t, c.client, proxyAddr, "nothing.bldg-1.example.com.", dns.TypeA)
+	if expect(t, reply, dns.RcodeSuccess); len(reply.Ns) != 1 || reply.Ns[0].Header().Ttl != 10 || reply.Elapsed < 6*time.Second {
+		t.Errorf("after %s: %s", reply.Elapsed, reply.Msg)
 	}
-	waiting.Wait()
+	result := dig.Wait()
+	if !strings.Contains(result.Stdout, "status: NOERROR") || !strings.Contains(result.Stdout, "ANSWER: 0, AUTHORITY: 1") {
+		t.Error(result)
+	}
+	t.Logf("directly: %s; through Unbound: %s", reply.Elapsed, result.Elapsed)
 }
 
 func TestListenerServesOnlyItsZonesToItsClients(t *testing.T) {
@@ -145,13 +146,14 @@ func TestEachZoneShowsItsOwnLink(t *testing.T) {
 	nic := c.proxy.Join(annex)
 	nic.Delete()
 	c.device.StartPeer("prnt.local. A 192.0.2.2")
-	lab.NewHost(t, "other", annex).StartPeer("prnt.local. A 203.0.113.2")
+	other := lab.NewHost(t, "other", annex)
+	other.StartPeer("prnt.local. A 203.0.113.2")
 	c.proxy.StartDaemon(sample + `[[proxy]]
 interface = "eth1"
 listen = ["192.0.2.1", "[2001:db8:1::1]:53", "203.0.113.1"]
 domain = "annex.example.com"
 nameserver = "proxy.example.com"
-allow = ["192.0.2.2", "2001:db8:2::/64"]
+allow = ["192.0.2.2", "203.0.113.2", "2001:db8:2::/64"]
 `)
 	const annexPrnt, overIPv6 = "prnt.annex.example.com.", "[2001:db8:1::1]:53"
 	expect(t, ask(t, c.client, proxyAddr, prnt, dns.TypeA), dns.RcodeSuccess, "192.0.2.2")
@@ -162,7 +164,7 @@ allow = ["192.0.2.2", "2001:db8:2::/64"]
 
 	nic.Create()
 	lab.Eventually(t, "the new interface to be served", func() bool { return len(ask(t, c.device, proxyAddr, annexPrnt, dns.TypeA).Answer) > 0 })
-	expect(t, ask(t, c.device, "203.0.113.1:53", "annex.example.com.", dns.TypeNS), dns.RcodeSuccess, "proxy.example.com.")
+	expect(t, ask(t, other, "203.0.113.1:53", "annex.example.com.", dns.TypeNS), dns.RcodeSuccess, "proxy.example.com.")
 	expect(t, ask(t, c.client, overIPv6, annexPrnt, dns.TypeA), dns.RcodeSuccess, "203.0.113.2")
 	expect(t, ask(t, c.client, proxyAddr, prnt, dns.TypeA), dns.RcodeSuccess, "192.0.2.2")
 	// A shared listener shares neither allow lists nor the other listeners.
