@@ -28,6 +28,7 @@ type session struct {
 	queries gauge
 	wakeC   chan struct{}
 	tasks   sync.WaitGroup
+	dropped sync.Once
 
 	// mu is taken by the source's news of a change, so nothing waits under it.
 	mu                    sync.Mutex
@@ -55,11 +56,14 @@ func newSession(server *Server, conn *dso.Conn, client netip.Addr, source Source
 		interval: dso.DefaultTimeout, lastBusy: time.Now(),
 	}
 	// This also bounds the TLS handshake.
-	s.timer = time.AfterFunc(2*dso.DefaultTimeout, func() {
-		server.dropped.Add(1)
-		conn.Abort()
-	})
+	s.timer = time.AfterFunc(2*dso.DefaultTimeout, s.drop)
 	return s
+}
+
+// drop aborts the session of a client that is at fault.
+func (s *session) drop() {
+	s.dropped.Do(func() { s.server.dropped.Add(1) })
+	s.conn.Abort()
 }
 
 func (s *session) run() {
@@ -76,7 +80,7 @@ func (s *session) run() {
 		}
 	})
 	if errors.Is(err, errProtocol) || errors.Is(err, dso.ErrMalformed) || errors.Is(err, dso.ErrTCPKeepalive) {
-		s.server.dropped.Add(1)
+		s.drop()
 	}
 	for id := range s.byID { // only this goroutine changes it
 		s.unsubscribe(id)
@@ -118,7 +122,7 @@ func (s *session) idleSince() (time.Time, bool) {
 func (s *session) write(msg []byte) error {
 	err := s.conn.Write(msg)
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		s.server.dropped.Add(1)
+		s.drop()
 	}
 	return err
 }
