@@ -135,6 +135,18 @@ func TestTruncatedAnswersComeOverOneTCPConnection(t *testing.T) {
 	})
 }
 
+func TestStalledTCPConnectionIsReplaced(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(bigSet(www)...)
+		srv.handle(func(x exchange) {
+			if !x.tcp || srv.connections() > 1 {
+				srv.answer(x)
+			}
+		})
+		equal(s, "records", len(s.ask(s.group(srv), www).within(2*resendEvery+simRTT).Answers), 100)
+	})
+}
+
 func TestServerWithoutTCPFailsOnlyLargeAnswers(t *testing.T) {
 	simulate(t, func(s *sim) {
 		srv := s.server(bigSet(www)...)

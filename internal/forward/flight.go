@@ -80,7 +80,7 @@ func (f *Forwarder) makeRoom(now instant) bool {
 		}
 		f.drops.Overload++
 	}
-	oldest.abort(errBusy)
+	oldest.abort(&errBusy)
 	return true
 }
 
@@ -109,22 +109,22 @@ func (fl *flight) advance(now instant) {
 	}
 }
 
-// judge demotes servers that have been quiet for too long.
+// judge gives up on servers and streams that have been quiet for too long.
 func (fl *flight) judge(now instant) (next instant) {
 	next = never
 	for _, t := range fl.tries {
-		s := t.server
-		if t.kind == canary || !t.quiet() || t.overTCP() {
+		if t.kind == canary {
 			continue
 		}
-		if c := t.stream; c != nil && c.established {
-			// A NAT may have forgotten the connection, which TCP is slow to notice.
-			if at := t.sent + max(resendEvery, 3*s.rtt); now >= at {
-				c.retire()
-			} else {
-				next = min(next, at)
-			}
+		if at := t.streamStallsAt(); now >= at {
+			t.stream.retire()
+		} else {
+			next = min(next, at)
 		}
+		if !t.quiet() || t.overTCP() {
+			continue
+		}
+		s := t.server
 		switch age := now - t.sent; {
 		case age >= deadAfter:
 			s.demote(dead, "no reply", now)
@@ -160,11 +160,10 @@ func (fl *flight) pursue(now instant) (next instant) {
 		next = min(next, fl.resendAt())
 	}
 	if !slices.ContainsFunc(fl.tries, fl.worthWaitingFor) {
-		a := fl.failure()
 		if fl.setback == &errLoop {
 			fl.rememberLoop(now)
 		}
-		fl.settle(&a)
+		fl.settle(fl.failure())
 		return never
 	}
 	return next
@@ -232,6 +231,7 @@ func (fl *flight) resend(now instant) {
 			continue // a stream in good standing loses nothing
 		}
 		t := fl.newTry(s, question, now)
+		t.tcp = last.tcp
 		// Some firewalls drop what has an OPT record.
 		t.plain = t.plain || fl.resends == maxResends && !s.knowsEDNS && !s.TLS && !fl.key.dnssecOK
 		t.send(now)
@@ -318,9 +318,8 @@ func (fl *flight) releaseOverdue(now instant) (next instant) {
 			next = min(next, at)
 			return false
 		}
-		a := fl.failure()
 		fl.f.counts.Failures++
-		w.give(&a)
+		w.give(fl.failure())
 		return true
 	})
 	if g := fl.key.group; len(fl.waiters) == 0 && g.health() == dead {
@@ -333,16 +332,16 @@ func (fl *flight) releaseOverdue(now instant) (next instant) {
 }
 
 // failure says why there is no answer.
-func (fl *flight) failure() lookup.Answer {
+func (fl *flight) failure() *lookup.Answer {
 	g := fl.key.group
 	switch {
 	case fl.setback != nil:
-		return *fl.setback
+		return fl.setback
 	case g.health() == up:
-		return errSlow
+		return &errSlow
 	}
 	s := g.servers[0]
-	return failure(wire.ErrorNoReachableAuthority, "no upstream server can be reached ("+s.String()+": "+s.problem+")")
+	return new(failure(wire.ErrorNoReachableAuthority, "no upstream server can be reached ("+s.String()+": "+s.problem+")"))
 }
 
 // giveUpOn ends all tries of the question at s. why, if not nil, may become the
@@ -378,8 +377,8 @@ func (fl *flight) settle(a *lookup.Answer) {
 	}
 }
 
-func (fl *flight) abort(a lookup.Answer) {
-	fl.settle(&a)
+func (fl *flight) abort(a *lookup.Answer) {
+	fl.settle(a)
 	for len(fl.tries) > 0 {
 		fl.tries[0].abandon()
 	}

@@ -166,7 +166,7 @@ func (f *Forwarder) Close() {
 	f.mu.Lock()
 	f.closed = true
 	for f.flights.first != nil {
-		f.flights.first.abort(errClosed)
+		f.flights.first.abort(&errClosed)
 	}
 	for c := range f.streams {
 		c.close()

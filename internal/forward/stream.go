@@ -45,8 +45,8 @@ type stream struct {
 	idle    *time.Timer
 
 	established bool
-	// served is set by the first reply.
-	served bool
+	// servedAt is the time of the latest reply, if there was one.
+	servedAt instant
 }
 
 // connection returns the stream that takes the server's new queries.
@@ -93,6 +93,19 @@ func (c *stream) forget(t *try) {
 	default:
 		c.idle.Reset(streamIdle)
 	}
+}
+
+// streamStallsAt says when t's connection is to be replaced. A NAT may have
+// forgotten it, which TCP is slow to notice, and NSD 4.6 stops answering on one
+// that it could not write a whole reply to.
+func (t *try) streamStallsAt() instant {
+	c := t.stream
+	// Over TLS the name may just be slow, which a probe will have shown. Over
+	// TCP it is not, for the server has answered it in a datagram.
+	if c == nil || !c.established || !t.overTCP() && !t.quiet() {
+		return never
+	}
+	return max(t.sent, c.servedAt) + max(resendEvery, 3*t.server.rtt)
 }
 
 // retire lets the stream finish its queries, but gives it no more. c may be nil.
@@ -202,8 +215,10 @@ func (c *stream) onMessage(msg []byte) {
 	} else if t := c.pending[be.Uint16(msg)]; t == nil {
 		f.drops.Late++
 	} else {
-		t.onMessage(msg, f.now())
-		c.served = c.served || !t.open
+		now := f.now()
+		if t.onMessage(msg, now); !t.open {
+			c.servedAt = now
+		}
 	}
 }
 
@@ -219,7 +234,7 @@ func (c *stream) onEnd(err error) {
 	for _, t := range slices.Collect(maps.Values(c.pending)) {
 		switch {
 		case !t.open:
-		case c.served:
+		case c.servedAt != 0:
 			t.flight.guarded(func() {
 				t.close()
 				t.again().send(now)

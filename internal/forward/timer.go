@@ -54,6 +54,6 @@ func (f *Forwarder) tick() {
 // guarded runs an event of the flight, and ends the flight if that panics.
 func (fl *flight) guarded(event func()) {
 	if !guard.Run("upstream exchange", event) {
-		fl.abort(errInternal)
+		fl.abort(&errInternal)
 	}
 }
