@@ -121,6 +121,8 @@ type CacheEntry struct {
 	Stale bool   `json:"stale,omitempty"`
 	// Records are those of the answer section.
 	Records []string `json:"records"`
+	// Answers are the same records, not yet made printable.
+	Answers []wire.Record `json:"-"`
 }
 
 // Dump lists the cache, by name and type.
@@ -131,6 +133,7 @@ func (f *Forwarder) Dump() []CacheEntry {
 		e := CacheEntry{
 			Name: c.key.name, Type: c.key.qtype, DNSSECOK: c.key.dnssecOK, CheckingDisabled: c.key.checkingDisabled,
 			Rcode: a.Rcode.String(), Server: c.hit.server.Server, TTL: c.left, Stale: c.hit.expired, Records: []string{},
+			Answers: a.Answers,
 		}
 		for _, r := range a.Answers {
 			e.Records = append(e.Records, r.String())
