@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"unicode"
 
 	"dotlocal/internal/netlinks"
 	"dotlocal/internal/portowner"
@@ -112,12 +113,19 @@ func (e proxyEntry) checkZone(key string, zone wire.Name) error {
 		}
 	}
 	switch {
+	case slices.ContainsFunc(slices.Collect(zone.Labels()), looksOtherwise):
+		return e.errorf(key, "%s has a no-break space, a control character, or a space at the edge of a label", zone.Short())
 	case zone.IsService():
 		return e.errorf(key, "cannot have a _tcp or _udp label")
 	case zone.Len() > maxZoneLen:
 		return e.errorf(key, "is longer than %d bytes, which leaves no room for service names", maxZoneLen)
 	}
 	return nil
+}
+
+// looksOtherwise reports whether someone who reads label would type another one.
+func looksOtherwise(label string) bool {
+	return strings.TrimSpace(label) != label || strings.ContainsFunc(label, func(r rune) bool { return r == '\u00a0' || unicode.IsControl(r) })
 }
 
 func isLDH(name wire.Name) bool {

@@ -49,6 +49,7 @@ func TestProxyThatCannotWorkIsRefused(t *testing.T) {
 		{entry(`host_domain = "bldg 1.example.com"`), "c:5: proxy.host_domain: bldg 1.example.com may hold only letters"},
 		{entry(`domain = "office.local"`), "c:4: proxy.domain: cannot be under local"},
 		{entry(`domain = "_tcp.example.com"`), "cannot have a _tcp or _udp label"},
+		{entry(`domain = "Building\u00a01.example.com"`), "has a no-break space"},
 		{entry() + entry(), "overlaps"},
 		{entry() + second(`domain = "2nd Floor.building 1.example.com"`), "c:10: proxy.domain: the zone 2nd Floor.building 1.example.com overlaps building 1.example.com, set at c:4"},
 		{entry(`reverse = ["10.1.2.0/24"]`) + second(`reverse = ["10.1.0.0/16"]`), "c:7: proxy.reverse: the zone 2.1.10.in-addr.arpa overlaps 1.10.in-addr.arpa, set at c:14"},

@@ -34,8 +34,10 @@ const TypeNotImplemented wire.Rcode = 11
 const (
 	// DefaultTimeout is both timeouts of a new session (RFC 8490 section 6.2).
 	DefaultTimeout = 15 * time.Second
-	// MinInterval and UsualInterval are keepalive intervals (section 6.5.2).
-	MinInterval, UsualInterval = 10 * time.Second, time.Hour
+	// MinInterval is the least keepalive interval (section 6.5.2).
+	MinInterval = 10 * time.Second
+	// UsualInterval is the recommended one.
+	UsualInterval = time.Hour
 
 	tlvHeadLen = 4
 	// PrimaryOffset is where the data of a message's first TLV starts.

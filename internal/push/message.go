@@ -13,7 +13,7 @@ import (
 
 var be = binary.BigEndian
 
-// Service, in front of a zone, names its Push servers (RFC 8765 section 6.1).
+// Service goes in front of a zone to name its Push servers (RFC 8765 section 6.1).
 var Service = wire.MustName("_dns-push-tls._tcp")
 
 // A change is a record whose TTL says what happened (RFC 8765 section 6.3.1).

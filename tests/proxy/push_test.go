@@ -189,6 +189,20 @@ func TestBrowseWatchUsesPush(t *testing.T) {
 	lab.Eventually(t, "the session to end", func() bool { return c.pushStatus() == pushStatus{} })
 }
 
+func TestBrowseWatchPollsAServerThatItCannotVerify(t *testing.T) {
+	t.Parallel()
+	c := newCampus(t)
+	c.certify()
+	c.proxy.StartDaemon(pushSample)
+	c.certify() // the client now trusts another
+	c.device.StartAvahi(lab.Avahi{Services: []lab.Service{myPrinter}})
+	c.client.StartDaemon(fmt.Sprintf("[upstream]\nservers = ['%s']\nca_file = '%s'", c.startResolver(), certPath))
+	c.client.Start(lab.Binary(t), "browse", "--watch", "_ipp._tcp", "Building 1.example.com").WaitFor("My Printer")
+	if got := c.pushStatus(); got.Subscriptions > 0 {
+		t.Errorf("%+v", got)
+	}
+}
+
 func TestSubscriberThatNeverReadsIsDropped(t *testing.T) {
 	t.Parallel()
 	c := newCampus(t)
