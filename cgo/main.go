@@ -11,12 +11,14 @@ package main
 // #cgo CFLAGS: -Wall -Wextra -Werror -Wno-unused-parameter -fstack-protector-strong
 // #include <stddef.h>
 // #include <stdint.h>
+// void free_entrance(void);
 // void restore_file_limit(void);
 import "C"
 
 import (
 	"context"
 	"log/slog"
+	"sync"
 	"unsafe"
 
 	"dotlocal/internal/guard"
@@ -34,8 +36,17 @@ func init() {
 //
 //export dotlocalAnswer
 func dotlocalAnswer(request *C.uint8_t, size C.size_t, reply *C.uint8_t, capacity C.size_t) C.size_t {
-	defer guard.Recover("module")
-	answer := nss.Answer(context.Background(), standalone.Resolver{}, C.GoBytes(unsafe.Pointer(request), C.int(size)))
+	C.free_entrance()
+	message := C.GoBytes(unsafe.Pointer(request), C.int(size))
+	// This goroutine is tied to its C thread, so each time it waited, the
+	// kernel would have to switch threads. Another is not.
+	var answer []byte
+	var done sync.WaitGroup
+	done.Go(func() {
+		defer guard.Recover("module")
+		answer = nss.Answer(context.Background(), standalone.Resolver{}, message)
+	})
+	done.Wait()
 	return C.size_t(copy(unsafe.Slice((*byte)(reply), capacity), answer))
 }
 

@@ -94,6 +94,15 @@ static bool has_room(int resource)
 	       (limit.rlim_cur == RLIM_INFINITY || (uint64_t)limit.rlim_cur / MIN_ADDRESS_SPACE > 0);
 }
 
+// Threads enter Go one at a time: the runtime makes room for one newcomer at a
+// time, and would have the others spin, starving the thread they wait for.
+static pthread_mutex_t entrance = PTHREAD_MUTEX_INITIALIZER;
+
+__attribute__((visibility("hidden"))) void free_entrance(void)
+{
+	pthread_mutex_unlock(&entrance);
+}
+
 struct job {
 	uint8_t *request, *reply;
 	size_t request_size, reply_size;
@@ -105,6 +114,7 @@ static void *run_job(void *argument)
 	struct job *job = argument;
 
 	pthread_once(&once, start_go);
+	pthread_mutex_lock(&entrance);
 	job->reply_size = dotlocalAnswer(job->request, job->request_size, job->reply, MAX_REPLY);
 	return NULL;
 }
