@@ -92,8 +92,8 @@ func newCheckConfig() *cobra.Command {
 		Long: `Check FILE (default ` + config.DefaultPath + `) and conf.d/*.toml beside it, as the
 daemon would read them. It needs no daemon. The exit status is 1 when they are bad.
 
-Lines that would be skipped in /etc/hosts, /etc/mdns.allow and resolv.conf are
-warnings.`,
+What would be skipped in /etc/hosts, /etc/mdns.allow, resolv.conf and the
+responder's service files is listed as warnings.`,
 		Example: `  dotlocal check-config
   dotlocal check-config ./new.toml --show`,
 		Args: cobra.MaximumNArgs(1),

@@ -82,7 +82,7 @@ func Examine(ctx context.Context, opts Options) Report {
 	if libc.IsGlibc() {
 		e.hosts, e.hostsErr = nsswitch.Read("")
 	}
-	checks := []func(context.Context, *findings){e.checkConfig, e.checkDaemon, e.checkNSS, e.checkStub, e.checkLinks, e.checkUpstream}
+	checks := []func(context.Context, *findings){e.checkConfig, e.checkDaemon, e.checkNSS, e.checkStub, e.checkLinks, e.checkUpstream, e.checkResponder}
 	results := make([]findings, len(checks))
 	var running sync.WaitGroup
 	for i, check := range checks {

@@ -11,13 +11,18 @@ import (
 
 	"dotlocal/internal/config"
 	"dotlocal/internal/control"
+	"dotlocal/internal/dnssd"
 	"dotlocal/internal/forward"
 	"dotlocal/internal/netlinks"
 	"dotlocal/internal/system"
+	"dotlocal/internal/wire"
 )
 
-// daemonPatience is far more than a status takes, even on a busy machine.
-const daemonPatience = 5 * time.Second
+const (
+	// daemonPatience is far more than a status takes, even on a busy machine.
+	daemonPatience = 5 * time.Second
+	servicesDir    = "/etc/dotlocal/services"
+)
 
 var errStalled = fmt.Errorf("no reply within %s", daemonPatience)
 
@@ -83,6 +88,12 @@ func ReadFiles(path string) *Machine {
 	s.ReadDNS()
 	for _, w := range s.DNS.Warnings {
 		m.Warnings = append(m.Warnings, w.String())
+	}
+	if s.Config.Responder.Enabled {
+		_, problems := dnssd.ReadDir(servicesDir, nil)
+		for _, err := range problems {
+			m.Warnings = append(m.Warnings, wire.Printable(err.Error()))
+		}
 	}
 	return m
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/control"
 	"dotlocal/internal/doctor"
 	"dotlocal/tests/lab"
 )
@@ -40,8 +41,18 @@ func filter(hook, rules string) string {
 const (
 	closedInput = "iif lo accept\nct state established accept\nmeta l4proto ipv6-icmp accept\n"
 	corpSOA     = "corp.local. SOA dc.corp.local. admin.corp.local. 1 1 1 1 1"
+	responderOn = "[responder]\nenabled = true\n"
 	module      = "/libnss_mdns_minimal.so.2"
 )
+
+func (h *home) awaitName(name string) {
+	h.t.Helper()
+	lab.Eventually(h.t, "the responder takes "+name, func() bool {
+		status := h.status()
+		r, _ := control.ResponderSection.Get(&status)
+		return r.Host.Name.String() == name
+	})
+}
 
 func TestDoctor(t *testing.T) {
 	t.Parallel()
@@ -155,6 +166,14 @@ func TestDoctor(t *testing.T) {
 			h.printer.Announce("printer.local. A 192.0.2.3")
 			lab.Eventually(h.t, "a drop", func() bool { return len(h.status().MDNS.Drops) > 0 })
 		}},
+
+		{name: "a responder", config: responderOn, after: func(h *home) { h.awaitName("laptop.local.") }},
+		{name: "a responder that lost its name", config: responderOn, want: []string{"warning name_conflict"}, says: "laptop-2.local",
+			before: func(h *home) { h.printer.Set("laptop.local. A 192.0.2.3") },
+			after:  func(h *home) { h.awaitName("laptop-2.local.") }},
+		{name: "a responder beside Avahi", config: responderOn, want: []string{"note other_responder"}, before: func(h *home) { h.StartAvahi(lab.Avahi{}) }},
+		{name: "a bad service file", config: responderOn, want: []string{"warning file_problem"}, says: "ssh.service",
+			before: func(h *home) { h.WriteFile("/etc/dotlocal/services/ssh.service", "<service-group>") }},
 
 		{name: "upstream silent", want: []string{"problem upstream_down"}, before: func(h *home) { h.upstream.Silence() }},
 		{name: "a route's server down", config: "[[route]]\ndomain = \"corp.example\"\nservers = [\"192.0.2.3\"]\n",
