@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"slices"
 	"testing"
-	"time"
 
 	"github.com/miekg/dns"
 
@@ -31,7 +30,7 @@ func TestInteroperatesWithRealResponders(t *testing.T) {
 				h := newHomeOn(t, subnets)
 				printer := lab.NewHost(t, "printer", h.lan)
 				start(printer)
-				h.awaitSilence(printer) // So that answers come from our queries.
+				h.recorder.AwaitPause(printer) // So that answers come from our queries.
 				h.start("").useModules(recommended)
 
 				var v4, v6 []string
@@ -53,16 +52,6 @@ func TestInteroperatesWithRealResponders(t *testing.T) {
 			})
 		}
 	}
-}
-
-// awaitSilence waits for a responder to have spoken and then paused for longer
-// than the second in which it will not repeat a record (RFC 6762 section 6).
-func (h *home) awaitSilence(responder *lab.Host) {
-	h.t.Helper()
-	lab.Eventually(h.t, responder.Name+" to pause", func() bool {
-		sent := h.recorder.Packets().From(responder)
-		return len(sent) > 0 && time.Since(sent[len(sent)-1].At) > 1100*time.Millisecond
-	})
 }
 
 func TestSharesThePortWithoutTakingUnicast(t *testing.T) {

@@ -66,6 +66,7 @@ func (p Packet) String() string {
 
 // A Recorder sees every UDP packet on a link, unicast included.
 type Recorder struct {
+	t      T
 	socket syscall.RawConn
 
 	mu      sync.Mutex
@@ -95,7 +96,7 @@ func (l *Link) Record() *Recorder {
 	file := os.NewFile(uintptr(fd), "recorder")
 	socket, err := file.SyscallConn()
 	must(l.t, "record the link", err)
-	r := &Recorder{socket: socket}
+	r := &Recorder{t: l.t, socket: socket}
 	var reader sync.WaitGroup
 	reader.Go(func() {
 		_ = socket.Read(func(fd uintptr) bool { // Until the file is closed.
@@ -116,6 +117,16 @@ func (r *Recorder) Packets() Packets {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return slices.Clone(r.packets)
+}
+
+// AwaitPause waits for a responder to have spoken and then paused for longer
+// than the second in which it will not repeat a record (RFC 6762 section 6).
+func (r *Recorder) AwaitPause(responder *Host) {
+	r.t.Helper()
+	Eventually(r.t, responder.Name+" to pause", func() bool {
+		sent := r.Packets().From(responder)
+		return len(sent) > 0 && time.Since(sent[len(sent)-1].At) > 1100*time.Millisecond
+	})
 }
 
 func (r *Recorder) drain(fd uintptr) {
