@@ -85,7 +85,7 @@ func TestBadFileGivesItsLineAndCause(t *testing.T) {
 		{full, "", "a:1: the file must hold one <service-group>"},
 		{"</service-group>", "", "a:23: bad XML: unexpected EOF"},
 		{"&amp;", "&", "a:4: bad XML"},
-		{"ü", "\xfc", "a:4: bad XML: invalid UTF-8"},
+		{"ü", "\xfc", "a:4: bad XML: invalid UTF-8; save the file as UTF-8"},
 		{"service-group>", "services>", "a:3: <services>: the outermost"},
 		{"Büro &amp; %h", "", "a:4: <name>: the name is empty"},
 		{"Büro", "a\tb", "a:4: <name>: the name \"a\\tb & %h\" has a control character"},

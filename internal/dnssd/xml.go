@@ -59,6 +59,9 @@ func parseXML(text string) (*element, error) {
 		line, _ := decoder.InputPos()
 		inner := open[len(open)-1]
 		if syntax, ok := errors.AsType[*xml.SyntaxError](err); ok {
+			if !utf8.ValidString(text) && strings.Contains(syntax.Msg, "UTF-8") {
+				syntax.Msg += "; save the file as UTF-8"
+			}
 			return nil, fmt.Errorf("%d: bad XML: %s", syntax.Line, syntax.Msg)
 		}
 		switch {

@@ -15,6 +15,9 @@ import (
 	"dotlocal/internal/portowner"
 )
 
+// leastSleep tells a suspend from a delay between the readings of two clocks.
+const leastSleep = 5 * time.Second
+
 // Driver runs a Machine on the querier's sockets and the real clock. It is safe
 // for concurrent use.
 type Driver struct {
@@ -24,6 +27,9 @@ type Driver struct {
 	mu      sync.Mutex
 	machine *Machine
 	alarm   clock.Alarm
+	// The time of the last event, by the clock that runs during suspend and by
+	// the one that does not.
+	last, lastAwake time.Time
 	// named: there are names to probe for, and so a use for unicast.
 	named bool
 	// listening: we take the unicast to port 5353. Else holder may say who does.
@@ -145,7 +151,12 @@ func (d *Driver) do(event func(now time.Time)) {
 	if d.closed {
 		return
 	}
-	now := clock.Now()
+	now, awake := clock.Now(), time.Now()
+	// Most links lose their carrier in a suspend, but not all.
+	if !d.last.IsZero() && now.Sub(d.last)-awake.Sub(d.lastAwake) > leastSleep {
+		d.machine.Resume(now)
+	}
+	d.last, d.lastAwake = now, awake
 	event(now)
 	out := d.machine.Advance(now)
 	if len(out.Packets) > 0 {

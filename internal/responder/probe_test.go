@@ -291,6 +291,11 @@ func TestAddressChangeIsAnnouncedAndALinkChangeProbed(t *testing.T) {
 	if log := s.run(time.Minute); len(log) != 6 || len(log[0].Authority) != 1 {
 		t.Errorf("%d packets after a flap, want three probes and three announcements", len(log))
 	}
+	n.Resume(s.now)
+	n.next = s.now
+	if log := s.run(time.Minute); len(log) != 6 || len(log[0].Authority) != 1 {
+		t.Errorf("%d packets after a suspend, want three probes and three announcements", len(log))
+	}
 }
 
 func TestGoodbyeTakesBackOnlyWhatIsGone(t *testing.T) {

@@ -128,6 +128,15 @@ func (m *Machine) SetLinks(now time.Time, links []mdns.Link) {
 	m.rebuild()
 }
 
+// Resume probes and announces afresh after the machine has slept (section 8).
+func (m *Machine) Resume(now time.Time) {
+	m.now = now
+	for _, l := range m.links {
+		l.stakes = nil
+	}
+	m.rebuild()
+}
+
 // mayBeElsewhere reports whether there may be neighbours who have not heard our
 // probes. Addresses that come and go within a subnet bring none.
 func (l *link) mayBeElsewhere(next mdns.Link) bool {
