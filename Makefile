@@ -47,7 +47,8 @@ fuzz:
 		done; \
 	done
 
-demo: build
+demo:
+	@echo "Building..."; $(MAKE) -s build
 	@$(GO) run ./tests/demo
 
 # SCENARIOS='junk flaps' runs only those.

@@ -101,7 +101,7 @@ func TestLinkLocalUpstreamSurvivesItsInterfaceBeingMadeAnew(t *testing.T) {
 		zone += fmt.Sprintf("* TXT %0100d\n", i)
 	}
 	server.StartNSD(lab.Zones{"example.com": zone})
-	laptop.SetResolvConf("nameserver "+server.NICs[0].LinkLocal.String()+"%eth0")
+	laptop.SetResolvConf("nameserver " + server.NICs[0].LinkLocal.String() + "%eth0")
 	laptop.StartDaemon("")
 	for _, name := range []string{"before.example.com", "after.example.com"} {
 		lab.Eventually(t, name+" over UDP", func() bool { return address(laptop, name) == wwwIP })
