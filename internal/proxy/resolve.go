@@ -43,6 +43,7 @@ type resolver struct {
 // load is what the resolvers of all listeners share.
 type load struct {
 	waiting atomic.Int64
+	flights flights
 	misses  misses
 }
 
@@ -52,7 +53,7 @@ type fetcher func(view, mdns.Lookup) (mdns.Result, bool)
 // Cached implements lookup.Resolver.
 func (r *resolver) Cached(req lookup.Request) (lookup.Answer, bool) {
 	return r.answer(req, func(v view, k mdns.Lookup) (mdns.Result, bool) {
-		if isDenial(req.Question.Type) {
+		if isDenial(req.Question.Type) || r.flights.has(k) {
 			return mdns.Result{}, false
 		}
 		return v.querier.Cached(k)
@@ -68,19 +69,24 @@ func (r *resolver) Resolve(ctx context.Context, req lookup.Request) lookup.Answe
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	answer, _ := r.answer(req, func(v view, k mdns.Lookup) (mdns.Result, bool) {
-		switch result, cached := v.querier.Cached(k); {
-		case cached && isDenial(req.Question.Type): // a list of types needs more than happens to be cached
-			return v.gather(ctx, k, result), true
-		case cached || r.misses.has(k):
-			return result, true
-		}
-		result := v.querier.Lookup(ctx, k)
-		if result.Outcome == mdns.Miss || result.Outcome == mdns.NoData {
-			r.misses.add(k)
-		}
-		return v.gather(ctx, k, result), true
+		return r.flights.share(ctx, k, func() mdns.Result { return r.find(ctx, v, k, req.Question.Type) }), true
 	})
 	return answer
+}
+
+// find waits for the link's answer to k, on behalf of a query for type t.
+func (r *resolver) find(ctx context.Context, v view, k mdns.Lookup, t wire.Type) mdns.Result {
+	switch result, cached := v.querier.Cached(k); {
+	case cached && isDenial(t): // a list of types needs more than happens to be cached
+		return v.gather(ctx, k, result)
+	case cached || r.misses.has(k):
+		return result
+	}
+	result := v.querier.Lookup(ctx, k)
+	if result.Outcome == mdns.Miss || result.Outcome == mdns.NoData {
+		r.misses.add(k)
+	}
+	return v.gather(ctx, k, result)
 }
 
 func isDenial(t wire.Type) bool { return t == wire.TypeNSEC || t == wire.TypeNSEC3 }

@@ -32,6 +32,11 @@ func TestFirstBrowseGathersTheSlowerDevices(t *testing.T) {
 				s.announce(fmt.Sprintf("_ipp._tcp.local. PTR p%d._ipp._tcp.local.", i), fmt.Sprintf("p%d._ipp._tcp.local. SRV 0 0 631 prnt.local.", i), printerA)
 			})
 		}
+		time.AfterFunc(50*time.Millisecond, func() {
+			if a, _ := s.askAs(someClient, "_IPP._tcp"+rich, wire.TypePTR); len(a.Answers) != 70 {
+				t.Errorf("a repeated query got %d printers", len(a.Answers))
+			}
+		})
 		if a, took := s.askAs(someClient, "_ipp._tcp"+rich, wire.TypePTR); len(a.Answers) != 70 || took != 320*time.Millisecond {
 			t.Errorf("%d printers after %s", len(a.Answers), took)
 		}

@@ -66,15 +66,19 @@ func TestSeventyPrintersAreAllListed(t *testing.T) {
 		services, names = append(services, s), append(names, fmt.Sprintf(`Printer\032%02d._ipp._tcp.Building\0321.example.com.`+"\n", i))
 	}
 	c.device.StartAvahi(lab.Avahi{Services: services})
-	c.proxy.WriteFile(lab.ConfigPath, sample)
+	c.certify()
+	c.proxy.WriteFile(lab.ConfigPath, pushSample)
 	unbound := c.startResolver().String()
 	quiet(t, c.building)
 	c.proxy.StartDaemon("")
 
 	for _, server := range []string{unbound, "192.0.2.1"} {
-		if got := c.dig(server, browse, "PTR"); !slices.Equal(got, names) {
-			t.Errorf("%s lists %d printers: %q", server, len(got), got)
-		}
+		// On a starved machine Avahi may pause for longer than the proxy gathers.
+		lab.Eventually(t, "the whole list from "+server, func() bool {
+			got := c.dig(server, browse, "PTR")
+			t.Logf("%s lists %d printers", server, len(got))
+			return slices.Equal(got, names)
+		})
 	}
 	for i, name := range names {
 		reply := ask(t, c.client, proxyAddr, strings.TrimSpace(name), dns.TypeSRV)
@@ -85,6 +89,12 @@ func TestSeventyPrintersAreAllListed(t *testing.T) {
 			t.Fatalf("TXT of %s: %v, %v", name, reply.Msg, err)
 		}
 	}
+	watch := c.watch(unbound)
+	for _, s := range services {
+		watch.WaitFor(s.Instance)
+	}
+	// The list, each printer's SRV and TXT, and the host's addresses.
+	watch.WaitUntil("all of them to be followed by DNS Push", func() bool { return c.pushStatus().Subscriptions == 1+2*70+2 })
 }
 
 func TestMissingNameIsNODATAAfterSixSeconds(t *testing.T) {

@@ -136,6 +136,12 @@ func (c *campus) pushStatus() pushStatus {
 	return status.Features.Proxy.Push
 }
 
+// watch browses for printers from a client that runs dotlocal too.
+func (c *campus) watch(resolver string) *lab.Process {
+	c.client.StartDaemon(fmt.Sprintf("[upstream]\nservers = ['%s']\nca_file = '%s'", resolver, certPath))
+	return c.client.Start(lab.Binary(c.t), "browse", "--watch", "_ipp._tcp.Building 1.example.com")
+}
+
 func TestSubscriberSeesAvahiPrinterComeAndGo(t *testing.T) {
 	t.Parallel()
 	c := newCampus(t)
@@ -173,8 +179,7 @@ func TestBrowseWatchUsesPush(t *testing.T) {
 	c := newCampus(t)
 	c.certify()
 	c.proxy.StartDaemon(pushSample)
-	c.client.StartDaemon(fmt.Sprintf("[upstream]\nservers = ['%s']\nca_file = '%s'", c.startResolver(), certPath))
-	watch := c.client.Start(lab.Binary(t), "browse", "--watch", "--resolve", "_ipp._tcp", "Building 1.example.com")
+	watch := c.watch(c.startResolver().String())
 	subscribed := func() bool { return c.pushStatus().Subscriptions > 0 }
 	watch.WaitUntil("a subscription", subscribed)
 
@@ -196,8 +201,7 @@ func TestBrowseWatchPollsAServerThatItCannotVerify(t *testing.T) {
 	c.proxy.StartDaemon(pushSample)
 	c.certify() // the client now trusts another
 	c.device.StartAvahi(lab.Avahi{Services: []lab.Service{myPrinter}})
-	c.client.StartDaemon(fmt.Sprintf("[upstream]\nservers = ['%s']\nca_file = '%s'", c.startResolver(), certPath))
-	c.client.Start(lab.Binary(t), "browse", "--watch", "_ipp._tcp", "Building 1.example.com").WaitFor("My Printer")
+	c.watch(c.startResolver().String()).WaitFor("My Printer")
 	if got := c.pushStatus(); got.Subscriptions > 0 {
 		t.Errorf("%+v", got)
 	}
