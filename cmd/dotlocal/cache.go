@@ -5,12 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"dotlocal/internal/control"
-	"dotlocal/internal/forward"
 	"dotlocal/internal/wire"
 )
 
@@ -49,7 +47,7 @@ when there are none.`,
 		if err != nil {
 			return err
 		}
-		all := control.CacheReply{Link: []control.Record{}, Upstream: []forward.CacheEntry{}}
+		all := control.CacheReply{Link: []control.Record{}, Upstream: []control.CachedAnswer{}}
 		err = control.Cache.Stream(cmd.Context(), domain, func(batch control.CacheReply) error {
 			all.Link, all.Upstream = append(all.Link, batch.Link...), append(all.Upstream, batch.Upstream...)
 			return nil
@@ -76,8 +74,8 @@ func layOutCache(p *page, cache control.CacheReply) {
 		if e.Stale {
 			look, ttl = dim, "stale"
 		}
-		if len(e.Records) > 0 {
-			data = recordData(e.Records)
+		if len(e.Answers) > 0 {
+			data = joined(recordData(e.Answers))
 		} else if e.Rcode == wire.NoError.String() {
 			data = "NODATA"
 		}
@@ -85,17 +83,12 @@ func layOutCache(p *page, cache control.CacheReply) {
 	}
 }
 
-// recordData leaves out the name, TTL and type of each record, which its row has.
-func recordData(records []string) string {
-	data := slices.Clone(records)
-	for i, r := range data {
-		if _, rest, ok := strings.Cut(r, ". "); ok {
-			if fields := strings.SplitN(rest, " ", 3); len(fields) == 3 {
-				data[i] = fields[2]
-			}
-		}
+func recordData(records []control.Record) []string {
+	data := make([]string, len(records))
+	for i, r := range records {
+		data[i] = r.Data
 	}
-	return joined(data)
+	return data
 }
 
 func newFlush() *cobra.Command {

@@ -93,11 +93,12 @@ func layOutExplanation(p *page, r explain.Report) {
 			p.line(yellow, "   %s ends the lookup", s.StoppedBy)
 		}
 	}
-	if r.Outcome != control.Unknown {
+	switch {
+	case r.Outcome != control.Unknown:
 		p.heading("%s: %s", r.Name.Short(), outcomeWords[r.Outcome])
-	} else if r.LookedUp {
+	case r.LookedUp:
 		p.heading("%s: left to another program", r.Name.Short())
-	} else {
+	default:
 		p.heading("%s: not looked up", r.Name.Short())
 	}
 	for _, a := range r.Answers {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -51,9 +52,9 @@ and says so; it never holds up a lookup.`,
 		for {
 			m.lag = 0
 			switch err := control.Monitor.Stream(cmd.Context(), domain, m.print); {
-			case errors.Is(err, errEnough), cmd.Context().Err() != nil:
+			case errors.Is(err, errEnough), errors.Is(err, context.Cause(cmd.Context())):
 				return nil
-			case err == nil || m.lag < stalledLag:
+			case m.lag < stalledLag:
 				return err
 			}
 			// We were stopped, or held up by a pager, and the daemon gave up on us.
@@ -139,10 +140,7 @@ func (m *monitor) printLookup(l control.Lookup) error {
 
 func describeLookup(l control.Lookup) (style, string) {
 	const shown = 4
-	var data []string
-	for _, r := range l.Answers[:min(len(l.Answers), shown)] {
-		data = append(data, r.Data)
-	}
+	data := recordData(l.Answers[:min(len(l.Answers), shown)])
 	if more := l.AnswerCount - len(data); more > 0 {
 		data = append(data, fmt.Sprintf("%d more", more))
 	}

@@ -3,7 +3,6 @@ package control
 import (
 	"time"
 
-	"dotlocal/internal/forward"
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/wire"
 	"dotlocal/policy"
@@ -18,10 +17,33 @@ var (
 	Monitor = Command[NameArgs, MonitorReply]{Name: "monitor", Root: true}
 )
 
-// CacheReply, with its batches joined, is the output of "dotlocal cache --json".
+// CacheReply is a batch. All of them, joined, are the output of "dotlocal cache --json".
 type CacheReply struct {
-	Link     []Record             `json:"link"`
-	Upstream []forward.CacheEntry `json:"upstream"`
+	Link     []Record       `json:"link"`
+	Upstream []CachedAnswer `json:"upstream"`
+}
+
+// CachedAnswer is an upstream's answer to one question.
+type CachedAnswer struct {
+	Name             wire.Name     `json:"name"`
+	Type             wire.Type     `json:"type"`
+	DNSSECOK         bool          `json:"dnssec_ok"`
+	CheckingDisabled bool          `json:"checking_disabled"`
+	Rcode            string        `json:"rcode"`
+	Server           lookup.Server `json:"server"`
+	// TTL is the seconds that remain: 0 for a stale answer.
+	TTL     uint32   `json:"ttl"`
+	Stale   bool     `json:"stale"`
+	Answers []Record `json:"answers"`
+}
+
+// NewRecords describes records whose link is not known.
+func NewRecords(records []wire.Record) []Record {
+	list := make([]Record, len(records))
+	for i, r := range records {
+		list[i] = NewRecord(r, "")
+	}
+	return list
 }
 
 // MonitorReply is a batch of lookups.

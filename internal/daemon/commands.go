@@ -101,7 +101,14 @@ func (c *commands) cache(_ context.Context, args control.NameArgs, send func(con
 	}
 	upstream := slices.DeleteFunc(c.d.forwarder.Dump(), func(e forward.CacheEntry) bool { return !e.Name.Under(args.Name) })
 	for batch := range slices.Chunk(upstream, cacheBatch) {
-		if err := send(control.CacheReply{Upstream: batch}); err != nil {
+		var reply control.CacheReply
+		for _, e := range batch {
+			reply.Upstream = append(reply.Upstream, control.CachedAnswer{
+				Name: e.Name, Type: e.Type, DNSSECOK: e.DNSSECOK, CheckingDisabled: e.CheckingDisabled,
+				Rcode: e.Rcode, Server: e.Server, TTL: e.TTL, Stale: e.Stale, Answers: control.NewRecords(e.Answers),
+			})
+		}
+		if err := send(reply); err != nil {
 			return err
 		}
 	}

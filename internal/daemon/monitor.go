@@ -83,7 +83,7 @@ func newSighting(e resolver.Event) *sighting {
 func (s *sighting) describe() control.Lookup {
 	l := control.Lookup{
 		Time: s.at, Door: string(s.Door), Name: s.Request.Question.Name, Type: s.Request.Question.Type,
-		Rcode: s.Answer.Rcode.String(), Answers: []control.Record{}, AnswerCount: s.answers,
+		Rcode: s.Answer.Rcode.String(), Answers: control.NewRecords(s.Answer.Answers), AnswerCount: s.answers,
 		Source: s.Answer.Source, Cached: s.Answer.Cached, Rule: s.Decision.Rule, Route: s.Decision.Route,
 		Millis: float64(s.Took.Microseconds()) / 1000,
 	}
@@ -95,9 +95,6 @@ func (s *sighting) describe() control.Lookup {
 	}
 	if e := s.Answer.Error; e != nil {
 		l.Error = &wire.ExtendedError{Code: e.Code, Text: wire.Printable(e.Text)}
-	}
-	for _, r := range s.Answer.Answers {
-		l.Answers = append(l.Answers, control.NewRecord(r, ""))
 	}
 	return l
 }

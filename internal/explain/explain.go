@@ -189,11 +189,8 @@ func (m *Machine) askFiles(s *Source, q Question) {
 		}
 	}
 	s.Outcome, s.Detail = control.NotFound, "looks in "+hosts.Path
-	for _, record := range records {
-		s.Outcome, s.answers = control.Found, append(s.answers, control.NewRecord(record, ""))
-	}
-	if s.Outcome == control.Found {
-		s.Detail = "listed at " + hostsOrigin(q.Name)
+	if len(records) > 0 {
+		s.Outcome, s.Detail, s.answers = control.Found, "listed at "+hostsOrigin(q.Name), control.NewRecords(records)
 	}
 }
 

@@ -35,11 +35,7 @@ func DryTracer(state *system.State) Tracer {
 	)
 	run := func(ctx context.Context, args control.QueryArgs) (control.QueryReply, []resolver.Step, error) {
 		answer, _, steps := r.Trace(ctx, args.Name, args.Type)
-		reply := control.QueryReply{Rcode: answer.Rcode.String(), Found: len(answer.Answers) > 0}
-		for _, record := range answer.Answers {
-			reply.Answers = append(reply.Answers, control.NewRecord(record, ""))
-		}
-		return reply, steps, nil
+		return control.QueryReply{Rcode: answer.Rcode.String(), Found: len(answer.Answers) > 0, Answers: control.NewRecords(answer.Answers)}, steps, nil
 	}
 	return Tracer{State: state, Plan: &plan, Lookup: run, dry: true}
 }

@@ -90,6 +90,13 @@ func TestDoctor(t *testing.T) {
 
 		{name: "no daemon", noDaemon: true, want: []string{"problem daemon_down"}},
 		{name: "a stopped daemon", want: []string{"problem daemon_stalled"}, after: func(h *home) { h.daemon.Signal(syscall.SIGSTOP) }},
+		{name: "an older daemon", noDaemon: true, want: []string{"warning daemon_version"}, before: func(h *home) {
+			version := decode[struct{ Version string }](h.t, h.Dotlocal("version", "--json").Stdout).Version
+			h.WriteFile(installed, strings.ReplaceAll(h.ReadFile(lab.Binary(h.t)), version, strings.Repeat("0", len(version))))
+			h.MustRun("chmod", "755", installed)
+			h.Start(installed, "serve").WaitFor("msg=ready")
+		}},
+		{name: "no glibc", want: []string{"note no_glibc"}, after: func(h *home) { h.MustRun("mount", "--bind", "/dev/null", lab.LibDir()+"/libc.so.6") }},
 		{name: "a lost NSS socket", want: []string{"problem nss_socket"}, after: func(h *home) { h.MustRun("rm", "/run/dotlocal/nss.sock") }},
 		{name: "a bad configuration", want: []string{"problem config_invalid"}, says: `config.toml:2: mdns.timout: unknown key; did you mean "timeout"?`,
 			after: func(h *home) { h.WriteFile(lab.ConfigPath, "[mdns]\ntimout = \"1s\"\n") }},
