@@ -104,8 +104,8 @@ func (p *responderPart) apply(state *system.State) error {
 func namesToPublish(state *system.State) responder.Config {
 	names := responder.Config{Shared: map[string][]wire.Record{}}
 	for _, proxy := range state.Config.Proxies {
-		for _, r := range proxy.MulticastRecords() {
-			names.Shared[proxy.Interface] = append(names.Shared[proxy.Interface], r)
+		if records := proxy.MulticastRecords(); len(records) > 0 {
+			names.Shared[proxy.Interface] = append(names.Shared[proxy.Interface], records...)
 		}
 	}
 	c := state.Config.Responder

@@ -238,11 +238,12 @@ func (m *Machine) answerLegacy(l *link, p *mdns.Packet) {
 	// A conventional client would stumble on NSEC among the answers.
 	var answered, denials []*set
 	for _, s := range r.sets {
-		if s.typ() == wire.TypeNSEC {
+		switch {
+		case s.typ() == wire.TypeNSEC:
 			denials = append(denials, s)
-		} else if b.Add(wire.Answer, legacyRecords(s)...) {
+		case b.Add(wire.Answer, legacyRecords(s)...):
 			answered = append(answered, s)
-		} else {
+		default:
 			b.SetFlags(wire.TC)
 		}
 	}

@@ -127,7 +127,7 @@ func (l *link) additional(answers []*set, family mdns.Families) []*set {
 			}
 		}
 	}
-	for i := 0; i < len(all); i++ {
+	for i := 0; i < len(all); i++ { //nolint:intrange // the list grows on the way
 		switch target, _ := all[i].records[0].Target(); all[i].typ() {
 		case wire.TypePTR:
 			add(target, wire.TypeSRV, wire.TypeTXT)
