@@ -79,7 +79,7 @@ func (q *Querier) solicited(l *link, m *wire.Message, oneShot bool) bool {
 	}
 	// Small devices reply with ID 0 whatever was asked.
 	asked := func(r wire.Record) bool { return len(l.asks[r.Name.Fold()]) > 0 }
-	return m.Flags.Has(wire.QR) && q.now <= l.oneShotUntil && (m.ID == l.oneShotID || slices.ContainsFunc(m.Answers, asked))
+	return m.Flags.Has(wire.QR) && q.now < l.oneShotUntil && (m.ID == l.oneShotID || slices.ContainsFunc(m.Answers, asked))
 }
 
 // ExpectUnicast notes that a query with QU questions, which only the responder

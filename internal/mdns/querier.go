@@ -34,6 +34,8 @@ type Output struct {
 	Packets  []Outgoing
 	Finished []Finished
 	Events   []Event
+	// AwaitsOneShot is set while replies may come to the ephemeral port.
+	AwaitsOneShot bool
 	// Next is when to call Advance again; zero when there is no need.
 	Next time.Time
 }
@@ -115,6 +117,9 @@ func (q *Querier) Advance(now time.Time) Output {
 			q.send(l)
 		}
 		next = min(next, l.nextSend)
+		if q.now < l.oneShotUntil {
+			q.out.AwaitsOneShot, next = true, min(next, l.oneShotUntil)
+		}
 	}
 	out := q.out
 	q.out = Output{}

@@ -188,7 +188,7 @@ func (b batch) pack(limit, maxPackets int) [][]byte {
 // sendOneShot leaves out the known answers: Avahi drops a legacy query with any.
 func (q *Querier) sendOneShot(l *link, b batch, families Families) {
 	for _, family := range families.Each() {
-		if q.now > l.oneShotUntil {
+		if q.now >= l.oneShotUntil {
 			l.oneShotID = uint16(1 + q.rand.IntN(0xffff))
 		}
 		l.oneShotUntil = q.now.add(unicastWindow)

@@ -161,7 +161,10 @@ func TestOneShotMode(t *testing.T) {
 	s.replyOneShot(s.sent[0].msg.Id, "plug.local. 10 A 192.0.2.9")
 	s.wantEnd(k, 0, Answered, "192.0.2.9")
 	s.replyOneShot(s.sent[0].msg.Id+1, "wrong-id.local. 10 A 192.0.2.7")
+	equal(t, "awaits replies", s.Advance(s.clock()).AwaitsOneShot, true)
+	equal(t, "until", s.next.Sub(start), 2*time.Second)
 	s.until(2001 * ms)
+	equal(t, "still awaits replies", s.Advance(s.clock()).AwaitsOneShot, false)
 	s.replyOneShot(s.sent[0].msg.Id, "late.local. 10 A 192.0.2.7")
 	equal(t, "drops", s.drops, map[Drop]uint64{DropUnsolicited: 2})
 

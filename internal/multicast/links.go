@@ -155,7 +155,7 @@ func (s *Service) send(p mdns.Outgoing) {
 	}
 }
 
-// ephemeralSocket opens the socket on first use; most links never need it.
+// ephemeralSocket opens the socket, which lasts only while replies are awaited.
 func (s *Service) ephemeralSocket(family mdns.Families) (*linksock.Conn, error) {
 	if s.ephemeral[family] == nil {
 		conn, err := linksock.Unicast(family.Group().Addr(), 0)

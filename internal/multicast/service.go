@@ -26,8 +26,8 @@ type Service struct {
 
 	mu       sync.Mutex
 	querier  *mdns.Querier
-	timer    *time.Timer
-	timerDue time.Time
+	alarm    clock.Alarm
+	ring     func() // wake, bound once
 	waiting  map[mdns.Lookup]*waiter
 	watchers map[mdns.WatchID]func(mdns.Event)
 	links    map[int]*link
@@ -44,7 +44,7 @@ type waiter struct {
 
 // New returns a service with no links.
 func New(opts mdns.Options) *Service {
-	return &Service{
+	s := &Service{
 		querier:   mdns.NewQuerier(opts, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))),
 		waiting:   map[mdns.Lookup]*waiter{},
 		watchers:  map[mdns.WatchID]func(mdns.Event){},
@@ -52,6 +52,8 @@ func New(opts mdns.Options) *Service {
 		ephemeral: map[mdns.Families]*linksock.Conn{},
 		unicast:   map[mdns.Families]*linksock.Conn{},
 	}
+	s.ring = s.wake
+	return s
 }
 
 // NewOneShot returns a service that only sends one-shot queries (RFC 6762
@@ -68,7 +70,7 @@ func (s *Service) Close() {
 	s.mu.Lock()
 	closeAll(s.ephemeral)
 	closeAll(s.unicast)
-	s.wakeAt(time.Time{}, time.Time{})
+	s.alarm.Set(time.Time{}, time.Time{}, s.ring)
 	s.mu.Unlock()
 	s.readers.Wait()
 }
@@ -95,26 +97,15 @@ func (s *Service) do(event func(now time.Time)) {
 			watcher(e)
 		}
 	}
-	s.wakeAt(now, out.Next)
-}
-
-func (s *Service) wakeAt(now, due time.Time) {
-	if due.Equal(s.timerDue) {
-		return
+	if !out.AwaitsOneShot {
+		closeAll(s.ephemeral)
 	}
-	switch s.timerDue = due; {
-	case due.IsZero():
-		s.timer.Stop()
-	case s.timer == nil:
-		s.timer = time.AfterFunc(due.Sub(now), s.wake)
-	default:
-		s.timer.Reset(due.Sub(now))
-	}
+	s.alarm.Set(now, out.Next, s.ring)
 }
 
 func (s *Service) wake() {
 	defer guard.Recover("mDNS timer")
-	s.do(func(time.Time) { s.timerDue = time.Time{} })
+	s.do(func(time.Time) { s.alarm.Rang() })
 }
 
 // SetOptions changes the querier's settings.

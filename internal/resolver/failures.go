@@ -38,7 +38,8 @@ func (f *failures) has(now time.Time, name wire.Name) bool {
 }
 
 // noteFailure counts NODATA and SERVFAIL too, since glibc retries after those.
-func (w *walk) noteFailure(name wire.Name, d *policy.Decision, res *result) {
+func (w *walk) noteFailure(name wire.Name, d *policy.Decision) {
+	res := &w.res
 	if res.unfinished || len(w.Policy.Search) == 0 || d.Route == policy.Upstream || !name.Below(wire.Local) {
 		return
 	}

@@ -12,33 +12,29 @@ import (
 
 // CachedHost implements lookup.HostResolver.
 func (r *Resolver) CachedHost(req lookup.HostRequest) (lookup.Host, bool) {
-	w := r.hostWalk(context.Background(), req)
-	w.cacheOnly = true
-	return w.host(req)
+	w := walk{cacheOnly: true}
+	w.begin(context.Background(), r, DoorNSS)
+	host := w.host(req)
+	return host, !w.res.unfinished
 }
 
 // Host implements lookup.HostResolver.
 func (r *Resolver) Host(ctx context.Context, req lookup.HostRequest) lookup.Host {
-	w := r.hostWalk(ctx, req)
-	host, _ := w.host(req)
-	return host
+	var w walk
+	w.begin(ctx, r, DoorNSS)
+	return w.host(req)
 }
 
-func (r *Resolver) hostWalk(ctx context.Context, req lookup.HostRequest) walk {
-	t := wire.TypeA
-	if req.Family == lookup.IPv6 {
-		t = wire.TypeAAAA
-	}
-	w := r.newWalk(ctx, DoorNSS, lookup.Request{Question: wire.NewQuestion(req.Name, t)})
-	w.anyFamily = req.Family == lookup.AnyFamily
-	return w
-}
-
-func (w *walk) host(req lookup.HostRequest) (lookup.Host, bool) {
+func (w *walk) host(req lookup.HostRequest) lookup.Host {
 	if !w.Policy.ModuleTakes(req.Name, req.Minimal) {
-		return lookup.Host{Status: lookup.Declined}, true
+		return lookup.Host{Status: lookup.Declined}
 	}
-	res := w.run()
+	w.req.Question, w.anyFamily = wire.NewQuestion(req.Name, wire.TypeA), req.Family == lookup.AnyFamily
+	if req.Family == lookup.IPv6 {
+		w.req.Question.Type = wire.TypeAAAA
+	}
+	w.run()
+	res := &w.res
 	host := lookup.Host{Status: res.emptyStatus(), TTL: shortestTTL(res.Answers)}
 	for i, r := range res.Answers {
 		addr, ok := r.Addr()
@@ -52,7 +48,7 @@ func (w *walk) host(req lookup.HostRequest) (lookup.Host, bool) {
 		host.Status, host.Name, host.Addrs = lookup.Found, r.Name, append(host.Addrs, a)
 	}
 	slices.SortStableFunc(host.Addrs, func(a, b lookup.HostAddr) int { return cmp.Compare(a.Addr.BitLen(), b.Addr.BitLen()) })
-	return host, !res.unfinished
+	return host
 }
 
 // emptyStatus is the status if the answer has nothing of the type.
@@ -70,7 +66,8 @@ func (res *result) emptyStatus() lookup.Status {
 func (r *Resolver) Address(ctx context.Context, req lookup.AddressRequest) lookup.Host {
 	addr := req.Addr.Unmap().WithZone("")
 	name := wire.ReverseName(addr)
-	w := r.newWalk(ctx, DoorNSS, lookup.Request{Question: wire.NewQuestion(name, wire.TypePTR)})
+	w := walk{req: lookup.Request{Question: wire.NewQuestion(name, wire.TypePTR)}}
+	w.begin(ctx, r, DoorNSS)
 	d := w.Policy.Decide(name, wire.TypePTR)
 	// Upstream has the first word on such an address, so unless the link may
 	// have the second it is left to the dns module.
@@ -78,7 +75,8 @@ func (r *Resolver) Address(ctx context.Context, req lookup.AddressRequest) looku
 	if upstreamOnly || !w.Policy.ModuleTakesAddress(addr, req.Minimal) {
 		return lookup.Host{Status: lookup.Declined}
 	}
-	res := w.run()
+	w.run()
+	res := &w.res
 	for _, record := range res.Answers {
 		if target, ok := record.Target(); ok && record.Type == wire.TypePTR {
 			return lookup.Host{Status: lookup.Found, Name: target, TTL: record.TTL}

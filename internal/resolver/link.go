@@ -32,71 +32,69 @@ func missCode(name wire.Name) wire.Rcode {
 }
 
 // link asks the link for name, and answers under the name asked.
-func (w *walk) link(asked, name wire.Name) result {
+func (w *walk) link(asked, name wire.Name) {
 	k := mdns.Lookup{Name: name, Type: w.req.Question.Type, AnyFamily: w.anyFamily}
 	found, cached := w.r.sources.Link.Cached(k)
+	res := &w.res
+	*res = result{}
+	if res.unfinished = !cached && w.cacheOnly; res.unfinished {
+		return
+	}
 	if !cached {
-		if w.cacheOnly {
-			return unfinished
-		}
 		found = w.r.sources.Link.Lookup(w.ctx, k)
 	}
-	res := result{Answer: lookup.Answer{Source: lookup.FromLink, Cached: cached}}
+	res.Source, res.Cached = lookup.FromLink, true
 	switch found.Outcome {
 	case mdns.Busy:
-		res.Answer = lookup.Failure(wire.ServFail, wire.ErrorOther, "too many multicast DNS questions at once")
+		w.fail(wire.ErrorOther, "too many multicast DNS questions at once")
 	case mdns.Miss:
-		res.Rcode, res.missed = missCode(name), true
 		// Small devices answer for their name, but not for their address.
-		if known := w.linkCache(name); known.found() {
-			known.Cached = cached
-			return known
-		}
+		w.linkCache(name)
 	case mdns.Alias:
-		return w.alias(asked, found.Records[0], cached)
+		w.alias(asked, found.Records[0])
 	case mdns.Answered, mdns.NoData:
-		w.addAnswers(&res, asked, found.Records)
+		w.addAnswers(asked, found.Records)
 		if k.Type == wire.TypeSRV || k.Type == wire.TypePTR && name.IsService() {
 			res.Additional = w.additional(found.Records)
 			break // other names' records, which the lease would not cover
 		}
 		// The TTL stays at its cap until the last seconds.
 		steady := found.Expires.Add(-legacyTTL * time.Second)
-		res.Lease = lookup.Lease{Until: clock.Earliest(found.Until, steady), Data: found.Stamp}
+		res.Lease.Until, res.Lease.Data = clock.Earliest(found.Until, steady), found.Stamp
 	}
-	return res
+	res.Cached = res.Cached && cached
 }
 
-func (w *walk) alias(asked wire.Name, cname mdns.Found, cached bool) result {
+func (w *walk) alias(asked wire.Name, cname mdns.Found) {
 	target, _ := cname.Target()
 	w.aliases = append(w.aliases, asked)
 	if len(w.aliases) > maxAliases || slices.ContainsFunc(w.aliases, target.Equal) {
-		return result{Answer: lookup.Failure(wire.ServFail, wire.ErrorInvalidData, "CNAME loop or overlong chain on the link")}
+		w.fail(wire.ErrorInvalidData, "CNAME loop or overlong chain on the link")
+		return
 	}
 	// The policy decides anew: the link may not speak for the target.
-	res := w.resolve(target)
-	if res.unfinished || res.Rcode == wire.ServFail {
-		return res
+	if w.resolve(target); !w.res.unfinished && w.res.Rcode != wire.ServFail {
+		cname.Name = asked
+		w.res.prepend(capTTL(cname.Record))
 	}
-	res.Cached = res.Cached && cached
-	cname.Name = asked
-	return res.behind(capTTL(cname.Record))
 }
 
 // linkCache answers a reverse question from what the link has already said.
-func (w *walk) linkCache(name wire.Name) result {
-	res := result{Answer: lookup.Answer{Source: lookup.FromLink, Cached: true}}
+// Anything else is a miss.
+func (w *walk) linkCache(name wire.Name) {
+	w.res = result{}
+	w.res.Source, w.res.Cached = lookup.FromLink, true
 	if addr, ok := name.ReverseAddr(); ok && w.req.Question.Type == wire.TypePTR {
-		w.addAnswers(&res, name, w.r.sources.Link.NameOf(addr))
+		w.addAnswers(name, w.r.sources.Link.NameOf(addr))
 	}
-	if len(res.Answers) == 0 {
-		res.Rcode, res.missed = wire.NXDomain, true
+	if len(w.res.Answers) == 0 {
+		w.res.Rcode, w.res.missed = missCode(name), true
 	}
-	return res
 }
 
 // addAnswers makes a unicast answer of records from the link.
-func (w *walk) addAnswers(res *result, owner wire.Name, found []mdns.Found) {
+func (w *walk) addAnswers(owner wire.Name, found []mdns.Found) {
+	res := &w.res
 	var seen map[wire.Record]bool
 	severalLinks := slices.ContainsFunc(found, func(f mdns.Found) bool { return f.Link != found[0].Link })
 	if severalLinks {

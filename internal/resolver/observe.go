@@ -72,3 +72,20 @@ func (r *Resolver) Observe(observe func(Event)) (stop func()) {
 		change(func() { o.list = slices.DeleteFunc(o.list, func(f *func(Event)) bool { return f == &observe }) })
 	}
 }
+
+// report tells the observers of a finished walk.
+func (w *walk) report(began time.Time) {
+	// Without leases every query comes this way, and so is seen.
+	w.res.Lease = lookup.Lease{}
+	d := w.Policy.Decide(w.req.Question.Name, w.req.Question.Type)
+	w.r.observers.tell(Event{w.door, w.req, d, w.res.Answer, w.r.sources.Now().Sub(began)})
+}
+
+// beginStep adds a step to a trace, if there is one, and returns its index.
+func (w *walk) beginStep(name wire.Name, d *policy.Decision, route policy.Route) int {
+	if w.steps == nil {
+		return 0
+	}
+	*w.steps = append(*w.steps, Step{Name: name, Decision: *d, Route: route})
+	return len(*w.steps) - 1
+}

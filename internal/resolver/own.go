@@ -16,8 +16,9 @@ var (
 
 // own answers, under the name asked, for a name of the policy's first rule. The
 // TTL is 0: asking again costs nothing, and sees a change at once.
-func (w *walk) own(asked, name wire.Name) result {
-	res, t := w.immediate(wire.NoError), w.req.Question.Type
+func (w *walk) own(asked, name wire.Name) {
+	w.immediate(wire.NoError)
+	res, t := &w.res, w.req.Question.Type
 	if _, reverse := name.ReverseAddr(); reverse {
 		target, ok := w.Hosts.Name(name)
 		if !ok {
@@ -26,7 +27,7 @@ func (w *walk) own(asked, name wire.Name) result {
 		if t == wire.TypePTR || t == wire.TypeANY {
 			res.Answers = []wire.Record{wire.NewPointer(asked, wire.TypePTR, 0, target)}
 		}
-		return res
+		return
 	}
 	addrs := w.ownAddrs(name)
 	if name.Equal(gateway) {
@@ -41,7 +42,6 @@ func (w *walk) own(asked, name wire.Name) result {
 			res.Answers, res.links = append(res.Answers, r), append(res.links, a.Link)
 		}
 	}
-	return res
 }
 
 func (w *walk) ownAddrs(name wire.Name) []lookup.HostAddr {

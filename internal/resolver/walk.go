@@ -11,6 +11,9 @@ import (
 )
 
 // walk is one lookup on its way through the policy, the search list and aliases.
+//
+// Each step leaves its outcome in res instead of returning it. Over a thousand
+// walks may be waiting at once, and copies in every frame would double their stacks.
 type walk struct {
 	*Snapshot
 	r     *Resolver
@@ -26,6 +29,7 @@ type walk struct {
 	aliases []wire.Name
 	// steps, if not nil, collects what was done.
 	steps *[]Step
+	res   result
 }
 
 // result is an answer with what only some doors can pass on.
@@ -38,103 +42,103 @@ type result struct {
 	unfinished bool
 }
 
-var unfinished = result{unfinished: true}
+// found reports whether the name exists, with or without the type.
+func (res *result) found() bool { return res.Rcode == wire.NoError && !res.missed }
 
-func (r *Resolver) newWalk(ctx context.Context, door Door, req lookup.Request) walk {
-	// Stamped first, so that a snapshot published meanwhile revokes the lease.
-	stamp := r.generation.Stamp()
-	return walk{Snapshot: r.snapshot.Load(), r: r, ctx: ctx, door: door, req: req, stamp: stamp}
+// prepend puts an alias in front of the answer. The two may change apart, so
+// there is no lease.
+func (res *result) prepend(alias wire.Record) {
+	res.Answers = append([]wire.Record{alias}, res.Answers...)
+	res.links = append([]int{0}, res.links...)
+	res.Authentic, res.Lease = false, lookup.Lease{}
 }
 
-func (w *walk) run() result {
-	observed := w.r.observers.any()
+func (w *walk) begin(ctx context.Context, r *Resolver, door Door) {
+	// Stamped first, so that a snapshot published meanwhile revokes the lease.
+	w.stamp = r.generation.Stamp()
+	w.Snapshot, w.r, w.ctx, w.door = r.snapshot.Load(), r, ctx, door
+}
+
+func (w *walk) run() {
 	var began time.Time
-	if observed {
+	if w.r.observers.any() {
 		began = w.r.sources.Now()
 	}
-	d := w.Policy.Decide(w.req.Question.Name, w.req.Question.Type)
-	res := w.follow(w.req.Question.Name, &d)
-	res.Lease.Policy = w.stamp
-	if observed && !res.unfinished {
-		// Without leases every query comes this way, and so is seen.
-		res.Lease = lookup.Lease{}
-		w.r.observers.tell(Event{w.door, w.req, d, res.Answer, w.r.sources.Now().Sub(began)})
+	w.resolve(w.req.Question.Name)
+	w.res.Lease.Policy = w.stamp
+	if !began.IsZero() && !w.res.unfinished {
+		w.report(began)
 	}
-	return res
 }
 
-func (w *walk) resolve(name wire.Name) result {
+// resolve takes the route that the policy gives, and its fallback if called for.
+func (w *walk) resolve(name wire.Name) {
 	d := w.Policy.Decide(name, w.req.Question.Type)
-	return w.follow(name, &d)
-}
-
-// follow takes a decision's route, and its fallback if that is called for.
-func (w *walk) follow(asked wire.Name, d *policy.Decision) result {
-	res := w.take(asked, d, d.Route)
-	if d.Fallback.Route != "" && !res.unfinished && w.fallsBack(d, &res) {
-		second := w.take(asked, d, d.Fallback.Route)
-		waited := !res.Cached
-		// Absence in one place does not make up for a failure in the other, and
-		// a failure does not undo the link's word on its own names.
-		if second.unfinished || second.found() || d.Route == policy.Search && res.Rcode == wire.NXDomain {
-			res = second
-		}
-		res.Cached, res.Lease = second.Cached && !waited, lookup.Lease{}
+	w.take(name, &d, d.Route)
+	res := &w.res
+	if d.Fallback.Route != "" && !res.unfinished && w.needsFallback(&d) {
+		w.fallBack(name, &d)
 	}
 	if d.Exists && res.Rcode == wire.NXDomain {
 		res.Rcode, res.Authority, res.Authentic = wire.NoError, nil, false
 	}
-	w.noteFailure(asked, d, &res)
-	return res
+	w.noteFailure(name, &d)
 }
 
-// found reports whether the name exists, with or without the type.
-func (res *result) found() bool { return res.Rcode == wire.NoError && !res.missed }
-
-func (w *walk) fallsBack(d *policy.Decision, res *result) bool {
-	if d.Fallback.OnlyIfUnreachable {
-		return w.r.sources.Unreachable(res.Answer)
-	}
-	switch d.Route {
-	case policy.Upstream:
-		return len(res.Answers) == 0
-	case policy.Search:
-		return !res.found()
+func (w *walk) needsFallback(d *policy.Decision) bool {
+	switch {
+	case d.Fallback.OnlyIfUnreachable:
+		return w.r.sources.Unreachable(w.res.Answer)
+	case d.Route == policy.Upstream:
+		return len(w.res.Answers) == 0
+	case d.Route == policy.Search:
+		return !w.res.found()
 	default:
 		// Only a real miss: a busy link may well have the name.
-		return res.missed && len(res.Answers) == 0
+		return w.res.missed && len(w.res.Answers) == 0
 	}
 }
 
-func (w *walk) take(asked wire.Name, d *policy.Decision, route policy.Route) (res result) {
-	if w.steps != nil {
-		*w.steps = append(*w.steps, Step{Name: asked, Decision: *d, Route: route})
-		defer func(i int) { (*w.steps)[i].Answer = res.Answer }(len(*w.steps) - 1)
+func (w *walk) fallBack(name wire.Name, d *policy.Decision) {
+	first := w.res
+	w.take(name, d, d.Fallback.Route)
+	cached := first.Cached && w.res.Cached
+	// Absence in one place does not make up for a failure in the other, and a
+	// failure does not undo the link's word on its own names.
+	lastWord := d.Route == policy.Search && first.Rcode == wire.NXDomain
+	if !w.res.unfinished && !w.res.found() && !lastWord {
+		w.res = first
 	}
+	w.res.Cached, w.res.Lease = cached, lookup.Lease{}
+}
+
+func (w *walk) take(asked wire.Name, d *policy.Decision, route policy.Route) {
+	step := w.beginStep(asked, d, route)
 	switch route {
 	case policy.Here:
-		return w.own(asked, d.Name)
+		w.own(asked, d.Name)
 	case policy.NoSuch:
-		return w.immediate(wire.NXDomain)
+		w.immediate(wire.NXDomain)
 	case policy.Empty:
-		return w.immediate(wire.NoError)
+		w.immediate(wire.NoError)
 	case policy.LinkOff:
-		res = w.immediate(missCode(d.Name))
-		res.missed = true
-		return res
+		w.immediate(missCode(d.Name))
+		w.res.missed = true
 	case policy.Link:
-		return w.link(asked, d.Name)
+		w.link(asked, d.Name)
 	case policy.LinkCache:
-		return w.linkCache(asked)
+		w.linkCache(asked)
 	case policy.Search:
-		return w.search(asked)
+		w.search(asked)
 	case policy.LLMNR:
-		if w.LLMNR == nil {
-			return w.immediate(wire.NXDomain)
+		if w.immediate(wire.NXDomain); w.LLMNR != nil {
+			w.unicast(w.LLMNR, asked)
 		}
-		return w.unicast(w.LLMNR, asked)
-	default:
-		return w.upstream(asked, d)
+	case policy.Upstream:
+		w.upstream(asked, d)
+	}
+	if w.steps != nil {
+		(*w.steps)[step].Answer = w.res.Answer
 	}
 }
 
@@ -142,82 +146,83 @@ func (w *walk) take(asked wire.Name, d *policy.Decision, route policy.Route) (re
 // repeated. Publishing another revokes it sooner.
 const policyLease = time.Hour
 
-func (w *walk) immediate(rcode wire.Rcode) result {
-	lease := lookup.Lease{Until: w.r.sources.Now().Add(policyLease)}
-	return result{Answer: lookup.Answer{Rcode: rcode, Source: lookup.FromLocal, Cached: true, Lease: lease}}
+func (w *walk) immediate(rcode wire.Rcode) {
+	w.res = result{}
+	w.res.Rcode, w.res.Source, w.res.Cached = rcode, lookup.FromLocal, true
+	w.res.Lease.Until = w.r.sources.Now().Add(policyLease)
 }
 
-func (w *walk) upstream(name wire.Name, d *policy.Decision) result {
+func (w *walk) fail(code wire.ErrorCode, text string) {
+	w.res = result{Answer: lookup.Failure(wire.ServFail, code, text)}
+}
+
+func (w *walk) upstream(name wire.Name, d *policy.Decision) {
 	servers, ok := w.Domains[d.Domain]
 	if !ok {
 		servers = w.Default
 	}
-	if d.RetryOf.IsRoot() {
-		return w.unicast(servers, name)
+	maybeRetry := !d.RetryOf.IsRoot()
+	if maybeRetry && w.r.failures.has(w.r.sources.Now(), d.RetryOf) {
+		w.immediate(wire.NXDomain)
+	} else {
+		w.unicast(servers, name)
 	}
-	res := w.immediate(wire.NXDomain)
-	if !w.r.failures.has(w.r.sources.Now(), d.RetryOf) {
-		res = w.unicast(servers, name)
+	if maybeRetry {
+		w.res.Lease = lookup.Lease{}
 	}
-	res.Lease = lookup.Lease{}
-	return res
 }
 
 // unicast asks a source that takes one type at a time.
-func (w *walk) unicast(source lookup.Resolver, name wire.Name) result {
-	req := w.req
-	req.Question.Name = name
-	res := w.ask(source, req)
-	if !w.anyFamily || res.unfinished || res.Rcode != wire.NoError {
-		return res
+func (w *walk) unicast(source lookup.Resolver, name wire.Name) {
+	w.ask(source, name, w.req.Question.Type)
+	if w.anyFamily && !w.res.unfinished && w.res.Rcode == wire.NoError {
+		w.addIPv6(source, name)
 	}
-	req.Question.Type = wire.TypeAAAA
-	v6 := w.ask(source, req)
-	res.Answers, res.Cached, res.unfinished = slices.Clip(res.Answers), res.Cached && v6.Cached, v6.unfinished
-	for _, r := range v6.Answers {
-		if r.Type == wire.TypeAAAA { // any aliases came with the first answer
-			res.Answers = append(res.Answers, r)
-		}
-	}
-	return res
 }
 
-func (w *walk) ask(source lookup.Resolver, req lookup.Request) result {
-	if w.cacheOnly {
-		answer, ok := source.Cached(req)
-		return result{Answer: answer, unfinished: !ok}
+func (w *walk) addIPv6(source lookup.Resolver, name wire.Name) {
+	both := w.res
+	w.ask(source, name, wire.TypeAAAA)
+	both.Answers, both.Cached, both.unfinished = slices.Clip(both.Answers), both.Cached && w.res.Cached, w.res.unfinished
+	for _, r := range w.res.Answers {
+		if r.Type == wire.TypeAAAA { // any aliases came with the first answer
+			both.Answers = append(both.Answers, r)
+		}
 	}
-	return result{Answer: source.Resolve(w.ctx, req)}
+	w.res = both
+}
+
+func (w *walk) ask(source lookup.Resolver, name wire.Name, t wire.Type) {
+	req, done := w.req, true
+	req.Question.Name, req.Question.Type = name, t
+	if w.cacheOnly {
+		w.res.Answer, done = source.Cached(req)
+	} else {
+		w.res.Answer = source.Resolve(w.ctx, req)
+	}
+	w.res.links, w.res.missed, w.res.unfinished = nil, false, !done
 }
 
 // search tries the search list in order. A name that exists ends it even if it
 // lacks the type, so that A and AAAA come from one host.
-func (w *walk) search(label wire.Name) result {
-	last := w.immediate(wire.NXDomain)
-	cached := true
+func (w *walk) search(label wire.Name) {
+	w.immediate(wire.NXDomain)
+	res, failure, cached := &w.res, w.res, true
 	for _, name := range w.Policy.Candidates(label) {
-		res := w.resolve(name)
+		w.resolve(name)
 		res.Cached = res.Cached && cached
 		switch cached = res.Cached; {
 		case res.unfinished:
-			return res
+			return
 		case res.found():
-			return res.behind(wire.NewPointer(label, wire.TypeCNAME, shortestTTL(res.Answers), name))
+			res.prepend(wire.NewPointer(label, wire.TypeCNAME, shortestTTL(res.Answers), name))
+			return
 		case res.Rcode != wire.NXDomain && !res.missed:
-			last = res
+			failure = *res
 		}
 	}
-	last.Cached = cached
-	return last
-}
-
-// behind puts an alias in front of the answer. The two may change apart, so
-// there is no lease.
-func (res result) behind(alias wire.Record) result {
-	res.Answers = append([]wire.Record{alias}, res.Answers...)
-	res.links = append([]int{0}, res.links...)
-	res.Authentic, res.Lease = false, lookup.Lease{}
-	return res
+	*res = failure
+	res.Cached = cached
 }
 
 func shortestTTL(records []wire.Record) uint32 {
