@@ -89,7 +89,7 @@ func (l *loader) mergeServers(snap *Snapshot, active []*source) {
 	local := netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), resolvfile.Port)
 	for _, s := range active {
 		if (s.rank == rankSystem || s.rank == rankOriginal) && !s.listsUs && !s.Generated && !l.isSelf(local) {
-			snap.Servers, snap.Source = []netip.AddrPort{local}, s.path
+			snap.Servers, snap.Source, snap.Implied = []netip.AddrPort{local}, s.path, true
 			snap.Reason = "resolv.conf lists no name server, which to libc means this machine"
 		}
 	}

@@ -29,6 +29,9 @@ type System struct {
 type Snapshot struct {
 	// Servers take the names that are under no Domain, in order of preference.
 	Servers []netip.AddrPort
+	// Implied says that no file lists a server, and Servers holds only the
+	// 127.0.0.1 that libc then assumes.
+	Implied bool
 	// Domains holds the search list in order, and the route-only domains.
 	Domains []Domain
 	// Ndots is libc's "options ndots:N".

@@ -112,6 +112,15 @@ func TestTheRealServersAreFound(t *testing.T) {
 	}
 }
 
+func TestAnImpliedServerIsToldFromAListedOne(t *testing.T) {
+	t.Parallel()
+	for text, implied := range map[string]bool{"": true, "nameserver 127.0.0.1": false} {
+		if snap := machine(t, files{resolvfile.System: text}).Load(); snap.Implied != implied || describe(snap) != "[127.0.0.1]" {
+			t.Errorf("%q: got %+v", text, snap)
+		}
+	}
+}
+
 func TestWarningsNameFileAndLine(t *testing.T) {
 	t.Parallel()
 	snap := machine(t, files{resolvfile.System: "nameserver x\nnameserver 192.0.2.1\n", resolvfile.Static: strings.Repeat("#", resolvfile.MaxSize+1)}).Load()
