@@ -3,6 +3,7 @@ package forward
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"math/rand/v2"
 	"strings"
 	"testing"
@@ -264,16 +265,18 @@ func TestUnchangedGroupKeepsItsCacheAndLookups(t *testing.T) {
 	})
 }
 
-func TestDumpAndStatusAreJSON(t *testing.T) {
+func TestDumpAndStatus(t *testing.T) {
 	simulate(t, func(s *sim) {
 		g := s.group(s.server(wwwOld))
 		s.ask(g, www)
 		s.ask(g, `a\027[2J.example`)
 		s.suspend(70 * time.Second)
-		dump, err := json.Marshal(s.f.Dump())
-		equal(s, "error", err, nil)
-		equal(s, "dump", string(dump), `[{"name":"a\\027[2j.example.","type":"A","rcode":"NXDOMAIN","server":"192.0.2.1","ttl":0,"stale":true,"records":[]},`+
-			`{"name":"www.example.","type":"A","rcode":"NOERROR","server":"192.0.2.1","ttl":30,"records":["www.example. 30 A 198.51.100.1"]}]`)
+		var dump []string
+		for _, e := range s.f.Dump() {
+			dump = append(dump, fmt.Sprint(e.Name, e.Type, " ", e.Rcode, " ", e.Server, e.TTL, e.Stale, e.Answers))
+		}
+		equal(s, "dump", strings.Join(dump, "\n"), `a\027[2j.example. A NXDOMAIN 192.0.2.1 0 true []
+www.example. A NOERROR 192.0.2.1 30 false [www.example. 30 A 198.51.100.1]`)
 		status, err := json.Marshal(s.f.Status())
 		equal(s, "error", err, nil)
 		if want := `{"server":"192.0.2.1","health":"up","rtt_ms":10,"edns":true,"queries":2,"replies":2,`; !strings.Contains(string(status), want) {

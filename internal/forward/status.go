@@ -108,37 +108,29 @@ func (c *cache) status() CacheStatus {
 	return CacheStatus{len(c.index), c.bytes, c.limit, c.hits, c.staleHits, c.evictions}
 }
 
-// CacheEntry is a cached answer, as printable text.
+// CacheEntry is a cached answer.
 type CacheEntry struct {
-	Name             wire.Name     `json:"name"`
-	Type             wire.Type     `json:"type"`
-	DNSSECOK         bool          `json:"dnssec_ok,omitempty"`
-	CheckingDisabled bool          `json:"checking_disabled,omitempty"`
-	Rcode            string        `json:"rcode"`
-	Server           lookup.Server `json:"server"`
+	Name             wire.Name
+	Type             wire.Type
+	DNSSECOK         bool
+	CheckingDisabled bool
+	Rcode            string
+	Server           lookup.Server
 	// TTL is the seconds that remain: 0 for a stale answer.
-	TTL   uint32 `json:"ttl"`
-	Stale bool   `json:"stale,omitempty"`
-	// Records are those of the answer section.
-	Records []string `json:"records"`
-	// Answers are the same records, not yet made printable.
-	Answers []wire.Record `json:"-"`
+	TTL     uint32
+	Stale   bool
+	Answers []wire.Record
 }
 
 // Dump lists the cache, by name and type.
 func (f *Forwarder) Dump() []CacheEntry {
-	dump := []CacheEntry{}
+	var dump []CacheEntry
 	for _, c := range f.cache.snapshot() {
 		a := c.hit.answer(&c.key)
-		e := CacheEntry{
+		dump = append(dump, CacheEntry{
 			Name: c.key.name, Type: c.key.qtype, DNSSECOK: c.key.dnssecOK, CheckingDisabled: c.key.checkingDisabled,
-			Rcode: a.Rcode.String(), Server: c.hit.server.Server, TTL: c.left, Stale: c.hit.expired, Records: []string{},
-			Answers: a.Answers,
-		}
-		for _, r := range a.Answers {
-			e.Records = append(e.Records, r.String())
-		}
-		dump = append(dump, e)
+			Rcode: a.Rcode.String(), Server: c.hit.server.Server, TTL: c.left, Stale: c.hit.expired, Answers: a.Answers,
+		})
 	}
 	slices.SortFunc(dump, func(a, b CacheEntry) int {
 		return cmp.Or(compareNames(a.Name, b.Name), cmp.Compare(a.Type, b.Type))

@@ -2,6 +2,7 @@ package forward
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -223,21 +224,25 @@ func (c *stream) onMessage(msg []byte) {
 }
 
 // onEnd disposes of the queries that the connection left unanswered. A server
-// may close one that it has served at any time (RFC 7766 section 6.2.4), so
-// those are sent again.
+// may close it at any time (RFC 7766 section 6.2.4), so they are sent again,
+// oldest first, until two connections in a row have served none. One such is
+// forgiven because closing on unread queries can destroy replies on their way.
 func (c *stream) onEnd(err error) {
 	f := c.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	c.close()
 	now := f.now()
-	for _, t := range slices.Collect(maps.Values(c.pending)) {
+	byAge := func(a, b *try) int { return cmp.Compare(a.flight.started, b.flight.started) }
+	for _, t := range slices.SortedFunc(maps.Values(c.pending), byAge) {
 		switch {
 		case !t.open:
-		case c.servedAt != 0:
+		case c.servedAt != 0 || c.established && !t.forgiven:
 			t.flight.guarded(func() {
 				t.close()
-				t.again().send(now)
+				retry := t.again()
+				retry.forgiven = c.servedAt == 0
+				retry.send(now)
 				t.flight.advance(now)
 			})
 		default:

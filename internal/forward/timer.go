@@ -37,17 +37,14 @@ func (f *Forwarder) tick() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.wakeAt = never
-	if f.flights.len == 0 {
-		f.udp.trim()
-		return
-	}
 	f.udp.catchUp()
 	now := f.now()
-	if f.flights.len == 0 {
-		f.wakeBy(now, now) // to trim
-	}
 	for fl := range f.flights.all {
 		fl.guarded(func() { fl.advance(now) })
+	}
+	// Every flight has asked for a tick, so one comes after the last has ended.
+	if f.flights.len == 0 {
+		f.udp.trim()
 	}
 }
 

@@ -107,6 +107,22 @@ func TestQueriesSurviveAConnectionThatIsClosed(t *testing.T) {
 	})
 }
 
+func TestOneFruitlessConnectionIsForgiven(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(wwwOld)
+		srv.handle(func(x exchange) {
+			if srv.connections() == 2 && x.name() == www {
+				srv.answer(x)
+			}
+			x.hangUp()
+		})
+		g := s.tlsGroup(srv, "")
+		s.ask(g, www).is(oldIP).within(2 * simRTT)
+		time.Sleep(ms)
+		s.ask(g, wiki).within(2*simRTT).because(wire.ErrorNoReachableAuthority, "closed the connection")
+	})
+}
+
 func TestConnectionThatANATForgotIsReplaced(t *testing.T) {
 	simulate(t, func(s *sim) {
 		srv := s.server(wwwOld)

@@ -41,7 +41,9 @@ type try struct {
 	tcp      bool // over a stream, whether the server needs one or not
 	// lingers keeps a probe open after its flight is settled.
 	lingers bool
-	open    bool
+	// forgiven marks the repeat of a try whose connection served nothing.
+	forgiven bool
+	open     bool
 
 	// At most one of these carries it.
 	socket *socket

@@ -22,7 +22,7 @@ type datagrams interface {
 	// catchUp delivers what has arrived and not been read yet. On a busy machine
 	// that must come before any try is given up for lack of a reply.
 	catchUp()
-	// trim gives up what only a busy time needed.
+	// trim closes the sockets that carry no try.
 	trim()
 	// shutdown returns what is left to do once the mutex is free.
 	shutdown() func()
@@ -31,8 +31,6 @@ type datagrams interface {
 const (
 	// maxSockets leaves every flight room for a second try.
 	maxSockets = 2 * maxFlights
-	// restingSockets is how many are kept for each family between busy times.
-	restingSockets = 4
 	// maxDatagram forgives servers that overstep ednsSize. A longer reply is cut,
 	// fails to parse, and is fetched over TCP.
 	maxDatagram = 4096
@@ -154,19 +152,11 @@ func (p *socketPool) discard(s *socket) {
 	delete(p.sockets, s.fd)
 }
 
-func (p *socketPool) discardFrom(sockets []*socket, keep int) []*socket {
-	keep = min(keep, len(sockets))
-	for _, s := range sockets[keep:] {
+func (p *socketPool) trim() {
+	for _, s := range slices.Concat(p.cooling, p.idle[ipv4], p.idle[ipv6]) {
 		p.discard(s)
 	}
-	return sockets[:keep]
-}
-
-func (p *socketPool) trim() {
-	p.cooling = p.discardFrom(p.cooling, 0)
-	for fam, idle := range p.idle {
-		p.idle[fam] = p.discardFrom(idle, restingSockets)
-	}
+	p.cooling, p.idle = nil, [2][]*socket{}
 }
 
 func (p *socketPool) shutdown() func() {

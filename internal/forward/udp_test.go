@@ -140,22 +140,30 @@ func TestKernelsRefusalsAreReported(t *testing.T) {
 func TestSocketsAreGivenBackAfterABurst(t *testing.T) {
 	t.Parallel()
 	const burst = 100
-	conn, addr := listen(t, "127.0.0.1:0")
-	var held []exchange
-	go serveUDP(conn, func(x exchange, _ netip.AddrPort) {
-		if held = append(held, x); len(held) >= burst {
-			for _, x := range held {
-				x.send(x.reply(dns.RcodeNameError))
+	for _, want := range []string{"NXDOMAIN", "SERVFAIL"} {
+		conn, addr := listen(t, "127.0.0.1:0")
+		g := realGroup(t, only(addr))
+		var held []exchange
+		go serveUDP(conn, func(x exchange, _ netip.AddrPort) {
+			switch held = append(held, x); {
+			case len(held) < burst:
+			case want == "SERVFAIL": // all run out of time in one tick
+				g.f.mu.Lock()
+				g.f.epoch = g.f.epoch.Add(-flightLife)
+				g.f.mu.Unlock()
+			default:
+				for _, x := range held {
+					x.send(x.reply(dns.RcodeNameError))
+				}
 			}
-		}
-	})
-	g := realGroup(t, only(addr))
-	concurrently(burst, func(i int) { resolve(t, g, request(numbered(i), wire.TypeA)).is("NXDOMAIN") })
-	lab.Eventually(t, "few sockets and no timer", func() bool {
-		g.f.mu.Lock()
-		defer g.f.mu.Unlock()
-		return len(g.f.udp.(*socketPool).sockets) <= restingSockets && g.f.wakeAt == never
-	})
+		})
+		concurrently(burst, func(i int) { resolve(t, g, request(numbered(i), wire.TypeA)).is(want) })
+		lab.Eventually(t, "no sockets and no timer", func() bool {
+			g.f.mu.Lock()
+			defer g.f.mu.Unlock()
+			return len(g.f.udp.(*socketPool).sockets) == 0 && g.f.wakeAt == never
+		})
+	}
 }
 
 // BenchmarkExchange includes the upstream, which echoes queries as denials.
