@@ -23,6 +23,9 @@ const (
 	maxAliases               = 8
 	// maxProbes bounds the further questions that one query may put to the link.
 	maxProbes = 64
+	// maxDescribed bounds the services whose records ride along with a list. Those
+	// of 70 printers make 50 kB (RFC 8766 section 5.5.5), for every query.
+	maxDescribed = 8
 )
 
 var (
@@ -180,7 +183,7 @@ func capTTLs(records []wire.Record) []wire.Record {
 // related returns the additional records of RFC 6763 section 12.
 func (s *sieve) related(answers []mdns.Found) []wire.Record {
 	var records []wire.Record
-	for _, f := range s.keep(s.querier.Related(answers)) {
+	for _, f := range s.keep(s.querier.Related(answers[:min(len(answers), maxDescribed)])) {
 		// The link has no say about names outside local.
 		owner, fits := s.fromLink(f.Name, f.Type.IsAddress() || isHost(f.Name))
 		if r, ok := s.translate(f.Record, owner); ok && fits && f.Name.Below(wire.Local) {

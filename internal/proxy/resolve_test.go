@@ -37,8 +37,8 @@ func TestFirstBrowseGathersTheSlowerDevices(t *testing.T) {
 				t.Errorf("a repeated query got %d printers", len(a.Answers))
 			}
 		})
-		if a, took := s.askAs(someClient, "_ipp._tcp"+rich, wire.TypePTR); len(a.Answers) != 70 || took != 320*time.Millisecond {
-			t.Errorf("%d printers after %s", len(a.Answers), took)
+		if a, took := s.askAs(someClient, "_ipp._tcp"+rich, wire.TypePTR); len(a.Answers) != 70 || len(a.Additional) != maxDescribed+1 || took != 320*time.Millisecond {
+			t.Errorf("%d printers and %d more records after %s", len(a.Answers), len(a.Additional), took)
 		}
 	})
 }

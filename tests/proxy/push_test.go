@@ -189,7 +189,7 @@ func TestBrowseWatchUsesPush(t *testing.T) {
 	c.mustReload(pushSample + "mailbox = 'noc@example.com'")
 	watch.WaitUntil("a new subscription after the reload", subscribed)
 	avahi.Stop()
-	watch.WaitUntil("the printer to go", func() bool { return strings.Contains(watch.Stdout(), "\n- ") })
+	watch.WaitUntil("the printer to go", func() bool { return strings.Contains(watch.Stdout(), "-  _ipp._tcp  My Printer") })
 	t.Log(watch.Stop().Stdout)
 	lab.Eventually(t, "the session to end", func() bool { return c.pushStatus() == pushStatus{} })
 }
