@@ -2,8 +2,8 @@ package nss
 
 import "sync"
 
-// Bounds on connections that wait, for their request or for the link. One
-// that is answered from the cache on arrival is never counted or refused.
+// Bounds on connections that wait for the link. One that is answered from the
+// cache is never counted or refused.
 const (
 	maxWaitingPerUser = 256
 	maxWaiting        = 1024

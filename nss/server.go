@@ -28,6 +28,7 @@ type protocol struct {
 // together.
 type Server struct {
 	resolver lookup.HostResolver
+	silent   silentClients
 	waiting  quota
 
 	requests, refused atomic.Uint64
@@ -37,7 +38,7 @@ type Server struct {
 type Stats struct {
 	// Requests counts whole requests, well-formed or not.
 	Requests uint64
-	// Refused counts connections turned away at a bound.
+	// Refused counts connections turned away or dropped at a bound.
 	Refused uint64
 }
 
@@ -105,26 +106,34 @@ func (d *door) greet(ctx context.Context, conn socket) (handedOver bool) {
 	}
 
 	uid, err := conn.peerUser()
-	if err != nil || !d.waiting.acquire(uid) {
-		d.refused.Add(1)
-		conn.send([]byte(d.busy))
+	if err != nil || complete && !d.admit(conn, uid) {
 		return false
 	}
-	var begun []byte
-	if !complete {
-		begun = append(make([]byte, 0, maxRequest), d.in[:n]...)
-	}
-	d.connections.Go(func() {
-		defer d.waiting.release(uid)
-		defer guard.Recover("nss")
-		if complete {
+	if complete {
+		d.connections.Go(func() {
 			defer conn.close()
-			d.awaitAnswer(ctx, conn, req)
-		} else {
-			d.awaitRequest(ctx, conn, begun)
-		}
-	})
+			d.awaitAnswer(ctx, conn, uid, req)
+		})
+		return true
+	}
+	client := silentClient{uid, os.NewFile(uintptr(conn), "nss client")}
+	_ = client.file.SetReadDeadline(time.Now().Add(requestTimeout)) // a non-blocking socket takes one
+	if d.silent.add(client) {
+		d.refused.Add(1)
+	}
+	begun := append(make([]byte, 0, maxRequest), d.in[:n]...)
+	d.connections.Go(func() { d.awaitRequest(ctx, conn, client, begun) })
 	return true
+}
+
+// admit gives a lookup a place to wait in, or tells the client that there is none.
+func (d *door) admit(conn socket, uid uint32) bool {
+	if d.waiting.acquire(uid) {
+		return true
+	}
+	d.refused.Add(1)
+	conn.send([]byte(d.busy))
+	return false
 }
 
 // appendReadyReply counts a request, and answers it if that takes no waiting.
@@ -142,32 +151,38 @@ func (s *Server) appendReadyReply(b []byte, req request) (reply []byte, done boo
 }
 
 // awaitRequest reads the rest of a request into in, answers, and closes conn.
-func (d *door) awaitRequest(ctx context.Context, conn socket, in []byte) {
-	file := os.NewFile(uintptr(conn), "nss client")
-	defer file.Close()
-	if file.SetReadDeadline(time.Now().Add(requestTimeout)) != nil {
+func (d *door) awaitRequest(ctx context.Context, conn socket, client silentClient, in []byte) {
+	defer guard.Recover("nss")
+	defer client.file.Close()
+	req, complete := d.readRequest(ctx, client, in)
+	if !complete {
 		return
 	}
-	defer context.AfterFunc(ctx, func() { _ = file.SetReadDeadline(time.Unix(1, 0)) })()
+	if reply, done := d.appendReadyReply(nil, req); done {
+		conn.send(reply)
+	} else if d.admit(conn, client.uid) {
+		d.awaitAnswer(ctx, conn, client.uid, req)
+	}
+}
 
-	var req request
-	for complete := false; !complete; req, complete = d.parse(in) {
-		n, err := file.Read(in[len(in):cap(in)])
+func (d *door) readRequest(ctx context.Context, client silentClient, in []byte) (req request, complete bool) {
+	defer d.silent.remove(client)
+	defer context.AfterFunc(ctx, func() { interrupt(client.file) })()
+	for ; !complete; req, complete = d.parse(in) {
+		n, err := client.file.Read(in[len(in):cap(in)])
 		if err != nil {
-			return
+			break
 		}
 		in = in[:len(in)+n]
 	}
-	if reply, done := d.appendReadyReply(in[:0], req); done {
-		conn.send(reply)
-		return
-	}
-	d.awaitAnswer(ctx, conn, req)
+	return req, complete
 }
 
-// awaitAnswer goes on when the client hangs up, so that hanging up does not
-// buy a user more lookups at once than the quota allows.
-func (d *door) awaitAnswer(ctx context.Context, conn socket, req request) {
+// awaitAnswer serves a lookup that was admitted. It goes on when the client
+// hangs up, so that hanging up does not buy a user more lookups at once.
+func (d *door) awaitAnswer(ctx context.Context, conn socket, uid uint32, req request) {
+	defer guard.Recover("nss")
+	defer d.waiting.release(uid)
 	conn.send([]byte(d.wait))
 	host := req.resolve(ctx, d.resolver)
 	// A lookup cut short by shutdown is no miss; silence means "unavailable".

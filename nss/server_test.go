@@ -103,7 +103,9 @@ func (s *served) awaitWaiting(n int) {
 	s.await("the number of waiting connections", func() bool {
 		s.waiting.mu.Lock()
 		defer s.waiting.mu.Unlock()
-		return s.waiting.total == n
+		s.silent.mu.Lock()
+		defer s.silent.mu.Unlock()
+		return s.waiting.total+len(s.silent.clients) == n
 	})
 }
 
@@ -175,6 +177,12 @@ func TestWaitingLookupsAreBoundedAndHoldUpNoCachedOne(t *testing.T) {
 	if got := s.ask(hostRequest("slow.local")); got != tryAgainFrame || s.Stats().Refused != 1 {
 		t.Errorf("past the bound: got %q, %+v", got, s.Stats())
 	}
+	late := s.send("")
+	s.awaitWaiting(maxWaitingPerUser + 1)
+	_, _ = io.WriteString(late, hostRequest("nas.local"))
+	if got := s.rest(late); got != nasReply {
+		t.Errorf("cached, asked after the accept: got %q", got)
+	}
 	close(s.release)
 	for _, conn := range conns {
 		if got := s.rest(conn); got != waitFrame+missReply {
@@ -182,6 +190,20 @@ func TestWaitingLookupsAreBoundedAndHoldUpNoCachedOne(t *testing.T) {
 		}
 	}
 	s.awaitWaiting(0)
+}
+
+func TestSilentClientsMakeWayForNewOnes(t *testing.T) {
+	t.Parallel()
+	s := start(t, (*Server).Serve)
+	for range maxSilentPerUser + 1 {
+		s.send("\x01")
+	}
+	newest := s.send("")
+	s.await("two evictions", func() bool { return s.Stats().Refused == 2 })
+	_, _ = io.WriteString(newest, hostRequest("nas.local"))
+	if got := s.rest(newest); got != nasReply {
+		t.Errorf("got %q", got)
+	}
 }
 
 func TestGreedyUsersLeaveRoomForOthers(t *testing.T) {

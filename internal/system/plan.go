@@ -47,7 +47,7 @@ func (s *State) Plan() Plan {
 	}
 	if len(c.Upstream.Servers) > 0 {
 		p.Default = Upstreams{s.notSelf(c.Upstream.Servers), c.Upstream.TrustAD, c.Origin("upstream.servers").String()}
-	} else if len(p.Default.Servers) == 0 && c.Upstream.Discover && len(s.Discovered) > 0 {
+	} else if c.Upstream.Discover && (len(p.Default.Servers) == 0 || s.DNS.Implied) {
 		p.Default = Upstreams{Servers: s.notSelf(s.Discovered), Origin: DiscoveredOrigin}
 	}
 	for i, r := range c.Routes {

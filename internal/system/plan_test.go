@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"dotlocal/internal/config"
+	"dotlocal/internal/lookup"
 	"dotlocal/internal/netlinks"
 	"dotlocal/internal/wire"
 	"dotlocal/resolvconf"
@@ -40,6 +41,16 @@ func TestDomainsGoToTheServersThatCameWithThem(t *testing.T) {
 	}
 	if want := "[tls://198.51.100.1] [corp.local. example.com. local.] lan. corp.local.[192.0.2.53] vpn.example.[203.0.113.53]"; got != want {
 		t.Errorf("got  %s\nwant %s", got, want)
+	}
+}
+
+func TestDiscoveredServersStandInOnlyWhenNoneIsKnown(t *testing.T) {
+	for implied, want := range map[bool]string{false: "[192.0.2.53]", true: "[192.0.2.7]"} {
+		s := newState(t, "upstream.discover = true")
+		s.DNS.Implied, s.Discovered = implied, []lookup.Server{{Addr: netip.MustParseAddrPort("192.0.2.7:53")}}
+		if got := fmt.Sprint(s.Plan().Default.Servers); got != want {
+			t.Errorf("implied %t: %s", implied, got)
+		}
 	}
 }
 
