@@ -1,10 +1,12 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"net/netip"
 	"path"
 	"slices"
+	"strings"
 	"time"
 
 	"dotlocal/internal/lookup"
@@ -23,7 +25,7 @@ const (
 
 // checked refuses a configuration that cannot work.
 func (c *Config) checked() (*Config, error) {
-	err := errors.Join(c.checkStub(), c.checkUpstream(), c.checkMDNS(), c.checkRoutes(), c.checkResponder(), c.checkProxies())
+	err := errors.Join(c.checkStub(), c.checkUpstream(), c.checkMDNS(), c.checkRoutes(), c.checkMetrics(), c.checkResponder(), c.checkProxies())
 	if err != nil {
 		return nil, err
 	}
@@ -79,9 +81,16 @@ func (c *Config) checkMDNS() error {
 
 func (c *Config) checkGlobs(key string, globs []string) error {
 	for i, glob := range globs {
-		if _, err := path.Match(glob, ""); err != nil || glob == "" {
-			return c.Errorf(element(key, i), `%q is not a name or a pattern such as "eth*"`, glob)
+		if _, err := path.Match(glob, ""); err != nil || glob == "" || strings.ContainsAny(glob, ", \t") {
+			return c.Errorf(element(key, i), `%q is not one name or a pattern such as "eth*"`, glob)
 		}
+	}
+	return nil
+}
+
+func (c *Config) checkMetrics() error {
+	if listen := c.Metrics.Listen; listen.IsValid() && listen.Port() == 0 {
+		return c.Errorf("metrics.listen", "port 0 cannot be used")
 	}
 	return nil
 }
@@ -91,6 +100,7 @@ func (c *Config) checkRoutes() error {
 		return c.Errorf(element("route", maxRoutes), "more than %d routes", maxRoutes)
 	}
 	for i, r := range c.Routes {
+		c.Routes[i].Via = cmp.Or(r.Via, ViaUpstream)
 		domain, servers := Key("route", i, "domain"), Key("route", i, "servers")
 		earlier := slices.IndexFunc(c.Routes[:i], func(o Route) bool { return o.Domain.Equal(r.Domain) })
 		switch {
@@ -100,6 +110,8 @@ func (c *Config) checkRoutes() error {
 			return c.Errorf(domain, "the root cannot be routed; upstream.servers takes all other names")
 		case r.Domain.First()[0] == '*' || r.Domain.First()[0] == '~':
 			return c.Errorf(domain, "write the domain plainly; a route covers all names below it")
+		case strings.ContainsAny(r.Domain.String(), ",;"):
+			return c.Errorf(domain, "takes one domain; write a [[route]] for each")
 		case earlier >= 0:
 			return c.Errorf(domain, "%s is already routed at %s", r.Domain.Short(), c.Origin(Key("route", earlier, "domain")))
 		case r.Via == ViaMulticast && len(r.Servers) > 0:

@@ -85,7 +85,7 @@ type NSS struct {
 // Via is the kind of a Route.
 type Via string
 
-// The kinds. The empty value means ViaUpstream.
+// The kinds.
 const (
 	ViaUpstream  Via = "upstream"
 	ViaMulticast Via = "multicast"

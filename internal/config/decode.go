@@ -90,6 +90,8 @@ func (d *decoder) text(dst reflect.Value, oneOf, text string, at place) bool {
 		if err := u.UnmarshalText([]byte(text)); err != nil {
 			if dst.Type() == reflect.TypeFor[netip.AddrPort]() {
 				err = fmt.Errorf("%q is not an IP address with a port, such as 127.0.0.1:9153", text)
+			} else if strings.HasPrefix(text, ".") {
+				err = fmt.Errorf("%w; leave out the first dot", err)
 			}
 			d.fail(at, "%w", err)
 		}
@@ -166,7 +168,7 @@ func suggest(word string, known []string) string {
 			break
 		}
 		distance := levenshtein.ComputeDistance(word, k)
-		if len(word) > 2 && strings.HasPrefix(k, word) {
+		if len(word) > 2 && strings.HasPrefix(k, word) || strings.HasPrefix(word, k) {
 			distance = 1
 		}
 		if distance < least {
@@ -182,6 +184,9 @@ func suggest(word string, known []string) string {
 // suggestKey also looks in the other sections, for a key under the wrong heading.
 func suggestKey(key string, table reflect.Type) string {
 	keys := slices.Sorted(maps.Keys(fieldsOf(table)))
+	if strings.HasPrefix(key, "disable") && slices.Contains(keys, "enabled") {
+		return "; to turn it off, write enabled = false"
+	}
 	sections := fieldsOf(reflect.TypeFor[Config]())
 	var homes []string
 	for _, name := range slices.Sorted(maps.Keys(sections)) {

@@ -88,6 +88,8 @@ func syntaxError(path, text string, err error) error {
 	line := strings.TrimSpace(lines[min(max(number, 1), len(lines))-1])
 	_, value, isKey := strings.Cut(line, "=")
 	switch {
+	case strings.HasPrefix(line, ";") || strings.HasPrefix(line, "//"):
+		message += "; comments start with #"
 	case strings.ContainsAny(line, "“”‘’"):
 		message += `; use straight quotes (")`
 	case strings.Contains(line, "\u00a0"):

@@ -138,7 +138,10 @@ func (d *daemon) snapshot(state *system.State, plan *system.Plan) (*resolver.Sna
 
 func logUpstreams(state *system.State, u system.Upstreams) {
 	why := state.DNS.Reason
-	if len(state.Config.Upstream.Servers) > 0 {
+	switch configured := len(state.Config.Upstream.Servers); {
+	case configured > len(u.Servers):
+		why = "set in the configuration, less dotlocal's own listeners"
+	case configured > 0:
 		why = "set in the configuration"
 	}
 	if len(u.Servers) == 0 {

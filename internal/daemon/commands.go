@@ -80,6 +80,7 @@ func (c *commands) flush(_ context.Context, args control.NameArgs) (control.Flus
 	reply := control.FlushReply{LinkRecords: c.d.multicast.Flush(c.onLink(args.Name))}
 	if args.Name.IsRoot() {
 		reply.UpstreamAnswers = c.d.forwarder.Flush()
+		c.d.resolver.ForgetFailures()
 	} else {
 		reply.UpstreamAnswers = c.d.forwarder.FlushName(args.Name)
 	}

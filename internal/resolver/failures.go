@@ -37,6 +37,13 @@ func (f *failures) has(now time.Time, name wire.Name) bool {
 	return now.Before(f.recent[name]) || now.Before(f.past[name])
 }
 
+// ForgetFailures lets libc's retries of the names that have just failed go upstream.
+func (r *Resolver) ForgetFailures() {
+	r.failures.mu.Lock()
+	defer r.failures.mu.Unlock()
+	r.failures.recent, r.failures.past = nil, nil
+}
+
 // noteFailure counts NODATA and SERVFAIL too, since glibc retries after those.
 func (w *walk) noteFailure(name wire.Name, d *policy.Decision) {
 	res := &w.res

@@ -212,6 +212,9 @@ func TestLibcRetryDoesNotLeak(t *testing.T) {
 	w.want("other.local.example.com A", "NXDOMAIN", "up:other.local.example.com")
 	w.now = w.now.Add(mdns.MissMemory)
 	w.want("absent.local.example.com A", "NXDOMAIN", "up:absent.local.example.com")
+	w.Resolve(t.Context(), request("absent.local A"))
+	w.ForgetFailures()
+	w.want("absent.local.example.com A", "NXDOMAIN", "up:absent.local.example.com")
 }
 
 func TestFallbacks(t *testing.T) {
