@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"testing"
 
@@ -57,7 +58,7 @@ func TestInteroperatesWithRealResponders(t *testing.T) {
 func TestSharesThePortWithoutTakingUnicast(t *testing.T) {
 	for stack, startOther := range map[string]func(*lab.Host){
 		"avahi":    func(h *lab.Host) { h.StartAvahi(lab.Avahi{}) },
-		"scripted": func(h *lab.Host) { h.StartPeer("laptop.local. A 192.0.2.1") },
+		"scripted": func(h *lab.Host) { h.StartPeer("laptop.local. A 192.0.2.1", "laptop.local. AAAA 2001:db8:1::1") },
 	} {
 		for _, order := range []string{"before", "after"} {
 			t.Run(stack+" "+order, func(t *testing.T) {
@@ -75,9 +76,9 @@ func TestSharesThePortWithoutTakingUnicast(t *testing.T) {
 				}
 				// Each try has a new source port, so no hash can hide a theft.
 				for range 5 {
-					for _, addr := range h.laptop.NICs[0].Addrs() {
-						reply := exchange(t, h.router, "udp", addrPort(addr, lab.MDNSPort), lab.Question("laptop.local", dns.TypeA))
-						wantData(t, reply, "192.0.2.1")
+					for kind, addr := range map[uint16]netip.Addr{dns.TypeA: h.laptop.V4(), dns.TypeAAAA: h.laptop.V6()} {
+						reply := exchange(t, h.router, "udp", addrPort(addr, lab.MDNSPort), lab.Question("laptop.local", kind))
+						wantData(t, reply, addr.String())
 					}
 				}
 				for _, p := range h.sent().Asking("nas.local") {

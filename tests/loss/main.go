@@ -9,11 +9,8 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
-	"os"
-	"slices"
 	"strings"
 	"sync"
-	"text/tabwriter"
 	"time"
 
 	"dotlocal/tests/lab"
@@ -30,60 +27,60 @@ const (
 	announcing = 8 * time.Second
 )
 
-// A row is one resolver on one kind of link.
-type row struct {
-	link, resolver string
-	subnets        lab.Subnets
-	start          func(*lab.Host)
-
-	mu    sync.Mutex
-	found []time.Duration
+// A resolver is what the laptop runs.
+type resolver struct {
+	name    string
+	modules func(*lab.Host)
+	start   func(*lab.Host) *lab.Process
+	// restarted gets a new process for every lookup, one that has not yet
+	// noticed that the link is lossy.
+	restarted bool
 }
 
-func startDotlocal(h *lab.Host) {
-	h.InstallModules()
-	h.StartDaemon("")
-}
+func startDotlocal(h *lab.Host) *lab.Process { return h.StartDaemon("") }
 
-func startAvahi(h *lab.Host) {
-	h.InstallDebianModules()
+func startAvahi(h *lab.Host) *lab.Process {
 	h.WriteFile("/etc/mdns.allow", ".local\n") // Spares it the unicast SOA probe.
-	h.StartAvahi(lab.Avahi{})
+	return h.StartAvahi(lab.Avahi{})
+}
+
+var resolvers = []resolver{
+	{"dotlocal", (*lab.Host).InstallModules, startDotlocal, false},
+	{"dotlocal, just started", (*lab.Host).InstallModules, startDotlocal, true},
+	{"Avahi", (*lab.Host).InstallDebianModules, startAvahi, false},
 }
 
 func main() { lab.Run(measure, lab.Peers) }
 
 func measure(t lab.T) {
-	rows := []*row{
-		{link: "IPv4", resolver: "dotlocal", subnets: lab.IPv4Only, start: startDotlocal},
-		{link: "IPv4", resolver: "Avahi", subnets: lab.IPv4Only, start: startAvahi},
-		{link: "dual-stack", resolver: "dotlocal", subnets: lab.DualStack, start: startDotlocal},
-		{link: "dual-stack", resolver: "Avahi", subnets: lab.DualStack, start: startAvahi},
-	}
-	fmt.Printf("%d first lookups a row, with %d%% of packets lost each way.\n\n", linksPerRow*namesPerLink, lossPercent)
-	var links sync.WaitGroup
-	for _, r := range rows {
-		for range linksPerRow {
-			links.Go(func() { r.measureLink(t) })
+	fmt.Printf("%d first lookups a row, on IPv4 links that lose %d%% of packets each way.\n\n", linksPerRow*namesPerLink, lossPercent)
+	const row = "%-24s %-14s %s\n"
+	fmt.Printf(row, "", "found", "found within "+deadline.String())
+	for _, r := range resolvers {
+		foundC := make(chan time.Duration, linksPerRow*namesPerLink)
+		if !lab.Scope(func(t lab.T) {
+			var links sync.WaitGroup
+			for range linksPerRow {
+				links.Go(func() { r.measureLink(t, foundC) })
+			}
+			links.Wait()
+		}) {
+			t.Fatalf("cannot measure %s", r.name)
 		}
+		close(foundC)
+		var found, inTime int
+		for elapsed := range foundC {
+			if found++; elapsed < deadline {
+				inTime++
+			}
+		}
+		fmt.Printf(row, r.name, share(found), share(inTime))
 	}
-	links.Wait()
-	if t.Failed() {
-		return
-	}
-
-	table := tabwriter.NewWriter(os.Stdout, 0, 0, 3, ' ', 0)
-	fmt.Fprintf(table, "link\tresolver\tfound\tfound within %v\n", deadline)
-	for _, r := range rows {
-		slices.Sort(r.found)
-		inTime, _ := slices.BinarySearch(r.found, deadline)
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", r.link, r.resolver, share(len(r.found)), share(inTime))
-	}
-	_ = table.Flush()
 }
 
-func (r *row) measureLink(t lab.T) {
-	lan := lab.NewLink(t, r.subnets)
+// measureLink sends the time of each lookup that succeeds to foundC.
+func (r resolver) measureLink(t lab.T, foundC chan<- time.Duration) {
+	lan := lab.NewLink(t, lab.IPv4Only)
 	laptop, device := lab.NewHost(t, "laptop", lan), lab.NewHost(t, "device", lan)
 	names := make(map[string]netip.Addr)
 	for i := range namesPerLink {
@@ -92,7 +89,8 @@ func (r *row) measureLink(t lab.T) {
 	device.StartAvahi(lab.Avahi{Hosts: names})
 	time.Sleep(announcing)
 	laptop.SetHostsLine("mdns4")
-	r.start(laptop)
+	r.modules(laptop)
+	daemon := r.start(laptop)
 	for _, h := range []*lab.Host{laptop, device} {
 		h.Firewall(fmt.Sprintf("table inet loss { chain in { type filter hook input priority 0; "+
 			"udp dport 5353 numgen random mod 100 < %d drop; }; }", lossPercent))
@@ -103,11 +101,14 @@ func (r *row) measureLink(t lab.T) {
 		time.Sleep(spacing)
 		lookups.Go(func() {
 			if result := laptop.Run("getent", "ahostsv4", name); strings.HasPrefix(result.Stdout, addr.String()) {
-				r.mu.Lock()
-				defer r.mu.Unlock()
-				r.found = append(r.found, result.Elapsed)
+				foundC <- result.Elapsed
 			}
 		})
+		if r.restarted {
+			lookups.Wait()
+			daemon.Stop()
+			daemon = r.start(laptop)
+		}
 	}
 	lookups.Wait()
 }

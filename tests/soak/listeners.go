@@ -40,6 +40,7 @@ avahi_socket = true
 listen = "127.0.0.1:9153"
 [responder]
 enabled = true
+llmnr = true
 [[proxy]]
 interface = "eth0"
 listen = ["%s:53"]
@@ -87,6 +88,7 @@ func (r *rig) listeners() []listener {
 		{"push, before TLS", r.server, "tcp", at(pushPort), false, pushed},
 		{"push", r.server, "tcp", at(pushPort), true, pushed},
 		{"mDNS, direct", r.server, "udp", at(lab.MDNSPort), false, onLink},
+		{"LLMNR, TCP", r.server, "tcp", at(llmnrPort), false, framed(llmnrQueries())},
 	}
 }
 
@@ -108,6 +110,15 @@ func queries(names ...string) [][]byte {
 		for _, kind := range []uint16{dns.TypeA, dns.TypePTR, dns.TypeANY} {
 			wires = append(wires, lab.Pack(lab.Question(name, kind)), lab.Pack(lab.Question(name, kind).SetEdns0(1232, true)))
 		}
+	}
+	return wires
+}
+
+// llmnrQueries ask for the laptop. They lack RD, which is another bit in LLMNR.
+func llmnrQueries() [][]byte {
+	wires := queries("laptop.", "1.2.0.192.in-addr.arpa.")
+	for _, wire := range wires {
+		wire[2] = 0
 	}
 	return wires
 }

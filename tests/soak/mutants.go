@@ -12,7 +12,7 @@ import (
 )
 
 func mutants(t lab.T) {
-	const seconds, datagramsPerSecond, connectionsPerSecond, perConnection = 15, 1000, 50, 4
+	const seconds, datagramsPerSecond, connectionsPerSecond, perConnection = 20, 500, 25, 8
 	r := newRig(t).startEverything()
 	r.endure(r.allProbes(), func() {
 		var senders sync.WaitGroup
@@ -51,8 +51,14 @@ func mutants(t lab.T) {
 				}
 			})
 		}
-		for i, group := range []netip.AddrPort{lab.Group4, lab.Group6} {
-			mutant := newMutator(uint64(100+i), append(responses(), queries("laptop.local.", "_http._tcp.local.")...))
+		mdns := append(responses(), queries("laptop.local.", "_http._tcp.local.")...)
+		for group, seeds := range map[netip.AddrPort][][]byte{
+			lab.Group4: mdns,
+			lab.Group6: mdns,
+			netip.AddrPortFrom(netip.MustParseAddr("224.0.0.252"), llmnrPort): llmnrQueries(),
+			netip.AddrPortFrom(netip.MustParseAddr("ff02::1:3"), llmnrPort):   llmnrQueries(),
+		} {
+			mutant := newMutator(uint64(group.Addr().BitLen()), seeds)
 			senders.Go(func() {
 				paced(seconds*datagramsPerSecond, datagramsPerSecond, func(int) { r.peer.Send(group, mutant()) })
 				figure(group.String(), "%d mutants", seconds*datagramsPerSecond)
