@@ -268,7 +268,6 @@ func TestUpstreamIsDiscoveredOnlyOnRequestAndWhileNoneIsKnown(t *testing.T) {
 	router.StartUpstream("www.example.com. 0 A 198.51.100.1")
 	isp.StartUpstream("www.example.com. 0 A 198.51.100.2")
 	router.StartPeer("_domain._udp.local. SRV 0 0 53 router.local.", "router.local. A 192.0.2.1")
-	laptop.SetResolvConf("nameserver 127.0.0.53")
 	recorder := lan.Record()
 	laptop.StartDaemon("")
 	answers := func(want ...string) func() bool {
