@@ -9,14 +9,16 @@ import (
 	"dotlocal/tests/lab"
 )
 
-// settle lets the timers of start-up and of the lookups run out.
-const settle = 10 * time.Second
+// settle lets one-off timers run out. The last is Go's collection, two minutes
+// after the work.
+const settle = 130 * time.Second
 
 // idleWatch watches servers that have nothing more to do. The zero value
 // watches none.
 type idleWatch struct {
 	t           lab.T
 	fresh, used []server
+	settled     time.Time
 	watched     time.Duration
 	wakeUps     map[contender]float64 // of the used
 }
@@ -24,7 +26,7 @@ type idleWatch struct {
 func (w *idleWatch) start(t lab.T) {
 	w.t, w.wakeUps = t, map[contender]float64{}
 	w.fresh, w.used = startAndAsk(t, 10), startAndAsk(t, cachedNames)
-	time.Sleep(settle)
+	w.settled = time.Now().Add(settle)
 }
 
 // startAndAsk starts each stub, and asks it twice for each of count names.
@@ -53,6 +55,9 @@ func (w *idleWatch) resume() (pause func()) {
 		}
 	}
 	began := time.Now()
+	if began.Before(w.settled) {
+		return func() {}
+	}
 	count(-1)
 	return func() {
 		count(+1)
@@ -62,6 +67,7 @@ func (w *idleWatch) resume() (pause func()) {
 
 // finish watches on until it has done so for least in all.
 func (w *idleWatch) finish(least time.Duration) []*measure {
+	time.Sleep(time.Until(w.settled))
 	pause := w.resume()
 	time.Sleep(least - w.watched)
 	pause()
