@@ -28,3 +28,12 @@ $(MODULE_DIR)/libnss_mdns.so.2:
 	CGO_ENABLED=1 $(GO) build -buildmode=c-shared -trimpath -o "$$tmp/$(@F)" \
 		-ldflags '-s -w -extldflags "$(MODULE_LDFLAGS) -Wl,-T,$(CURDIR)/cgo/late-start.ld $(LDFLAGS)"' ./cgo && \
 	mv "$$tmp/$(@F)" $@
+
+# Needs clang and its sanitizer runtimes. The seeds are a reply of each protocol.
+.PHONY: fuzz-c
+fuzz-c:
+	@mkdir -p build/fuzz-c/corpus
+	@printf '\2\4\0\1\0\0\036\0\0\0\12\3\1nas\4\0\0\0\0\300\0\2\5\0\0\0\0\0\0\0\0\0\0\0\0' >build/fuzz-c/corpus/native
+	@printf '\12\4\0+ 2 0 nas.local fe80::5\n' >build/fuzz-c/corpus/avahi
+	clang -g -O1 -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all -Icgo -o build/fuzz-c/fuzz tests/nss/testdata/fuzz.c
+	cd build/fuzz-c && timeout --preserve-status -s INT $(or $(FUZZTIME),30s) ./fuzz -max_len=5000 -print_final_stats=1 corpus || test $$? = 72

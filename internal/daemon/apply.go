@@ -79,7 +79,9 @@ func (d *daemon) applyCore(state *system.State) error {
 	if err != nil {
 		return c.Errorf("upstream.ca_file", "%w", err)
 	}
-	limitHeap(c)
+	if reconfigured {
+		d.limitHeap(c)
+	}
 	d.multicast.SetOptions(c.MDNS.Options())
 	if reconfigured || !reflect.DeepEqual(old.Links(), state.Links()) {
 		d.multicast.SetLinks(state.Links())

@@ -15,12 +15,10 @@ import (
 	"dotlocal/policy"
 )
 
-func init() {
-	newParts = append(newParts, func(d *daemon) part {
-		p := &browsePart{daemon: d}
-		control.Browse.HandleStream(d.control, p.browse)
-		return p
-	})
+func newBrowsePart(d *daemon) part {
+	p := &browsePart{daemon: d}
+	control.Browse.HandleStream(d.control, p.browse)
+	return p
 }
 
 // browsePart serves "dotlocal browse", and is the part behind upstream.discover.

@@ -31,8 +31,6 @@ const (
 	verdictPoll = 100 * time.Millisecond
 )
 
-func init() { newParts = append(newParts, newCommands) }
-
 // commands is the part that serves the operator's commands.
 type commands struct {
 	d        *daemon

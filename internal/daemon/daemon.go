@@ -17,6 +17,7 @@ import (
 	"dotlocal/internal/config"
 	"dotlocal/internal/control"
 	"dotlocal/internal/forward"
+	"dotlocal/internal/idlegc"
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/multicast"
 	"dotlocal/internal/resolver"
@@ -46,17 +47,15 @@ type part interface {
 	close()
 }
 
-// newParts lists the constructors of the parts. They may register commands.
-var newParts []func(*daemon) part
-
 type daemon struct {
 	Options
 	started time.Time
 	// inherited are the sockets from socket activation.
 	inherited []*os.File
 	// ctx ends the goroutines in tasks.
-	ctx   context.Context
-	tasks sync.WaitGroup
+	ctx       context.Context
+	tasks     sync.WaitGroup
+	collector *idlegc.Governor
 
 	multicast *multicast.Service
 	forwarder *forward.Forwarder
@@ -65,7 +64,7 @@ type daemon struct {
 	nss       *nss.Server
 	control   *control.Server
 	parts     []part
-	// llmnr, if a part sets it when it is made, takes the names that the policy sends to LLMNR.
+	// llmnr takes the names that the policy sends to LLMNR. Its part sets it.
 	llmnr lookup.Resolver
 
 	// changing keeps changes in order. state and plan are what is in force.
@@ -101,6 +100,7 @@ func Run(ctx context.Context, opts Options) error {
 func newDaemon(ctx context.Context, opts Options, cfg *config.Config) *daemon {
 	d := &daemon{
 		Options: opts, started: clock.Now(), inherited: activation.Files(true), ctx: ctx,
+		collector:  idlegc.Start(),
 		multicast:  multicast.New(cfg.MDNS.Options()),
 		forwarder:  forward.New(slog.New(currentLog{})),
 		control:    control.NewServer(),
@@ -114,9 +114,9 @@ func newDaemon(ctx context.Context, opts Options, cfg *config.Config) *daemon {
 	d.stub = stub.New(d.resolver, stub.Options{Inherited: d.inherited})
 	d.nss = nss.NewServer(d.resolver)
 	control.Query.Handle(d.control, d.query)
-	d.parts = []part{&avahiSocket{daemon: d}}
-	for _, newPart := range newParts {
-		d.parts = append(d.parts, newPart(d))
+	d.parts = []part{
+		&avahiSocket{daemon: d}, newBrowsePart(d), newCommands(d), newLLMNRPart(d),
+		&metricsEndpoint{d: d}, &proxyPart{d: d}, newResponderPart(d),
 	}
 	return d
 }
@@ -167,4 +167,5 @@ func (d *daemon) stop(stopTasks func()) {
 	d.tasks.Wait()
 	d.forwarder.Close()
 	d.multicast.Close()
+	d.collector.Stop()
 }

@@ -11,12 +11,10 @@ import (
 	"dotlocal/policy"
 )
 
-func init() {
-	newParts = append(newParts, func(d *daemon) part {
-		p := &llmnrPart{daemon: d}
-		d.llmnr = &p.querier
-		return p
-	})
+func newLLMNRPart(d *daemon) part {
+	p := &llmnrPart{daemon: d}
+	d.llmnr = &p.querier
+	return p
 }
 
 // llmnrPart is the part behind responder.llmnr and policy.single_label = "llmnr".

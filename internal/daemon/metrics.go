@@ -9,10 +9,6 @@ import (
 	"dotlocal/internal/system"
 )
 
-func init() {
-	newParts = append(newParts, func(d *daemon) part { return &metricsEndpoint{d: d} })
-}
-
 // metricsEndpoint is the part behind metrics.listen.
 type metricsEndpoint struct {
 	d       *daemon

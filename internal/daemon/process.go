@@ -7,7 +7,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"runtime/debug"
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
@@ -36,10 +35,10 @@ func tuneRuntime() {
 }
 
 // limitHeap allows for a cache that is configured larger than the default.
-func limitHeap(c *config.Config) {
+func (d *daemon) limitHeap(c *config.Config) {
 	if os.Getenv("GOMEMLIMIT") == "" {
 		extra := max(0, c.Upstream.CacheMB-config.Default().Upstream.CacheMB)
-		debug.SetMemoryLimit(heapLimit + 2*int64(extra)<<20)
+		d.collector.SetMemoryLimit(heapLimit + 2*int64(extra)<<20)
 	}
 }
 

@@ -6,8 +6,6 @@ import (
 	"dotlocal/internal/system"
 )
 
-func init() { newParts = append(newParts, func(d *daemon) part { return &proxyPart{d: d} }) }
-
 // proxyPart is the part behind [[proxy]].
 type proxyPart struct {
 	d       *daemon

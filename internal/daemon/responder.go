@@ -28,12 +28,10 @@ const (
 
 var errResponderOff = errors.New("the responder is off; set enabled = true under [responder], and reload")
 
-func init() {
-	newParts = append(newParts, func(d *daemon) part {
-		p := &responderPart{daemon: d}
-		control.Publish.HandleStream(d.control, p.publish)
-		return p
-	})
+func newResponderPart(d *daemon) part {
+	p := &responderPart{daemon: d}
+	control.Publish.HandleStream(d.control, p.publish)
+	return p
 }
 
 // responderPart is the part behind responder.enabled. It also holds the records
