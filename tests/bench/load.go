@@ -65,7 +65,9 @@ func measureForwarded(t lab.T, s settings) []*measure {
 	rate := &measure{title: "Forwarded", unit: rateUnit, moreIsBetter: true, target: 1.25}
 	cpu := &measure{title: "CPU for a forwarded query", unit: cpuUnit}
 	cores := splitCores(t)
-	interleave(s, cores.start(newNetwork(t), stubs...), func(round int, server server) {
+	n := newNetwork(t)
+	n.dnsmasqCache = 150 // its default
+	interleave(s, cores.start(n, stubs...), func(round int, server server) {
 		names := numbered(fmt.Sprintf("host%%d-%d.bench.example", round), int(mostForwarded*s.load.Seconds()))
 		trial{server, names, rate, cpu}.run(t, s, "-n", "1")
 	})

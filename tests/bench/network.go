@@ -16,10 +16,12 @@ type network struct {
 	link     *lab.Link
 	upstream *lab.Host
 	device   *lab.Peer
+	// dnsmasqCache suits the row: with a large one, dnsmasq forwards slowly.
+	dnsmasqCache int
 }
 
 func newNetwork(t lab.T, deviceRecords ...string) *network {
-	n := &network{t: t, link: lab.NewLink(t, lab.DualStack)}
+	n := &network{t: t, dnsmasqCache: 10_000, link: lab.NewLink(t, lab.DualStack)}
 	n.upstream = lab.NewHost(t, "upstream", n.link)
 	n.upstream.StartNSD(upstreamZone)
 	n.device = lab.NewHost(t, "device", n.link).StartPeer(deviceRecords...)
@@ -47,8 +49,8 @@ func (n *network) start(names ...contender) (servers []server) {
 			h.SetHostsLine("files mdns_minimal [NOTFOUND=return] dns")
 			s.process = h.StartDaemon(fmt.Sprintf("[upstream]\nservers = [%q]\n", upstream))
 		case dnsmasq:
-			s.process = h.StartDnsmasq("--listen-address=127.0.0.53", "--bind-interfaces", "--cache-size=10000",
-				"--dns-forward-max=1000", fmt.Sprint("--server=", upstream))
+			s.process = h.StartDnsmasq("--listen-address=127.0.0.53", "--bind-interfaces",
+				fmt.Sprint("--cache-size=", n.dnsmasqCache), fmt.Sprint("--server=", upstream))
 		case unbound:
 			s.process = h.StartUnbound(fmt.Sprintf("interface: 127.0.0.53\nforward-zone:\nname: .\nforward-addr: %v", upstream))
 		case resolved:
