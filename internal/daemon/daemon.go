@@ -114,8 +114,9 @@ func newDaemon(ctx context.Context, opts Options, cfg *config.Config) *daemon {
 	d.stub = stub.New(d.resolver, stub.Options{Inherited: d.inherited})
 	d.nss = nss.NewServer(d.resolver)
 	control.Query.Handle(d.control, d.query)
+	control.Browse.HandleStream(d.control, (&browser{daemon: d}).browse)
 	d.parts = []part{
-		&avahiSocket{daemon: d}, newBrowsePart(d), newCommands(d), newLLMNRPart(d),
+		&avahiSocket{daemon: d}, &discovery{daemon: d}, newCommands(d), newLLMNRPart(d),
 		&metricsEndpoint{d: d}, &proxyPart{d: d}, newResponderPart(d),
 	}
 	return d

@@ -2,8 +2,6 @@ package daemon
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"log/slog"
 	"maps"
 	"reflect"
@@ -22,11 +20,7 @@ import (
 const (
 	servicesDir = "/etc/dotlocal/services"
 	namesPath   = stateDir + "/names.json"
-	// maxPublished bounds the services of "dotlocal publish".
-	maxPublished = 128
 )
-
-var errResponderOff = errors.New("the responder is off; set enabled = true under [responder], and reload")
 
 func newResponderPart(d *daemon) part {
 	p := &responderPart{daemon: d}
@@ -59,12 +53,6 @@ type responderRun struct {
 	publishSeq  int
 	badFiles    []string
 	storeFailed string
-}
-
-// publication is a service that a client holds.
-type publication struct {
-	service  dnssd.Service
-	changedC chan struct{}
 }
 
 func nudge(c chan<- struct{}) {
@@ -283,58 +271,6 @@ func logNames(before, now responder.Status) {
 			slog.Info("leaving a name to the other responder on this machine", "name", n.Name.Short())
 		}
 	}
-}
-
-// publish holds a service for as long as the client stays.
-func (p *responderPart) publish(ctx context.Context, args control.PublishArgs, send func(responder.Name) error) error {
-	pub := &publication{changedC: make(chan struct{}, 1), service: args.Service()}
-	r, err := p.hold(pub)
-	if err != nil {
-		return err
-	}
-	defer func() {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		r.published = slices.DeleteFunc(r.published, func(o *publication) bool { return o == pub })
-		r.configure()
-	}()
-	var last responder.Name
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-r.ctx.Done():
-			return errors.New("the responder has stopped")
-		case <-pub.changedC:
-		}
-		for _, n := range r.driver.Status().Names {
-			if n.Origin == pub.service.Origin && n != last {
-				if last = n; send(n) != nil {
-					return errors.New("the client does not read")
-				}
-			}
-		}
-	}
-}
-
-func (p *responderPart) hold(pub *publication) (*responderRun, error) {
-	if err := pub.service.Check(); err != nil {
-		return nil, err
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	r := p.run
-	if !r.isNamed() {
-		return nil, errResponderOff
-	}
-	if len(r.published) >= maxPublished {
-		return nil, fmt.Errorf("%d services are published already, which is the limit", maxPublished)
-	}
-	r.publishSeq++
-	pub.service.Origin, pub.service.Transient = fmt.Sprintf("dotlocal publish #%d", r.publishSeq), true
-	r.published = append(r.published, pub)
-	r.configure()
-	return r, nil
 }
 
 func (p *responderPart) status(reply *control.StatusReply) {

@@ -1,0 +1,69 @@
+package daemon
+
+import (
+	"context"
+	"slices"
+
+	"dotlocal/internal/browse"
+	"dotlocal/internal/lookup"
+	"dotlocal/internal/system"
+)
+
+// discovery is the part behind upstream.discover.
+type discovery struct {
+	*daemon
+	// stopDiscovery is nil unless servers are being sought.
+	stopDiscovery func()
+}
+
+// apply seeks servers on the link only while no other is known.
+func (p *discovery) apply(state *system.State) error {
+	upstreams := p.plan.Load().Default
+	wanted := state.Config.Upstream.Discover && len(state.Config.Upstream.Servers) == 0 &&
+		(len(upstreams.Servers) == 0 || upstreams.Origin == system.DiscoveredOrigin)
+	if !wanted {
+		p.close()
+	} else if p.stopDiscovery == nil {
+		var ctx context.Context
+		ctx, p.stopDiscovery = context.WithCancel(p.ctx)
+		p.tasks.Go(func() { p.discover(ctx) })
+	}
+	return nil
+}
+
+func (p *discovery) close() {
+	if p.stopDiscovery != nil {
+		p.stopDiscovery()
+		p.stopDiscovery = nil
+	}
+}
+
+func (p *discovery) discover(ctx context.Context) {
+	view := browse.NewView(p.watchLink, browse.Account{Budget: new(browse.Budget)})
+	defer view.Close()
+	// What was found is forgotten, unless a later search has taken over.
+	defer p.change(func(s *system.State) {
+		if p.stopDiscovery == nil {
+			s.Discovered = nil
+		}
+	})
+	for {
+		var servers []lookup.Server
+		view.Read(func() {
+			servers = nil
+			for _, addr := range view.Servers(p.linkName) {
+				servers = append(servers, lookup.Server{Addr: addr})
+			}
+		})
+		if !slices.Equal(servers, p.state.Load().Discovered) {
+			p.change(func(s *system.State) {
+				if ctx.Err() == nil {
+					s.Discovered = servers
+				}
+			})
+		}
+		if !view.Wait(ctx, nil) {
+			return
+		}
+	}
+}
