@@ -24,6 +24,8 @@ type step struct {
 	title, command string
 	want           string
 	fails          bool
+	// optional steps are left out on a machine that lacks their program.
+	optional bool
 }
 
 func main() { lab.Run(demo) }
@@ -46,7 +48,6 @@ func demo(t lab.T) {
 	// Otherwise the laptop would overhear the announcements, and never ask.
 	recorder.AwaitPause(printer)
 
-	laptop.Install(lab.Binary(t), "/usr/local/bin/dotlocal")
 	laptop.InstallModules()
 	laptop.SetHostsLine(hostsLine)
 	laptop.SetResolvConf("nameserver 127.0.0.53")
@@ -56,7 +57,7 @@ func demo(t lab.T) {
 	for _, s := range []step{
 		{title: "The first lookup asks the link", command: "dotlocal query printer.local", want: found},
 		{title: "Programs that use glibc find it through the NSS module", command: "getent ahostsv4 printer.local", want: found},
-		{title: "So ping just works", command: "ping -4 -n -c1 printer.local", want: found},
+		{title: "So ping just works", command: "ping -4 -n -c1 printer.local", want: found, optional: true},
 		{title: "Those that speak only DNS (musl, Go, containers) find it at 127.0.0.53", command: "getent -s dns ahostsv4 printer.local", want: found},
 		{title: "Services are found too", command: "dotlocal browse --timeout 500ms", want: service.Instance},
 		{title: "Other names go to the router, and are cached", command: "dotlocal query www.example.com", want: "203.0.113.80"},
@@ -71,14 +72,13 @@ func demo(t lab.T) {
 	}
 }
 
-// show runs the step, unless the machine lacks its program.
 func (s step) show(t lab.T, laptop *lab.Host) {
 	args := strings.Fields(s.command)
-	if laptop.Do(func() error {
-		_, err := exec.LookPath(args[0])
-		return err
-	}) != nil {
+	if _, err := exec.LookPath(args[0]); err != nil && s.optional {
 		return
+	}
+	if args[0] == "dotlocal" {
+		args[0] = lab.Binary(t)
 	}
 	fmt.Printf("\n%s\n%s\n", styled(bold, s.title), styled(cyan, "  $ "+s.command))
 	result := laptop.Run(args...)
