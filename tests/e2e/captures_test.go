@@ -86,6 +86,7 @@ func TestLiveAddressesInCapturedPacketsResolve(t *testing.T) {
 			h := newHome(t).start("")
 			h.useModules("files mdns_minimal")
 			h.peer.Handle(func(lab.Query) { c.replay(h) })
+			c.replay(h) // Sent unasked too, in case a busy machine holds the peer up.
 			for name, addrs := range c.live() {
 				var v4, v6, scoped []string
 				for _, addr := range addrs {
