@@ -85,6 +85,8 @@ $(NFPM):
 DEBIAN_ROOT := $(CACHE)/bookworm-1
 test-system: package $(DEBIAN_ROOT)
 	DOTLOCAL_DEBIAN_ROOT=$(DEBIAN_ROOT) $(GOTEST) $(TESTFLAGS) ./tests/install/system
+	rm -rf build/unpacked && dpkg -x build/dotlocal_*.deb build/unpacked
+	DOTLOCAL_MODULES=$(CURDIR)/build/unpacked/usr/lib/$(MULTIARCH) $(GOTEST) -run 'Soname|EveryBuffer|AnswersAreComplete' ./tests/nss
 
 # The neighbours are only downloaded; each test installs those that it needs.
 $(DEBIAN_ROOT):

@@ -1,11 +1,13 @@
 package nss
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net"
 	"os"
+	"runtime"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -19,14 +21,17 @@ const (
 )
 
 // acceptEach calls handle with each connection to ln until ctx ends, and closes
-// ln. It waits in the kernel, on a thread of its own: the runtime's poller
-// would wake a second thread for every connection, and a cached lookup costs
-// little but its wake-ups.
+// ln. Given several processors it waits in the kernel, on a thread of its own:
+// the runtime's poller would wake a second thread for every connection, and a
+// cached lookup costs little but its wake-ups.
 func acceptEach(ctx context.Context, ln net.Listener, handle func(socket)) error {
 	defer ln.Close()
 	listener, err := detach(ln)
 	if err != nil {
 		return err
+	}
+	if runtime.GOMAXPROCS(0) == 1 {
+		return acceptPolled(ctx, listener, handle)
 	}
 	defer listener.close()
 
@@ -68,14 +73,58 @@ func acceptLoop(listener socket, stop int, handle func(socket)) error {
 		case arrival.Revents == 0:
 			continue
 		}
-		switch conn, errno := listener.accept(); errno {
-		case 0:
+		if conn, err := listener.acceptOne(); err == nil {
 			newest.Fd, timeout = int32(conn), graceMillis
-		case unix.EAGAIN, unix.EINTR, unix.ECONNABORTED:
+		} else if !errors.Is(err, unix.EAGAIN) && !errors.Is(err, errShortage) {
+			return err
+		}
+	}
+}
+
+// acceptPolled is for a single processor, which a wait in the kernel would keep
+// from all other work for up to 10 ms. It closes listener.
+func acceptPolled(ctx context.Context, listener socket, handle func(socket)) error {
+	file := os.NewFile(uintptr(listener), "nss listener")
+	defer file.Close()
+	defer context.AfterFunc(ctx, func() { interrupt(file) })()
+	raw, err := file.SyscallConn()
+	for err == nil {
+		var conn socket
+		var acceptErr error
+		err = raw.Read(func(uintptr) bool {
+			conn, acceptErr = listener.acceptOne()
+			return !errors.Is(acceptErr, unix.EAGAIN)
+		})
+		if errors.Is(acceptErr, errShortage) {
+			continue
+		}
+		if err = cmp.Or(err, acceptErr); err == nil {
+			conn.letClientSend()
+			handle(conn)
+		}
+	}
+	if ctx.Err() == nil {
+		return err
+	}
+	return nil
+}
+
+var errShortage = errors.New("out of descriptors or memory")
+
+// acceptOne gives EAGAIN when nobody is waiting, and errShortage after a pause.
+func (s socket) acceptOne() (socket, error) {
+	for {
+		switch conn, errno := s.accept(); errno {
+		case 0:
+			return conn, nil
+		case unix.EAGAIN:
+			return 0, errno
+		case unix.EINTR, unix.ECONNABORTED:
 		case unix.EMFILE, unix.ENFILE, unix.ENOBUFS, unix.ENOMEM:
 			time.Sleep(acceptPause)
+			return 0, errShortage
 		default:
-			return os.NewSyscallError("accept", errno)
+			return 0, os.NewSyscallError("accept", errno)
 		}
 	}
 }

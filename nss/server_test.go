@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"runtime"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -136,6 +137,18 @@ func TestALookupThatWaitsSaysSoFirst(t *testing.T) {
 	if got := s.rest(conn); got != missReply {
 		t.Errorf("got %q", got)
 	}
+}
+
+func TestServesOnASingleProcessor(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	s := start(t, (*Server).Serve)
+	late := s.send("")
+	s.awaitWaiting(1)
+	_, _ = io.WriteString(late, hostRequest("nas.local"))
+	if got := s.rest(late) + s.ask(hostRequest("nas.local")); got != nasReply+nasReply {
+		t.Errorf("got %q", got)
+	}
+	s.stop()
 }
 
 func TestAnIdleClientIsDropped(t *testing.T) {

@@ -24,6 +24,15 @@ func (s socket) receive(b []byte) (n int, open bool) {
 	return int(got), got > 0
 }
 
+// letClientSend gives up the CPU once if nothing has arrived: on a single one,
+// the client's connect wakes us before it can send.
+func (s socket) letClientSend() {
+	var b byte
+	if _, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, uintptr(s), uintptr(unsafe.Pointer(&b)), 1, unix.MSG_PEEK, 0, 0); errno == unix.EAGAIN {
+		_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+	}
+}
+
 // send ignores errors: every reply fits the socket's buffer, so the only
 // failure is a client that has gone.
 func (s socket) send(b []byte) {

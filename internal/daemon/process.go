@@ -21,16 +21,15 @@ const (
 	stateDir = "/var/lib/dotlocal"
 	// heapLimit makes the collector work harder before the process passes 64 MB.
 	heapLimit = 44 << 20
-	// The NSS socket waits on a thread of its own, so one is too few. More than
-	// four only cost memory.
-	minProcs, maxProcs = 2, 4
+	// More processors only cost memory.
+	maxProcs = 4
 )
 
 // tuneRuntime leaves alone what the environment sets.
 func tuneRuntime() {
 	if os.Getenv("GOMAXPROCS") == "" {
 		// Setting it also stops the runtime from checking the CPU quota every second.
-		runtime.GOMAXPROCS(min(max(runtime.GOMAXPROCS(0), minProcs), maxProcs))
+		runtime.GOMAXPROCS(min(runtime.GOMAXPROCS(0), maxProcs))
 	}
 }
 

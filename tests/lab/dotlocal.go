@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"encoding/json"
 	"os"
 	"path/filepath"
@@ -100,7 +101,7 @@ func (h *Host) Status() (status Status) {
 // glibc finds them.
 func (h *Host) InstallModules() {
 	h.t.Helper()
-	if !h.installModules(Root(h.t) + "/build/lib") {
+	if !h.installModules(cmp.Or(os.Getenv("DOTLOCAL_MODULES"), Root(h.t)+"/build/lib")) {
 		h.t.Fatalf("build/lib holds no NSS modules: run make build")
 	}
 }
