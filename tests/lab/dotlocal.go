@@ -98,7 +98,7 @@ func (h *Host) Status() (status Status) {
 }
 
 // InstallModules puts the NSS modules that "make build" left where the host's
-// glibc finds them.
+// glibc finds them. $DOTLOCAL_MODULES names another directory of them.
 func (h *Host) InstallModules() {
 	h.t.Helper()
 	if !h.installModules(cmp.Or(os.Getenv("DOTLOCAL_MODULES"), Root(h.t)+"/build/lib")) {
