@@ -1,6 +1,7 @@
 package resolver
 
 import (
+	"slices"
 	"sync"
 	"time"
 
@@ -50,7 +51,8 @@ func (w *walk) noteFailure(name wire.Name, d *policy.Decision) {
 	if res.unfinished || len(w.Policy.Search) == 0 || d.Route == policy.Upstream || !name.Below(wire.Local) {
 		return
 	}
-	if n := len(res.Answers); n > 0 && res.Answers[n-1].Type != wire.TypeCNAME {
+	// Judged as the stub would, so that "dotlocal explain" sees what libc does.
+	if slices.ContainsFunc(res.Answers, func(r wire.Record) bool { return r.Type != wire.TypeCNAME && !needsScope(r) }) {
 		return
 	}
 	now := w.r.sources.Now()

@@ -204,11 +204,13 @@ func TestSearchList(t *testing.T) {
 }
 
 func TestLibcRetryDoesNotLeak(t *testing.T) {
-	w := newWorld(t, policy.Config{Search: search("example.com")}, printer, "")
+	w := newWorld(t, policy.Config{Search: search("example.com")}, printer+"; scoped.local. 9 AAAA fe80::5", "")
 	for _, question := range []string{"absent.local A", "printer.local MX", "busy.local A"} {
 		w.Resolve(t.Context(), request(question))
 		w.want(strings.Replace(question, " ", ".example.com ", 1), "NXDOMAIN", "")
 	}
+	w.Trace(t.Context(), wire.MustName("scoped.local"), 0)
+	w.want("scoped.local.example.com A", "NXDOMAIN", "")
 	w.want("other.local.example.com A", "NXDOMAIN", "up:other.local.example.com")
 	w.now = w.now.Add(mdns.MissMemory)
 	w.want("absent.local.example.com A", "NXDOMAIN", "up:absent.local.example.com")
