@@ -19,6 +19,10 @@ const (
 	// leastAnswered keeps a server from scoring with errors or silence.
 	leastAnswered = 0.99
 
+	// burstsPerRound: a machine's speed wanders from second to second, and many
+	// short turns share that out more evenly than a few long ones.
+	burstsPerRound = 3
+
 	rateUnit = "queries/s"
 	cpuUnit  = "µs"
 )
@@ -57,6 +61,7 @@ func measureCached(t lab.T, s settings) []*measure {
 	for _, tr := range trials {
 		tr.warm(t)
 	}
+	s.rounds *= burstsPerRound
 	interleave(s, trials, func(_ int, tr trial) { tr.run(t, s) })
 	return []*measure{rate, local, many, cpu}
 }
@@ -67,6 +72,7 @@ func measureForwarded(t lab.T, s settings) []*measure {
 	cores := splitCores(t)
 	n := newNetwork(t)
 	n.dnsmasqCache = 150 // its default
+	s.rounds *= burstsPerRound
 	interleave(s, cores.start(n, stubs...), func(round int, server server) {
 		names := numbered(fmt.Sprintf("host%%d-%d.bench.example", round), int(mostForwarded*s.load.Seconds()))
 		trial{server, names, rate, cpu}.run(t, s, "-n", "1")

@@ -45,7 +45,7 @@ func main() {
 
 	s := settings{watch: new(idleWatch)}
 	flag.IntVar(&s.rounds, "rounds", 5, "rounds of each measure")
-	flag.DurationVar(&s.load, "load", 2*time.Second, "length of one round of load")
+	flag.DurationVar(&s.load, "load", time.Second, "length of one burst of load")
 	flag.DurationVar(&s.idle, "idle", 2*time.Minute, "least time for which idle servers are watched")
 	rowList := flag.String("rows", strings.Join(names, ","), "what to measure")
 	publish := flag.Bool("publish", len(os.Args) == 1, "rewrite the figures and the chart in docs/")

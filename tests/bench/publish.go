@@ -43,9 +43,9 @@ func conditions(t lab.T, s settings) string {
 		result := h.Run(args...)
 		return regexp.MustCompile(`\d+(\.\d+)+`).FindString(result.Stdout + result.Stderr)
 	}
-	return fmt.Sprintf("Medians of %d rounds, with %v of load in each. Measured on %s with %d cores (%s), Linux %s, %s;\n"+
+	return fmt.Sprintf("Medians of %d rounds, with %d bursts of %v of load in each. Measured on %s with %d cores (%s), Linux %s, %s;\n"+
 		"dnsmasq %s, Unbound %s, systemd-resolved %s, Avahi %s, dnsperf %s.",
-		s.rounds, s.load, time.Now().Format(time.DateOnly), runtime.NumCPU(), procField(t, "/proc/cpuinfo", "model name"),
+		s.rounds, burstsPerRound, s.load, time.Now().Format(time.DateOnly), runtime.NumCPU(), procField(t, "/proc/cpuinfo", "model name"),
 		version("uname", "-r"), runtime.Version(), version("dnsmasq", "--version"), version("unbound", "-V"),
 		version("resolvectl", "--version"), version("avahi-daemon", "--version"), version("dnsperf", "-h"))
 }
