@@ -87,7 +87,7 @@ func runOutside(needs []Packages) (syscall.WaitStatus, error) {
 	if err != nil {
 		return 0, err
 	}
-	cmd.Env = append(cmd.Env, envOuterNet+"="+network, "PATH="+os.Getenv("PATH")+":/usr/sbin:/usr/bin:/sbin:/bin")
+	cmd.Env = append(cmd.Env, envOuterNet+"="+network, "PATH="+os.Getenv("PATH")+":/usr/local/sbin:/usr/sbin:/usr/bin:/sbin:/bin")
 	cmd.Env = append(cmd.Env, fetchAll(needs)...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags: unix.CLONE_NEWNET | unix.CLONE_NEWNS | unix.CLONE_NEWPID | unix.CLONE_NEWUTS,

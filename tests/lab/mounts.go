@@ -120,7 +120,7 @@ func writeSeed() error {
 	} {
 		errs = append(errs, writeFile(seedDir+"/etc/"+name, []byte(text), 0o644))
 	}
-	for _, dir := range []string{LibDir(), "/usr/bin", "/usr/sbin", "/usr/local/bin"} {
+	for _, dir := range []string{LibDir(), "/usr/bin", "/usr/sbin", "/usr/local/bin", "/usr/local/sbin", "/etc/ssl/certs"} {
 		errs = append(errs, os.MkdirAll(seedDir+dir, 0o755))
 	}
 	hidden, _ := filepath.Glob(LibDir() + "/" + modulePattern)
