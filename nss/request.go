@@ -99,7 +99,7 @@ func (r request) presentable(host lookup.Host) lookup.Host {
 			if !scoped {
 				a.Link = 0
 			}
-			if needsScope(a.Addr) == scoped && r.family.Takes(a.Addr) && len(addrs) < maxAddresses && !slices.Contains(addrs, a) {
+			if lookup.NeedsScope(a.Addr) == scoped && r.family.Takes(a.Addr) && len(addrs) < maxAddresses && !slices.Contains(addrs, a) {
 				addrs = append(addrs, a)
 			}
 		}
@@ -109,10 +109,6 @@ func (r request) presentable(host lookup.Host) lookup.Host {
 	}
 	host.Addrs = addrs
 	return host
-}
-
-func needsScope(addr netip.Addr) bool {
-	return addr.Is6() && !addr.Is4In6() && addr.IsLinkLocalUnicast()
 }
 
 // isHostName admits what glibc admits from DNS, and printable UTF-8 besides.

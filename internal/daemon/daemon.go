@@ -20,6 +20,7 @@ import (
 	"dotlocal/internal/idlegc"
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/multicast"
+	"dotlocal/internal/netlinks"
 	"dotlocal/internal/resolver"
 	"dotlocal/internal/system"
 	"dotlocal/nss"
@@ -108,7 +109,7 @@ func newDaemon(ctx context.Context, opts Options, cfg *config.Config) *daemon {
 	}
 	// No question arrives before the first change has published a real snapshot.
 	d.resolver = resolver.New(
-		resolver.Sources{Link: d.multicast, Gateways: system.Gateways, Unreachable: forward.Unreachable, Now: clock.Now},
+		resolver.Sources{Link: d.multicast, Gateways: netlinks.Gateways, Unreachable: forward.Unreachable, Now: clock.Now},
 		&resolver.Snapshot{Policy: &policy.Config{}},
 	)
 	d.stub = stub.New(d.resolver, stub.Options{Inherited: d.inherited})

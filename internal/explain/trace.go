@@ -11,6 +11,7 @@ import (
 	"dotlocal/internal/control"
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/mdns"
+	"dotlocal/internal/netlinks"
 	"dotlocal/internal/resolver"
 	"dotlocal/internal/system"
 	"dotlocal/internal/wire"
@@ -30,7 +31,7 @@ type Tracer struct {
 func DryTracer(state *system.State) Tracer {
 	plan := state.Plan()
 	r := resolver.New(
-		resolver.Sources{Link: silentLink{}, Gateways: system.Gateways, Unreachable: func(lookup.Answer) bool { return true }, Now: clock.Now},
+		resolver.Sources{Link: silentLink{}, Gateways: netlinks.Gateways, Unreachable: func(lookup.Answer) bool { return true }, Now: clock.Now},
 		&resolver.Snapshot{Policy: &plan.Policy, Hosts: state.Hosts, OwnAddrs: plan.OwnAddrs, Default: silentServer{}, LLMNR: silentServer{}},
 	)
 	run := func(ctx context.Context, args control.QueryArgs) (control.QueryReply, []resolver.Step, error) {

@@ -70,3 +70,8 @@ type HostAddr struct {
 	Addr netip.Addr
 	Link int
 }
+
+// NeedsScope reports whether addr is in fe80::/10, and so of no use without its link.
+func NeedsScope(addr netip.Addr) bool {
+	return addr.Is6() && !addr.Is4In6() && addr.IsLinkLocalUnicast()
+}

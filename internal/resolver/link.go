@@ -1,7 +1,6 @@
 package resolver
 
 import (
-	"net/netip"
 	"slices"
 	"time"
 
@@ -146,10 +145,8 @@ func (w *walk) passes(r wire.Record) bool {
 
 func needsScope(r wire.Record) bool {
 	addr, ok := r.Addr()
-	return ok && isScoped(addr)
+	return ok && lookup.NeedsScope(addr)
 }
-
-func isScoped(addr netip.Addr) bool { return addr.Is6() && !addr.Is4In6() && addr.IsLinkLocalUnicast() }
 
 func capTTL(r wire.Record) wire.Record {
 	r.TTL = min(r.TTL, legacyTTL)

@@ -57,7 +57,7 @@ func (w *walk) ownAddrs(name wire.Name) []lookup.HostAddr {
 		return addrs
 	case name.Equal(gateway):
 		return w.r.sources.Gateways()
-	case slices.ContainsFunc(w.OwnAddrs, func(a lookup.HostAddr) bool { return !isScoped(a.Addr) }):
+	case slices.ContainsFunc(w.OwnAddrs, func(a lookup.HostAddr) bool { return !lookup.NeedsScope(a.Addr) }):
 		return w.OwnAddrs
 	}
 	// With no address that every client can use, the machine is still reachable.

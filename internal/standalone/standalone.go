@@ -51,7 +51,7 @@ func with(ask func(*resolver.Resolver) lookup.Host) lookup.Host {
 	link.SetLinks(state.Links())
 	upstream := &noUpstream{}
 	host := ask(resolver.New(
-		resolver.Sources{Link: link, Gateways: system.Gateways, Unreachable: func(lookup.Answer) bool { return false }, Now: clock.Now},
+		resolver.Sources{Link: link, Gateways: netlinks.Gateways, Unreachable: func(lookup.Answer) bool { return false }, Now: clock.Now},
 		&resolver.Snapshot{Policy: &plan.Policy, Hosts: state.Hosts, OwnAddrs: plan.OwnAddrs, Default: upstream},
 	))
 	if upstream.wanted && host.Status != lookup.Found {

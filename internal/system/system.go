@@ -84,12 +84,3 @@ func (s *State) IsSelf(server netip.AddrPort) bool {
 		})
 	})
 }
-
-// Gateways returns the default routers as they are now.
-func Gateways() []lookup.HostAddr {
-	var addrs []lookup.HostAddr
-	for _, g := range netlinks.Gateways() {
-		addrs = append(addrs, lookup.HostAddr(g))
-	}
-	return addrs
-}

@@ -149,7 +149,6 @@ type ErrorCode uint16
 const (
 	ErrorOther                ErrorCode = 0
 	ErrorStaleAnswer          ErrorCode = 3
-	ErrorCached               ErrorCode = 13
 	ErrorNotReady             ErrorCode = 14
 	ErrorProhibited           ErrorCode = 18
 	ErrorStaleNXDomain        ErrorCode = 19
