@@ -46,7 +46,9 @@ func (sys System) Publish(snap *Snapshot, upstreams []netip.AddrPort) error {
 		return nil //nolint:nilerr // Nobody gave it to us, so nothing relies on the files.
 	}
 	file := resolvfile.File{Servers: upstreams, Search: snap.Search(), Options: snap.options, Sortlist: snap.sortlist}
-	return errors.Join(update(stubPath, file.StubText()), update(upstreamsPath, file.UpstreamsText()))
+	forStub := file
+	forStub.Options = snap.stubOptions()
+	return errors.Join(update(stubPath, forStub.StubText()), update(upstreamsPath, file.UpstreamsText()))
 }
 
 // readGenerated reports whether path is absent or an unedited file of ours.

@@ -38,6 +38,8 @@ type Snapshot struct {
 	Ndots int
 	// TrustAD says that the servers' AD bit may be passed on.
 	TrustAD bool
+	// Querying is how libc is told to ask the servers.
+	Querying Querying
 	// Source is the file that the first of Servers came from, and Reason says
 	// in words why it was chosen, or why there is none.
 	Source, Reason string

@@ -115,11 +115,11 @@ func (d *daemon) applyParts(state *system.State) error {
 
 // snapshot gives the forwarder the plan's servers, and ties them to its policy.
 func (d *daemon) snapshot(state *system.State, plan *system.Plan) (*resolver.Snapshot, error) {
-	upstreams := []forward.Upstreams{{Servers: plan.Default.Servers, TrustAD: plan.Default.TrustAD}}
+	upstreams := []forward.Upstreams{forwardGroup(state, &plan.Default)}
 	domains := []*policy.Domain{nil}
 	for i, u := range plan.Domains {
 		if u != nil {
-			upstreams = append(upstreams, forward.Upstreams{Servers: u.Servers, TrustAD: u.TrustAD})
+			upstreams = append(upstreams, forwardGroup(state, u))
 			domains = append(domains, &plan.Policy.Domains[i])
 		}
 	}

@@ -41,6 +41,10 @@ func (k *key) question() wire.Question {
 	return wire.Question{Name: k.name, Type: k.qtype, Class: k.class}
 }
 
+func (u *Upstreams) equal(other *Upstreams) bool {
+	return u.TrustAD == other.TrustAD && slices.Equal(u.Servers, other.Servers)
+}
+
 func (f *Forwarder) newGroup(u Upstreams) *Group {
 	u.Servers = slices.Clone(u.Servers)
 	g := &Group{f: f, spec: u}

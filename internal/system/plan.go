@@ -1,7 +1,6 @@
 package system
 
 import (
-	"cmp"
 	"net/netip"
 	"slices"
 
@@ -28,6 +27,9 @@ type Upstreams struct {
 	TrustAD bool
 	// Origin is the file, perhaps with a line, that named them.
 	Origin string
+	// Behind take the questions that Servers send back to us, as a resolver
+	// does that was put in front of the stub.
+	Behind []lookup.Server
 }
 
 // DiscoveredOrigin is the Origin of servers that were found on the link.
@@ -38,15 +40,16 @@ func (s *State) Plan() Plan {
 	c := s.Config
 	p := Plan{
 		Policy: policy.Config{
-			InHosts: s.Hosts.Has, OwnNames: s.ownNames(), Allow: s.Allow,
+			InHosts: s.Hosts.Has, Allow: s.Allow,
 			SingleLabel: c.Policy.SingleLabel, NoMulticast: !s.MulticastOn(),
 			UnicastFallback: c.MDNS.UnicastFallback, GlobalFallback: c.MDNS.GlobalFallback, ReverseOnLink: c.MDNS.ReverseOnLink,
 		},
 		Default:  *s.systemUpstreams(s.DNS.Servers, s.DNS.Source),
 		OwnAddrs: s.ownAddrs(),
 	}
+	s.addOwnNames(&p.Policy)
 	if len(c.Upstream.Servers) > 0 {
-		p.Default = Upstreams{s.notSelf(c.Upstream.Servers), c.Upstream.TrustAD, c.Origin("upstream.servers").String()}
+		p.Default = Upstreams{Servers: s.notSelf(c.Upstream.Servers), TrustAD: c.Upstream.TrustAD, Origin: c.Origin("upstream.servers").String()}
 	} else if c.Upstream.Discover && (len(p.Default.Servers) == 0 || s.DNS.Implied) {
 		p.Default = Upstreams{Servers: s.notSelf(s.Discovered), Origin: DiscoveredOrigin}
 	}
@@ -54,7 +57,7 @@ func (s *State) Plan() Plan {
 		origin := c.Origin(config.Key("route", i, "domain")).String()
 		var upstreams *Upstreams
 		if len(r.Servers) > 0 {
-			upstreams = &Upstreams{s.notSelf(r.Servers), r.TrustAD, origin}
+			upstreams = &Upstreams{Servers: s.notSelf(r.Servers), TrustAD: r.TrustAD, Origin: origin}
 		}
 		p.add(policy.Domain{Name: r.Domain, Multicast: r.Via == config.ViaMulticast, Origin: origin}, upstreams)
 	}
@@ -104,44 +107,4 @@ func (s *State) systemUpstreams(addrs []netip.AddrPort, origin string) *Upstream
 
 func (s *State) notSelf(servers []lookup.Server) []lookup.Server {
 	return slices.DeleteFunc(slices.Clone(servers), func(server lookup.Server) bool { return s.IsSelf(server.Addr) })
-}
-
-// ownNames lists the host name, its first label, and that label in local.
-func (s *State) ownNames() []wire.Name {
-	var names []wire.Name
-	inLocal := s.LinkName
-	// "(none)" is the kernel's name for a machine that was given none.
-	if full, err := wire.ParseName(s.Hostname); err == nil && !full.IsRoot() && s.Hostname != "(none)" {
-		short, _ := full.Trim(full.Parent())
-		names = append(names, short)
-		if !full.Under(wire.Local) {
-			names = append(names, full)
-		}
-		if inLocal.IsRoot() {
-			inLocal, _ = short.Join(wire.Local)
-		}
-	}
-	if !inLocal.IsRoot() {
-		names = append(names, inLocal)
-	}
-	return append(names, s.LinkAliases...)
-}
-
-func (s *State) ownAddrs() []lookup.HostAddr {
-	var addrs []lookup.HostAddr
-	for _, i := range s.Interfaces {
-		for _, p := range i.Addrs {
-			if i.Up && !i.Port && !p.Addr().IsLoopback() {
-				addrs = append(addrs, lookup.HostAddr{Addr: p.Addr(), Link: i.Index})
-			}
-		}
-	}
-	narrow := func(a lookup.HostAddr) int {
-		if a.Addr.IsLinkLocalUnicast() {
-			return 1
-		}
-		return 0
-	}
-	slices.SortStableFunc(addrs, func(a, b lookup.HostAddr) int { return cmp.Compare(narrow(a), narrow(b)) })
-	return addrs
 }

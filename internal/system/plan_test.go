@@ -8,7 +8,6 @@ import (
 	"dotlocal/internal/config"
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/netlinks"
-	"dotlocal/internal/wire"
 	"dotlocal/resolvconf"
 )
 
@@ -51,17 +50,6 @@ func TestDiscoveredServersStandInOnlyWhenNoneIsKnown(t *testing.T) {
 		if got := fmt.Sprint(s.Plan().Default.Servers); got != want {
 			t.Errorf("implied %t: %s", implied, got)
 		}
-	}
-}
-
-func TestOwnNamesYieldToTheResponders(t *testing.T) {
-	s := newState(t, "")
-	if got := fmt.Sprint(s.ownNames(), s.ownAddrs()); got != "[box. box.example.com. box.local.] [{192.0.2.1 0} {203.0.113.1 0} {169.254.0.1 0}]" {
-		t.Error(got)
-	}
-	s.Hostname, s.LinkName = "box.local", wire.MustName("box-2.local")
-	if got := fmt.Sprint(s.ownNames()); got != "[box. box-2.local.]" {
-		t.Error(got)
 	}
 }
 

@@ -1,0 +1,53 @@
+package forward
+
+import "slices"
+
+// DefaultCacheBytes holds about 27,000 ordinary answers.
+const DefaultCacheBytes = 8 << 20
+
+// Options apply to all groups.
+type Options struct {
+	// ServeStale allows expired answers while they cannot be renewed (RFC 8767).
+	ServeStale bool
+	// CacheBytes bounds the cache. Zero turns it off.
+	CacheBytes int
+	// CAFile names PEM certificates that take the place of the system's for
+	// DNS over TLS.
+	CAFile string
+}
+
+// Configure replaces all groups and returns one for each of upstreams, in order.
+// A group that was there before keeps its cache, health and connections. The
+// answers of the others are flushed, though their lookups still finish. On an
+// error nothing changes.
+func (f *Forwarder) Configure(opts Options, upstreams []Upstreams) ([]*Group, error) {
+	trust, err := loadAuthorities(opts.CAFile)
+	if err != nil {
+		return nil, err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	old := f.groups
+	reusable := slices.DeleteFunc(slices.Clone(old), func(g *Group) bool {
+		return trust.digest != f.trust.digest && g.usesTLS()
+	})
+	f.groups, f.trust = nil, trust
+
+	handles := make([]*Group, len(upstreams))
+	for i, u := range upstreams {
+		at := slices.IndexFunc(reusable, func(g *Group) bool { return g.spec.equal(&u) })
+		if at < 0 {
+			at, reusable = len(reusable), append(reusable, f.newGroup(u))
+		}
+		if handles[i] = reusable[at]; !slices.Contains(f.groups, handles[i]) {
+			f.groups = append(f.groups, handles[i])
+		}
+	}
+	for _, g := range old {
+		if !slices.Contains(f.groups, g) {
+			g.retire()
+		}
+	}
+	f.cache.configure(opts.CacheBytes, opts.ServeStale)
+	return handles, nil
+}

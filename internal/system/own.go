@@ -1,0 +1,52 @@
+package system
+
+import (
+	"cmp"
+	"slices"
+
+	"dotlocal/internal/lookup"
+	"dotlocal/internal/wire"
+	"dotlocal/policy"
+)
+
+func (s *State) addOwnNames(c *policy.Config) { c.OwnNames = s.ownNames() }
+
+// ownNames lists the host name, its first label, and that label in local.
+func (s *State) ownNames() []wire.Name {
+	var names []wire.Name
+	inLocal := s.LinkName
+	// "(none)" is the kernel's name for a machine that was given none.
+	if full, err := wire.ParseName(s.Hostname); err == nil && !full.IsRoot() && s.Hostname != "(none)" {
+		short, _ := full.Trim(full.Parent())
+		names = append(names, short)
+		if !full.Under(wire.Local) {
+			names = append(names, full)
+		}
+		if inLocal.IsRoot() {
+			inLocal, _ = short.Join(wire.Local)
+		}
+	}
+	if !inLocal.IsRoot() {
+		names = append(names, inLocal)
+	}
+	return append(names, s.LinkAliases...)
+}
+
+func (s *State) ownAddrs() []lookup.HostAddr {
+	var addrs []lookup.HostAddr
+	for _, i := range s.Interfaces {
+		for _, p := range i.Addrs {
+			if i.Up && !i.Port && !p.Addr().IsLoopback() {
+				addrs = append(addrs, lookup.HostAddr{Addr: p.Addr(), Link: i.Index})
+			}
+		}
+	}
+	narrow := func(a lookup.HostAddr) int {
+		if a.Addr.IsLinkLocalUnicast() {
+			return 1
+		}
+		return 0
+	}
+	slices.SortStableFunc(addrs, func(a, b lookup.HostAddr) int { return cmp.Compare(narrow(a), narrow(b)) })
+	return addrs
+}
