@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"dotlocal/internal/lookup"
 	"dotlocal/internal/wire"
 )
 
@@ -50,6 +51,8 @@ type Link struct {
 	MTU   int
 	// Addrs are this machine's addresses on the link, with their prefix lengths.
 	Addrs []netip.Prefix
+	// Routes are further prefixes that the link carries without a router.
+	Routes []netip.Prefix
 	// Epoch changes when the link may have become another network.
 	Epoch uint64
 	// Families have a working socket. Those in OneShot have no share of port
@@ -60,7 +63,20 @@ type Link struct {
 // OnLink reports whether addr is a neighbour's (RFC 6762 section 11).
 func (l *Link) OnLink(addr netip.Addr) bool {
 	addr = addr.WithZone("")
-	return addr.IsLinkLocalUnicast() || slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Contains(addr) })
+	return addr.IsLinkLocalUnicast() || covers(l.Addrs, addr) || covers(l.Routes, addr)
+}
+
+// reaches reports whether a program can connect to addr on the link, given the
+// address alone. Unlike a reply, a connection to 169.254/16 needs a route.
+func (l *Link) reaches(addr netip.Addr) bool {
+	if lookup.NeedsScope(addr) {
+		return false
+	}
+	return covers(l.Addrs, addr) || l.Families&FamilyOf(addr) != 0 && covers(l.Routes, addr)
+}
+
+func covers(prefixes []netip.Prefix, addr netip.Addr) bool {
+	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
 // MessageLimit is the largest message that needs no fragments in either family.
