@@ -42,6 +42,9 @@ func (d *daemon) reload() error {
 	next := *old
 	var err error
 	if next.Config, err = config.Load(d.ConfigPath); err == nil {
+		err = next.ReadAuthorities()
+	}
+	if err == nil {
 		d.readFiles(&next)
 		if err = d.apply(&next); err != nil {
 			d.complain("change", "cannot restore the old configuration", d.apply(old))
@@ -124,7 +127,7 @@ func (d *daemon) snapshot(state *system.State, plan *system.Plan) (*resolver.Sna
 		}
 	}
 	c := state.Config.Upstream
-	groups, err := d.forwarder.Configure(forward.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, CAFile: c.CAFile}, upstreams)
+	groups, err := d.forwarder.Configure(forward.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: state.Authorities}, upstreams)
 	if err != nil {
 		return nil, err
 	}

@@ -128,6 +128,9 @@ func (d *daemon) start(cfg *config.Config) error {
 	d.changing.Lock()
 	defer d.changing.Unlock()
 	state := &system.State{Config: cfg}
+	if err := state.ReadAuthorities(); err != nil {
+		return err
+	}
 	follow, err := d.watch(state)
 	if err != nil {
 		return err

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"slices"
 	"strings"
 	"time"
@@ -12,7 +11,6 @@ import (
 	"dotlocal/internal/config"
 	"dotlocal/internal/control"
 	"dotlocal/internal/dnssd"
-	"dotlocal/internal/forward"
 	"dotlocal/internal/netlinks"
 	"dotlocal/internal/system"
 	"dotlocal/internal/wire"
@@ -76,7 +74,7 @@ func ReadFiles(path string) *Machine {
 	m := &Machine{State: &system.State{}}
 	s := m.State
 	if s.Config, m.ConfigErr = config.Load(path); m.ConfigErr == nil {
-		m.ConfigErr = checkCAFile(s.Config)
+		m.ConfigErr = s.ReadAuthorities()
 	} else {
 		s.Config = config.Default()
 	}
@@ -96,15 +94,6 @@ func ReadFiles(path string) *Machine {
 		}
 	}
 	return m
-}
-
-func checkCAFile(c *config.Config) error {
-	f := forward.New(slog.New(slog.DiscardHandler))
-	defer f.Close()
-	if _, err := f.Configure(forward.Options{CAFile: c.Upstream.CAFile}, nil); err != nil {
-		return c.Errorf("upstream.ca_file", "%w", err)
-	}
-	return nil
 }
 
 // Lines splits joined errors. The result is not nil.

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"dotlocal/internal/cafile"
 	"dotlocal/internal/forward"
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/nsswitch"
@@ -52,7 +53,7 @@ func (e *exam) checkUpstream(ctx context.Context, f *findings) {
 	plan := e.State.Plan()
 	forwarder := forward.New(slog.New(slog.DiscardHandler))
 	defer forwarder.Close()
-	servers := probeServers(ctx, forwarder, e.State.Config.Upstream.CAFile, &plan)
+	servers := probeServers(ctx, forwarder, e.State.Authorities, &plan)
 	if len(e.State.Config.Stub.Listen) > 0 && !e.standalone() {
 		e.judgeServers(servers, f)
 	}
@@ -61,7 +62,7 @@ func (e *exam) checkUpstream(ctx context.Context, f *findings) {
 	}
 }
 
-func probeServers(ctx context.Context, forwarder *forward.Forwarder, caFile string, plan *system.Plan) []*server {
+func probeServers(ctx context.Context, forwarder *forward.Forwarder, authorities cafile.Authorities, plan *system.Plan) []*server {
 	var servers []*server
 	var specs []forward.Upstreams
 	add := func(domain wire.Name, u *system.Upstreams) {
@@ -78,7 +79,7 @@ func probeServers(ctx context.Context, forwarder *forward.Forwarder, caFile stri
 			add(plan.Policy.Domains[i].Name, u)
 		}
 	}
-	groups, err := forwarder.Configure(forward.Options{CAFile: caFile}, specs)
+	groups, err := forwarder.Configure(forward.Options{Authorities: authorities}, specs)
 	if err != nil {
 		return nil // the check of the configuration has read the same file
 	}

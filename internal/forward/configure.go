@@ -1,6 +1,10 @@
 package forward
 
-import "slices"
+import (
+	"slices"
+
+	"dotlocal/internal/cafile"
+)
 
 // DefaultCacheBytes holds about 27,000 ordinary answers.
 const DefaultCacheBytes = 8 << 20
@@ -11,27 +15,21 @@ type Options struct {
 	ServeStale bool
 	// CacheBytes bounds the cache. Zero turns it off.
 	CacheBytes int
-	// CAFile names PEM certificates that take the place of the system's for
-	// DNS over TLS.
-	CAFile string
+	// Authorities may sign the certificates of DNS over TLS.
+	Authorities cafile.Authorities
 }
 
 // Configure replaces all groups and returns one for each of upstreams, in order.
 // A group that was there before keeps its cache, health and connections. The
-// answers of the others are flushed, though their lookups still finish. On an
-// error nothing changes.
+// answers of the others are flushed, though their lookups still finish.
 func (f *Forwarder) Configure(opts Options, upstreams []Upstreams) ([]*Group, error) {
-	trust, err := loadAuthorities(opts.CAFile)
-	if err != nil {
-		return nil, err
-	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	old := f.groups
 	reusable := slices.DeleteFunc(slices.Clone(old), func(g *Group) bool {
-		return trust.digest != f.trust.digest && g.usesTLS()
+		return !opts.Authorities.Equal(f.trust.Authorities) && g.usesTLS()
 	})
-	f.groups, f.trust = nil, trust
+	f.groups, f.trust = nil, authorities{opts.Authorities}
 
 	handles := make([]*Group, len(upstreams))
 	for i, u := range upstreams {

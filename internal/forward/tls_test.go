@@ -7,13 +7,12 @@ import (
 	"encoding/pem"
 	"math/big"
 	"net"
-	"os"
-	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
+	"dotlocal/internal/cafile"
 	"dotlocal/internal/wire"
 )
 
@@ -40,11 +39,13 @@ func (srv *simServer) wrap(conn net.Conn) net.Conn {
 	return tls.Server(conn, &tls.Config{Certificates: []tls.Certificate{cert}})
 }
 
-func writeCAFile(t testing.TB, text string) Options {
+// trusting returns options under which testCertificate is valid.
+func trusting(t testing.TB) Options {
 	t.Helper()
+	_, text := testCertificate()
 	opts := defaults
-	opts.CAFile = filepath.Join(t.TempDir(), "ca.pem")
-	if err := os.WriteFile(opts.CAFile, []byte(text), 0o600); err != nil {
+	var err error
+	if opts.Authorities, err = cafile.Parse(text); err != nil {
 		t.Fatal(err)
 	}
 	return opts
@@ -52,8 +53,7 @@ func writeCAFile(t testing.TB, text string) Options {
 
 func (s *sim) tlsGroup(srv *simServer, name string) *Group {
 	srv.spec.TLS, srv.spec.TLSName = true, name
-	_, text := testCertificate()
-	return configure(s, s.f, writeCAFile(s, text), specs(srv))[0]
+	return configure(s, s.f, trusting(s), specs(srv))[0]
 }
 
 func TestTLSQueriesArePaddedAndShareAConnection(t *testing.T) {
@@ -144,8 +144,7 @@ func TestFailBackToATLSServerTakesANewConnection(t *testing.T) {
 	simulate(t, func(s *sim) {
 		first, backup := s.server(wikiRecord), s.server()
 		first.spec.TLS = true
-		_, text := testCertificate()
-		g := configure(s, s.f, writeCAFile(s, text), specs(first, backup))[0]
+		g := configure(s, s.f, trusting(s), specs(first, backup))[0]
 		s.ask(g, numbered(1))
 		first.handle(func(x exchange) {
 			if first.connections() > 1 {
@@ -155,55 +154,5 @@ func TestFailBackToATLSServerTakesANewConnection(t *testing.T) {
 		s.ask(g, numbered(2)).is("NXDOMAIN").within(300*ms + simRTT)
 		time.Sleep(2 * time.Second)
 		s.ask(g, wiki).is(wikiIP)
-	})
-}
-
-func TestCAFileAsPeopleSaveIt(t *testing.T) {
-	t.Parallel()
-	_, clean := testCertificate()
-	want, err := loadAuthorities(writeCAFile(t, clean).CAFile)
-	equal(t, "error", err, nil)
-	for _, text := range []string{
-		"\ufeff" + strings.ReplaceAll(clean, "\n", "\r\n"),
-		"subject=dns.example\n  " + strings.ReplaceAll(clean, "\n", " \n\t"),
-		strings.TrimSpace(clean),
-	} {
-		got, err := loadAuthorities(writeCAFile(t, text).CAFile)
-		equal(t, "error", err, nil)
-		equal(t, "certificates", got.digest, want.digest)
-	}
-	for text, problem := range map[string]string{
-		"":                         "no certificate in PEM form",
-		"\n\n" + clean[:100]:       "line 3: the certificate is cut short",
-		clean[:100] + "\n" + clean: "line 1: the certificate is cut short",
-		"-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n": "line 1: x509",
-	} {
-		opts := writeCAFile(t, text)
-		if _, err := loadAuthorities(opts.CAFile); err == nil || !strings.Contains(err.Error(), opts.CAFile+": "+problem) {
-			t.Errorf("%q: got %v, want %q", text, err, problem)
-		}
-	}
-}
-
-func TestBadCAFileChangesNothing(t *testing.T) {
-	simulate(t, func(s *sim) {
-		g := s.group(s.server(wwwOld))
-		s.ask(g, www)
-		if _, err := s.f.Configure(writeCAFile(s, "junk"), nil); err == nil {
-			s.Error("no error")
-		}
-		s.ask(g, www).is(oldIP).within(0)
-	})
-}
-
-func FuzzCAFile(f *testing.F) {
-	_, clean := testCertificate()
-	f.Add(clean)
-	f.Add("# two\n" + clean + clean[:80])
-	f.Fuzz(func(t *testing.T, text string) {
-		// A nil pool would quietly mean the system's authorities.
-		if a, err := parseAuthorities(text); err == nil && a.pool == nil {
-			t.Error("no error and no certificates")
-		}
 	})
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 
+	"dotlocal/internal/cafile"
 	"dotlocal/internal/config"
 	"dotlocal/internal/hosts"
 	"dotlocal/internal/lookup"
@@ -27,12 +28,14 @@ const (
 
 // State is the machine at one moment. Its parts are replaced, never changed.
 type State struct {
-	Config     *config.Config
-	DNS        *resolvconf.Snapshot
-	Hosts      *hosts.Table
-	Allow      *policy.Allow
-	Interfaces []netlinks.Interface
-	Hostname   string
+	Config *config.Config
+	// Authorities are those of upstream.ca_file.
+	Authorities cafile.Authorities
+	DNS         *resolvconf.Snapshot
+	Hosts       *hosts.Table
+	Allow       *policy.Allow
+	Interfaces  []netlinks.Interface
+	Hostname    string
 	// LinkName, unless it is the root, is the name that the responder holds. It
 	// takes the place of the host name's NAME.local, which may be another's.
 	LinkName wire.Name
@@ -41,6 +44,17 @@ type State struct {
 	Switches    Switches
 	// Discovered are servers that the link offers, for when no other is known.
 	Discovered []lookup.Server
+}
+
+// ReadAuthorities reads upstream.ca_file. A file that cannot be used leaves the
+// old ones.
+func (s *State) ReadAuthorities() error {
+	authorities, err := cafile.Read(s.Config.Upstream.CAFile)
+	if err != nil {
+		return s.Config.Errorf("upstream.ca_file", "%w", err)
+	}
+	s.Authorities = authorities
+	return nil
 }
 
 // ReadHosts reads /etc/hosts. A file that cannot be read leaves the old table.

@@ -1,0 +1,13 @@
+package daemon
+
+import (
+	"context"
+
+	"dotlocal/internal/push"
+	"dotlocal/internal/wire"
+)
+
+// dialPush opens a session with a DNS Push server of domain.
+func (d *daemon) dialPush(ctx context.Context, domain wire.Name) (*push.Client, error) {
+	return push.Dial(ctx, d.resolver, domain, d.state.Load().Config.Upstream.CAFile)
+}
