@@ -44,6 +44,11 @@ func (f Families) Group() netip.AddrPort {
 	return netip.AddrPortFrom(netip.AddrFrom16([16]byte{0: 0xff, 1: 0x02, 15: 0xfb}), Port)
 }
 
+// Routes knows the subnets that a link has besides those of this machine's addresses.
+type Routes interface {
+	OnLink(index int, addr netip.Addr) bool
+}
+
 // Link is an interface on which multicast DNS runs.
 type Link struct {
 	Index int
@@ -51,8 +56,11 @@ type Link struct {
 	MTU   int
 	// Addrs are this machine's addresses on the link, with their prefix lengths.
 	Addrs []netip.Prefix
-	// Routes are further prefixes that the link carries without a router.
-	Routes []netip.Prefix
+	// Deprecated are those of Addrs that new connections should avoid (RFC 4862
+	// section 5.5.4).
+	Deprecated []netip.Addr
+	// Routes may be nil.
+	Routes Routes
 	// Epoch changes when the link may have become another network.
 	Epoch uint64
 	// Families have a working socket. Those in OneShot have no share of port
@@ -63,7 +71,7 @@ type Link struct {
 // OnLink reports whether addr is a neighbour's (RFC 6762 section 11).
 func (l *Link) OnLink(addr netip.Addr) bool {
 	addr = addr.WithZone("")
-	return addr.IsLinkLocalUnicast() || covers(l.Addrs, addr) || covers(l.Routes, addr)
+	return addr.IsLinkLocalUnicast() || l.inSubnet(addr) || l.routed(addr)
 }
 
 // reaches reports whether a program can connect to addr on the link, given the
@@ -72,11 +80,30 @@ func (l *Link) reaches(addr netip.Addr) bool {
 	if lookup.NeedsScope(addr) {
 		return false
 	}
-	return covers(l.Addrs, addr) || l.Families&FamilyOf(addr) != 0 && covers(l.Routes, addr)
+	return l.inSubnet(addr) || l.Families&FamilyOf(addr) != 0 && l.routed(addr)
 }
 
-func covers(prefixes []netip.Prefix, addr netip.Addr) bool {
-	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(addr) })
+func (l *Link) inSubnet(addr netip.Addr) bool {
+	return slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Contains(addr) })
+}
+
+func (l *Link) routed(addr netip.Addr) bool { return l.Routes != nil && l.Routes.OnLink(l.Index, addr) }
+
+// Advertised returns the addresses to give to peers. A deprecated one is left
+// out if a preferred one of its family reaches as far.
+func (l *Link) Advertised() []netip.Addr {
+	var addrs []netip.Addr
+	for _, p := range l.Addrs {
+		addr := p.Addr()
+		replaces := func(other netip.Prefix) bool {
+			o := other.Addr()
+			return o.Is4() == addr.Is4() && !slices.Contains(l.Deprecated, o) && (addr.IsLinkLocalUnicast() || !o.IsLinkLocalUnicast())
+		}
+		if !slices.Contains(l.Deprecated, addr) || !slices.ContainsFunc(l.Addrs, replaces) {
+			addrs = append(addrs, addr)
+		}
+	}
+	return addrs
 }
 
 // MessageLimit is the largest message that needs no fragments in either family.
