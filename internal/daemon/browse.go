@@ -33,7 +33,7 @@ func (b *browser) browse(ctx context.Context, args control.BrowseArgs, send func
 		return errors.New("multicast DNS is off")
 	case route == policy.Upstream && args.Watch:
 		unicast.UsePush(func(ctx context.Context) (*push.Client, error) {
-			return push.Dial(ctx, b.resolver, args.Domain, b.state.Load().Config.Upstream.CAFile)
+			return b.dialPush(ctx, args.Domain)
 		})
 	}
 	session := browse.Browser{
