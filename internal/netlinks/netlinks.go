@@ -9,7 +9,7 @@ import (
 	"path"
 	"slices"
 
-	"github.com/jsimonetti/rtnetlink/v2"
+	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -24,6 +24,8 @@ type Interface struct {
 	Port bool
 	// Addrs leaves out addresses that are tentative or found to be duplicates.
 	Addrs []netip.Prefix
+	// Deprecated are those of Addrs whose preferred lifetime is over.
+	Deprecated []netip.Addr
 	// Epoch changes when the interface may have been moved to another network:
 	// it went down or lost an IPv4 address, however briefly.
 	Epoch uint64
@@ -31,65 +33,53 @@ type Interface struct {
 
 // List returns the interfaces, by index.
 func List() ([]Interface, error) {
-	conn, err := rtnetlink.Dial(nil)
+	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
 	if err != nil {
 		return nil, fmt.Errorf("open netlink: %w", err)
 	}
 	defer conn.Close()
-	links, err := conn.Link.List()
+	links, err := dump(conn, unix.RTM_GETLINK, unix.SizeofIfInfomsg)
 	if err != nil {
 		return nil, fmt.Errorf("list interfaces: %w", err)
 	}
-	messages, err := conn.Address.List()
+	addresses, err := dump(conn, unix.RTM_GETADDR, unix.SizeofIfAddrmsg)
 	if err != nil {
 		return nil, fmt.Errorf("list addresses: %w", err)
 	}
-	addrs := map[uint32][]netip.Prefix{}
-	for _, m := range messages {
-		if p, ok := usablePrefix(m); ok {
-			addrs[m.Index] = append(addrs[m.Index], p)
+	return assemble(links, addresses), nil
+}
+
+func dump(conn *netlink.Conn, request netlink.HeaderType, headerSize int) ([]netlink.Message, error) {
+	return conn.Execute(netlink.Message{
+		Header: netlink.Header{Type: request, Flags: netlink.Request | netlink.Dump},
+		Data:   make([]byte, headerSize),
+	})
+}
+
+// assemble skips a message that it cannot read, so that it costs only itself.
+func assemble(links, addresses []netlink.Message) []Interface {
+	byIndex := map[int][]address{}
+	for _, m := range addresses {
+		if a, ok := parseAddress(m.Data); ok && a.usable() {
+			byIndex[a.index] = append(byIndex[a.index], a)
 		}
 	}
 	var list []Interface
 	for _, m := range links {
-		a := m.Attributes
-		if a == nil {
+		i, ok := parseLink(m.Data)
+		if !ok {
 			continue
 		}
-		i := Interface{
-			Index: int(m.Index), Name: a.Name, MTU: int(a.MTU), Addrs: addrs[m.Index],
-			Up:           isUp(m.Flags),
-			Loopback:     m.Flags&unix.IFF_LOOPBACK != 0,
-			Multicast:    m.Flags&unix.IFF_MULTICAST != 0,
-			PointToPoint: m.Flags&unix.IFF_POINTOPOINT != 0,
-			Port:         a.Info != nil && a.Info.SlaveKind != "" && a.Info.SlaveKind != "vrf",
-		}
-		if a.CarrierChanges != nil {
-			i.Epoch = uint64(*a.CarrierChanges)
+		for _, a := range byIndex[i.Index] {
+			i.Addrs = append(i.Addrs, a.prefix)
+			if a.flags&unix.IFA_F_DEPRECATED != 0 {
+				i.Deprecated = append(i.Deprecated, a.prefix.Addr())
+			}
 		}
 		list = append(list, i)
 	}
 	slices.SortFunc(list, func(a, b Interface) int { return cmp.Compare(a.Index, b.Index) })
-	return list, nil
-}
-
-// isUp reads the carrier itself, as IFF_RUNNING can lag it by a second.
-func isUp(flags uint32) bool {
-	return flags&(unix.IFF_UP|unix.IFF_LOWER_UP) == unix.IFF_UP|unix.IFF_LOWER_UP
-}
-
-func usablePrefix(m rtnetlink.AddressMessage) (netip.Prefix, bool) {
-	if m.Attributes == nil {
-		return netip.Prefix{}, false
-	}
-	// On a point-to-point link Address is the peer's.
-	ip := m.Attributes.Local
-	if ip == nil {
-		ip = m.Attributes.Address
-	}
-	tentative := m.Flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_OPTIMISTIC) == unix.IFA_F_TENTATIVE
-	p := netip.PrefixFrom(addrOf(ip), int(m.PrefixLength))
-	return p, p.IsValid() && !tentative && m.Flags&unix.IFA_F_DADFAILED == 0
+	return list
 }
 
 func addrOf(ip net.IP) netip.Addr {

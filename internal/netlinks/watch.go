@@ -10,7 +10,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/jsimonetti/rtnetlink/v2"
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -24,7 +23,7 @@ const (
 
 // Watcher follows the interfaces.
 type Watcher struct {
-	events   *rtnetlink.Conn
+	events   *netlink.Conn
 	changedC chan struct{}
 
 	mu sync.Mutex
@@ -36,7 +35,7 @@ type Watcher struct {
 
 // NewWatcher subscribes to changes, so that none after its return is missed.
 func NewWatcher() (*Watcher, error) {
-	events, err := rtnetlink.Dial(&netlink.Config{Groups: unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR})
+	events, err := netlink.Dial(unix.NETLINK_ROUTE, &netlink.Config{Groups: unix.RTMGRP_LINK | unix.RTMGRP_IPV4_IFADDR | unix.RTMGRP_IPV6_IFADDR})
 	if err != nil {
 		return nil, fmt.Errorf("subscribe to netlink: %w", err)
 	}
@@ -94,21 +93,14 @@ func (w *Watcher) Close() { _ = w.events.Close() }
 
 func (w *Watcher) read(ctx context.Context) {
 	for ctx.Err() == nil {
-		messages, raw, err := w.events.Receive()
+		messages, err := w.events.Receive()
 		w.mu.Lock()
 		if err != nil {
 			w.overruns++
 		}
-		for i, m := range messages {
-			switch m := m.(type) {
-			case *rtnetlink.LinkMessage:
-				if !isUp(m.Flags) {
-					w.breaks[int(m.Index)]++
-				}
-			case *rtnetlink.AddressMessage:
-				if raw[i].Header.Type == unix.RTM_DELADDR && m.Family == unix.AF_INET {
-					w.breaks[int(m.Index)]++
-				}
+		for _, m := range messages {
+			if index, ok := brokenLink(m); ok {
+				w.breaks[index]++
 			}
 		}
 		w.mu.Unlock()
@@ -117,4 +109,18 @@ func (w *Watcher) read(ctx context.Context) {
 		default:
 		}
 	}
+}
+
+// brokenLink returns the interface that an event shows to have gone down or lost
+// an IPv4 address.
+func brokenLink(m netlink.Message) (index int, ok bool) {
+	switch m.Header.Type {
+	case unix.RTM_NEWLINK, unix.RTM_DELLINK:
+		i, ok := parseLink(m.Data)
+		return i.Index, ok && !i.Up
+	case unix.RTM_DELADDR:
+		a, ok := parseAddress(m.Data)
+		return a.index, ok && a.prefix.Addr().Is4()
+	}
+	return 0, false
 }
