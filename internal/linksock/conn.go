@@ -18,6 +18,8 @@ type Conn struct {
 	file *os.File
 	raw  syscall.RawConn
 	v4   bool
+	// wants, if not nil, does the filtering that the kernel would not.
+	wants func(Datagram) bool
 }
 
 // Datagram is a received packet. Addresses have no zone.
@@ -57,7 +59,9 @@ func (c *Conn) Serve(handle func(Datagram)) {
 	// handle runs outside Read, so that Close does not wait for it.
 	for c.raw.Read(receive) == nil {
 		if buf != nil {
-			handle(d)
+			if c.wants == nil || c.wants(d) {
+				handle(d)
+			}
 			buffers.Put(buf)
 			buf, d = nil, Datagram{}
 		}

@@ -52,7 +52,6 @@ func open(local netip.AddrPort, index int, shared bool, join func(fd int) error)
 		{unix.IPPROTO_IPV6, unix.IPV6_RECVHOPLIMIT, 1},
 		{unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_HOPS, hopLimit},
 		{unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS, hopLimit},
-		{unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_ALL, 0},
 	}
 	if local.Addr().Is4() {
 		family, options = unix.AF_INET, []option{
@@ -60,7 +59,6 @@ func open(local netip.AddrPort, index int, shared bool, join func(fd int) error)
 			{unix.IPPROTO_IP, unix.IP_RECVTTL, 1},
 			{unix.IPPROTO_IP, unix.IP_MULTICAST_TTL, hopLimit},
 			{unix.IPPROTO_IP, unix.IP_TTL, hopLimit},
-			{unix.IPPROTO_IP, unix.IP_MULTICAST_ALL, 0},
 		}
 	}
 	options = append(options, option{unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer})
@@ -75,6 +73,14 @@ func open(local netip.AddrPort, index int, shared bool, join func(fd int) error)
 	}
 	file := os.NewFile(uintptr(fd), local.String())
 	c := &Conn{file: file, v4: family == unix.AF_INET}
+	if !refuseOthersGroups(fd, c.v4) {
+		c.wants = func(d Datagram) bool {
+			if local.Addr().IsMulticast() {
+				return d.Link == index
+			}
+			return !d.Dest.IsMulticast()
+		}
+	}
 	err = setOptions(fd, options)
 	if err == nil {
 		err = unix.Bind(fd, sockaddr(local, index))
@@ -92,11 +98,18 @@ func open(local netip.AddrPort, index int, shared bool, join func(fd int) error)
 	return c, nil
 }
 
+// refuseOthersGroups tries to keep out the multicast that other sockets have joined.
+// IPV6_MULTICAST_ALL came with Linux 4.20, and emulated kernels may lack both.
+func refuseOthersGroups(fd int, v4 bool) bool {
+	if v4 {
+		return unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MULTICAST_ALL, 0) == nil
+	}
+	return unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_ALL, 0) == nil
+}
+
 func setOptions(fd int, options []option) error {
 	for _, o := range options {
-		// IPV6_MULTICAST_ALL came with Linux 4.20.
-		optional := o.level == unix.IPPROTO_IPV6 && o.name == unix.IPV6_MULTICAST_ALL
-		if err := unix.SetsockoptInt(fd, o.level, o.name, o.value); err != nil && !optional {
+		if err := unix.SetsockoptInt(fd, o.level, o.name, o.value); err != nil {
 			return err
 		}
 	}
