@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"dotlocal/internal/lookup"
+	"dotlocal/internal/wire"
 )
 
 const (
@@ -122,4 +123,16 @@ func (c *Config) checkRoutes() error {
 		}
 	}
 	return nil
+}
+
+// Warnings names the settings that can never take effect. They do no harm, so
+// the configuration is valid with them.
+func (c *Config) Warnings() error {
+	var errs []error
+	for i, r := range c.Routes {
+		if r.Domain.Under(wire.MustName("localhost")) || r.Domain.Equal(wire.MustName("_gateway")) {
+			errs = append(errs, c.Errorf(Key("route", i, "domain"), "the route is ignored, as this machine always answers for %s itself", r.Domain.Short()))
+		}
+	}
+	return errors.Join(errs...)
 }

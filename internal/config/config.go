@@ -28,6 +28,9 @@ type Config struct {
 
 	// Files lists the files that were read.
 	Files []string
+	// main is the main file, which need not exist.
+	main    string
+	sources []Source
 	// origins maps a key's path, such as "route[1].domain", to where it was set.
 	origins map[string]Origin
 }
@@ -119,6 +122,7 @@ func Default() *Config {
 		Policy:   Policy{SingleLabel: policy.SingleLabelUpstream},
 		MDNS:     MDNS{Enabled: true, Timeout: Duration{1500 * time.Millisecond}, QueryRate: 20},
 		Log:      Log{Level: "info", Format: "text"},
+		main:     DefaultPath,
 		origins:  map[string]Origin{},
 	}
 }

@@ -34,7 +34,7 @@ func TestSampleShowsTheDefaults(t *testing.T) {
 	sample := readFile(t, "sample.toml")
 	for _, text := range []string{sample, regexp.MustCompile(`(?m)^#(\w)`).ReplaceAllString(sample, "$1")} {
 		c := parse(t, text)
-		c.Files, c.origins = nil, map[string]Origin{}
+		c.Files, c.main, c.sources, c.origins = nil, DefaultPath, nil, map[string]Origin{}
 		if !reflect.DeepEqual(c, Default()) {
 			t.Errorf("got %+v\nwant %+v", c, Default())
 		}
@@ -145,4 +145,31 @@ func FuzzParse(f *testing.F) {
 			t.Errorf("error: %q", message)
 		}
 	})
+}
+
+func TestACommentMayHoldAnyByte(t *testing.T) {
+	for _, bad := range []string{"\xfc", "\x00", "\x1b", "\x7f", "\xe2\x80", "\xed\xa0\x80"} {
+		c, err := Parse("f", "# B"+bad+"ro\n[upstream] # "+bad+"\nservers = [ # "+bad+"\n\"tls://192.0.2.1#dns.example\"] #"+bad)
+		if err != nil || len(c.Upstream.Servers) != 1 || c.Origin("upstream.servers").Line != 3 {
+			t.Errorf("%q in comments: %v", bad, err)
+		}
+		// Skipping such a line could send names to the wrong servers.
+		for _, line := range []string{`ca_file = "/etc/#` + bad + `"`, "ca_file = '" + bad + "'", bad + "cache_mb = 1", "cache_mb = 1" + bad} {
+			if _, err := Parse("f", "[upstream]\n"+line+"\n"); err == nil || !strings.HasPrefix(err.Error(), "f:2: ") || !strings.HasSuffix(err.Error(), badByteAdvice) {
+				t.Errorf("%q: %v", line, err)
+			}
+		}
+	}
+}
+
+func TestARouteThatCannotTakeEffectIsAWarning(t *testing.T) {
+	for domain, ignored := range map[string]bool{"localhost": true, "App.LocalHost.": true, "_gateway": true, "onion": false, "invalid": false, "localhost.example": false} {
+		c, err := Parse("f", "[[route]]\ndomain = '"+domain+"'\n")
+		if err != nil {
+			t.Fatal(err)
+		}
+		if err := c.Warnings(); (err != nil) != ignored || ignored && !strings.HasPrefix(err.Error(), "f:2: route.domain: the route is ignored") {
+			t.Errorf("%s: %v", domain, err)
+		}
+	}
 }

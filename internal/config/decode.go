@@ -57,6 +57,10 @@ func (d *decoder) value(dst reflect.Value, oneOf string, value any, at place) {
 	d.config.origins[at.merged] = nearest(d.lines, at.written)
 	switch v := value.(type) {
 	case string:
+		if strings.ContainsRune(v, badByte) {
+			d.fail(at, badByteAdvice)
+			return
+		}
 		if d.text(dst, oneOf, strings.TrimSpace(v), at) {
 			return
 		}

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 )
@@ -24,6 +25,10 @@ func Key(array string, i int, key string) string { return fmt.Sprintf("%s[%d].%s
 
 // Origin returns where a key, such as "mdns.timeout", was set.
 func (c *Config) Origin(key string) Origin { return c.origins[key] }
+
+// FileFor returns the file in which to change a key: the one that set it, or else
+// the main one.
+func (c *Config) FileFor(key string) string { return cmp.Or(c.origins[key].File, c.main) }
 
 // nearest returns the origin of path or else of the closest thing around it.
 func nearest(origins map[string]Origin, path string) Origin {

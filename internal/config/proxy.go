@@ -77,14 +77,14 @@ func (p *Proxy) Zones() []wire.Name {
 		zones = append(zones, p.HostDomain)
 	}
 	for _, s := range p.Reverse {
-		zones = append(zones, reverseZones(s.Prefix)...)
+		zones = append(zones, ReverseZones(s.Prefix)...)
 	}
 	return zones
 }
 
-// reverseZones covers a prefix exactly. A label stands for a whole octet or
+// ReverseZones covers a prefix exactly. A label stands for a whole octet or
 // nibble, so a prefix that ends inside one takes a zone for each of its values.
-func reverseZones(p netip.Prefix) []wire.Name {
+func ReverseZones(p netip.Prefix) []wire.Name {
 	labelBits := 4
 	if p.Addr().Is4() {
 		labelBits = 8

@@ -182,7 +182,7 @@ func (c *Config) checkProxyZones() error {
 		}
 		for j, s := range p.Reverse {
 			key := element(Key("proxy", i, "reverse"), j)
-			for _, zone := range reverseZones(s.Prefix) {
+			for _, zone := range ReverseZones(s.Prefix) {
 				list = append(list, claim{zone, key})
 			}
 			if len(list) > maxReverseZones+2*(i+1) {

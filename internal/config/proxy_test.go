@@ -85,7 +85,7 @@ func TestReverseZonesCoverAPrefixExactly(t *testing.T) {
 		"2001:db8::/31":      "[8.b.d.0.1.0.0.2.ip6.arpa. 9.b.d.0.1.0.0.2.ip6.arpa.]",
 		"2001:db8:e000::/35": "[e.8.b.d.0.1.0.0.2.ip6.arpa. f.8.b.d.0.1.0.0.2.ip6.arpa.]",
 	} {
-		if got := fmt.Sprint(reverseZones(netip.MustParsePrefix(prefix))); got != want {
+		if got := fmt.Sprint(ReverseZones(netip.MustParsePrefix(prefix))); got != want {
 			t.Errorf("%s: %s, want %s", prefix, got, want)
 		}
 	}

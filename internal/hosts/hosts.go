@@ -10,6 +10,7 @@ import (
 	"sort"
 	"strings"
 
+	"dotlocal/internal/textfile"
 	"dotlocal/internal/wire"
 )
 
@@ -40,10 +41,11 @@ type entry struct {
 func Parse(path, text string) (*Table, error) {
 	t := &Table{reverse: map[netip.Addr]wire.Name{}}
 	var names strings.Builder
-	var errs []error
+	text, err := textfile.CutNULs(path, text)
+	errs := []error{err}
 	number := 0
 	problem := func(format string, word string) {
-		if len(errs) < maxProblems {
+		if len(errs) <= maxProblems {
 			errs = append(errs, fmt.Errorf("%s:%d: "+format, path, number, word))
 		}
 	}

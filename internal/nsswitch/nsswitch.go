@@ -14,6 +14,7 @@ import (
 	"syscall"
 
 	"dotlocal/internal/rootpath"
+	"dotlocal/internal/textfile"
 )
 
 const (
@@ -131,8 +132,8 @@ func readFile(root, path string) ([]byte, error) {
 func Parse(data []byte) *Hosts {
 	defaults := [TryAgain + 1]bool{Success: true}
 	h := &Hosts{Sources: []Source{{Name: "files", stops: defaults}, {Name: "dns", stops: defaults}}}
-	if i := bytes.IndexByte(data, 0); i >= 0 {
-		h.fatal(1+bytes.Count(data[:i], []byte("\n")), "the file has NUL bytes, as UTF-16 does, and glibc cannot read it; save it as UTF-8")
+	if textfile.IsUTF16(data) || bytes.HasPrefix(data, []byte("\x00\x00\xfe\xff")) {
+		h.fatal(1, "the file has NUL bytes, as UTF-16 does, and glibc cannot read it; save it as UTF-8")
 		return h
 	}
 	if bytes.Contains(bytes.TrimSpace(data), []byte("\r")) && !bytes.Contains(data, []byte("\n")) {
@@ -153,7 +154,8 @@ func (h *Hosts) fatal(line int, format string, args ...any) {
 }
 
 func (h *Hosts) parseLine(number, offset int, line string) {
-	code, comment, _ := strings.Cut(line, "#")
+	visible, hidden := textfile.CutNUL(line)
+	code, comment, _ := strings.Cut(visible, "#")
 	rest := strings.TrimLeft(code, blanks)
 	database := rest[:wordLen(rest, ":")]
 	rest = rest[len(database):]
@@ -186,6 +188,9 @@ func (h *Hosts) parseLine(number, offset int, line string) {
 	}
 	if strings.TrimSpace(comment) != "" {
 		note("since 2.33 glibc takes the words after # for modules; move the comment to a line of its own")
+	}
+	if hidden {
+		note(textfile.ErrNUL.Error() + "; remove it")
 	}
 	if !strings.HasSuffix(line, "\n") {
 		note("since 2.33 glibc drops a last line that has no newline; add one")

@@ -4,6 +4,7 @@ package system
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"net/netip"
 	"os"
@@ -25,6 +26,9 @@ const (
 	AllowPath    = "/etc/mdns.allow"
 	maxAllowSize = 64 << 10
 )
+
+// ErrUnread marks the fault of a whole file, as against that of a line.
+var ErrUnread = errors.New("none of the file was read")
 
 // State is the machine at one moment. Its parts are replaced, never changed.
 type State struct {
@@ -61,7 +65,7 @@ func (s *State) ReadAuthorities() error {
 func (s *State) ReadHosts() error {
 	text, err := textfile.Read(hosts.Path, hosts.MaxSize)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
+		return fmt.Errorf("%w; %w", err, ErrUnread)
 	}
 	s.Hosts, err = hosts.Parse(hosts.Path, text)
 	return err
@@ -72,13 +76,14 @@ func (s *State) ReadHosts() error {
 func (s *State) ReadAllow() error {
 	s.Allow = nil
 	text, err := textfile.Read(AllowPath, maxAllowSize)
-	if err == nil {
-		s.Allow, err = policy.ParseAllow(AllowPath, text)
-	}
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
+	} else if err != nil {
+		return fmt.Errorf("%w; %w", err, ErrUnread)
 	}
-	return err
+	text, cutErr := textfile.CutNULs(AllowPath, text)
+	s.Allow, err = policy.ParseAllow(AllowPath, text)
+	return errors.Join(cutErr, err)
 }
 
 // ReadHostname reads the machine's name.

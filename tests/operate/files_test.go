@@ -36,6 +36,8 @@ func TestFilesAsPeopleSaveThemReadLikeCleanOnes(t *testing.T) {
 		"CR":                strings.NewReplacer("\n", "\r").Replace,
 		"tabs and spaces":   strings.NewReplacer(" ", "\t", "\n", "  \n \n\t").Replace,
 		"comments":          strings.NewReplacer("\n", " # why\n").Replace,
+		"NUL in comments":   func(s string) string { return "#\x00\n" + strings.ReplaceAll(s, "\n", " # a\x00b\n") },
+		"Latin-1":           strings.NewReplacer("ü", "\xfc", "ä", "\xe4").Replace,
 		"upper case":        strings.ToUpper,
 		"no final newline":  strings.TrimSpace,
 	} {
@@ -74,7 +76,7 @@ func TestABadConfigurationNamesFileLineAndCause(t *testing.T) {
 		"[policy]\nsingle_label = \"none.\"\n":      `did you mean "none"?`,
 		"[policy]\nsingle_label = “none”\n":         "use straight quotes",
 		"[upstream]\ncache_mb =\u00a016\n":          "no-break space",
-		"# B\xfcro\n":                               "save the file as UTF-8",
+		"[[route]]\ndomain = \"b\xfcro\"\n":         "save the file as UTF-8",
 		"[route]\ndomain = \"a\"\n":                 ":1: route: must be an array of tables, each written [[route]]",
 		"[upstream]\nca_file = \"/etc/hosts\"\n":    ":2: upstream.ca_file",
 		"[metrics]\nlisten = \"9153\"\n":            ":2: metrics.listen",
@@ -109,5 +111,25 @@ func TestBadLinesInOtherFilesAreWarnings(t *testing.T) {
 	h.expect(0, "reload", warnings...)
 	h.expect(0, "query first", "192.0.2.9")
 	h.WriteFile("/etc/hosts", "192.0.2.9 fir\x00st\n")
-	h.expect(0, "check-config", "/etc/hosts", "line 1 has a NUL byte")
+	h.expect(0, "check-config", "/etc/hosts", "/etc/hosts:1: a NUL byte")
+}
+
+func TestNULBytesAreReadAsGlibcReadsThem(t *testing.T) {
+	t.Parallel()
+	h := newHome(t)
+	h.WriteFile("/etc/hosts", "# a\x00b\n192.0.2.9 kept\x00 hidden\n\x00\x00192.0.2.10 lost\n192.0.2.11 last\n")
+	h.WriteFile("/etc/nsswitch.conf", "# a\x00b\nhosts: files\x00 dns\n")
+	h.SetResolvConf("# a\x00b", "nameserver 127.0.0.53", "search example.com")
+	h.start("")
+	for name, want := range map[string]bool{"kept": true, "hidden": false, "lost": false, "last": true} {
+		glibc, ours := h.Run("getent", "ahostsv4", name).Code == 0, len(h.Ask(name+".", dns.TypeA).Answer) > 0
+		if glibc != want || ours != want {
+			t.Errorf("%s: glibc finds it: %t, the stub: %t, want %t", name, glibc, ours, want)
+		}
+	}
+	h.expect(0, "query nas", "198.51.100.8")
+	if h.Run("getent", "ahostsv4", "www.example.com").Code == 0 {
+		t.Error("glibc has read the hosts line past its NUL")
+	}
+	h.expect(exitFailure, "doctor", "nsswitch.conf:2: a NUL byte", "No source on the hosts line asks DNS")
 }
