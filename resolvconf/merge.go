@@ -13,17 +13,28 @@ import (
 
 func (s *source) hasDefaults() bool { return len(s.Servers) > 0 && (s.Exclusive || !s.Private) }
 
-func (s *source) isVPN() bool { return s.rank == rankVPN || s.rank == rankSplitVPN }
+func (s *source) isVPN() bool { return s.vpn }
+
+// keepsItsNames reports whether the domains and subnets of s are for its own
+// servers alone.
+func (s *source) keepsItsNames() bool {
+	return len(s.Servers) > 0 && (s.vpn || s.Private || s.Exclusive)
+}
 
 func (l *loader) merge() *Snapshot {
 	slices.SortStableFunc(l.sources, func(a, b *source) int {
-		return cmp.Or(cmp.Compare(a.rank, b.rank), lastIf(a.Deprecated)-lastIf(b.Deprecated), cmp.Compare(a.Metric, b.Metric))
+		return cmp.Or(cmp.Compare(a.rank, b.rank), lastIf(a.Deprecated)-lastIf(b.Deprecated), cmp.Compare(a.Metric, b.Metric), a.order-b.order)
 	})
-	snap := &Snapshot{Ndots: 1, Bypassed: l.bypassed}
+	snap := &Snapshot{Ndots: 1, Bypassed: l.bypassed, Front: l.front, TLS: l.tls}
 	active := l.active()
 	l.mergeServers(snap, active)
 	l.mergeDomains(snap, active)
 	l.mergeOptions(snap, active)
+	for _, s := range l.sources {
+		if s.keepsItsNames() && (s.link != "" || s.index != 0) {
+			snap.Tunnels = append(snap.Tunnels, Tunnel{Name: s.link, Index: s.index, Servers: s.Servers, Source: s.path})
+		}
+	}
 	snap.Warnings = l.warnings
 	return snap
 }
@@ -42,8 +53,9 @@ func (l *loader) hasServers(ranks ...rank) bool {
 
 // active returns the sources that are in force, in order.
 func (l *loader) active() []*source {
-	foreign, static, link := l.hasServers(rankSystem), l.hasServers(rankStatic), l.hasServers(rankLink)
-	vpn := l.hasServers(rankVPN, rankSplitVPN)
+	foreign, static := l.hasServers(rankSystem), l.hasServers(rankStatic)
+	link := slices.ContainsFunc(l.sources, func(s *source) bool { return s.rank == rankLink && s.hasDefaults() && !s.vpn })
+	uplink := slices.ContainsFunc(l.sources, func(s *source) bool { return strings.HasSuffix(s.link, ".pppd") && s.hasDefaults() })
 	return slices.DeleteFunc(slices.Clone(l.sources), func(s *source) bool {
 		switch {
 		case foreign:
@@ -51,9 +63,9 @@ func (l *loader) active() []*source {
 			return s.rank != rankSystem && !s.handed
 		case s.rank == rankOriginal:
 			// A generated file is only an old copy of what the others say.
-			return static || link || s.Generated && vpn
+			return static || link || s.Generated && uplink
 		default:
-			return s.rank == rankLink && static && !s.Private
+			return s.rank == rankLink && static && !s.Private && !s.vpn
 		}
 	})
 }
@@ -135,7 +147,7 @@ func (l *loader) route(domain *Domain, active []*source) {
 	claims := func(s *source) bool {
 		return len(s.Servers) > 0 && (slices.Contains(s.Search, domain.Name) || slices.Contains(s.RouteOnly, domain.Name))
 	}
-	tunnelled := func(s *source) bool { return claims(s) && (s.isVPN() || s.Private || s.Exclusive) }
+	tunnelled := func(s *source) bool { return claims(s) && s.keepsItsNames() }
 	candidates, serves := active, claims
 	if slices.ContainsFunc(l.sources, tunnelled) {
 		candidates, serves = l.sources, tunnelled

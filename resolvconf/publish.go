@@ -6,64 +6,73 @@ import (
 	"io/fs"
 	"net/netip"
 	"os"
-	"path/filepath"
 
-	"github.com/google/renameio/v2"
 	"golang.org/x/sys/unix"
 
 	"dotlocal/internal/resolvfile"
 	"dotlocal/internal/rootpath"
-	"dotlocal/internal/textfile"
 )
+
+// Prepare, called as root, gives the directory of the generated files to the
+// owner of /run/dotlocal, so that Publish works without privilege. Like
+// Publish, it does nothing where the files are another program's.
+func (sys System) Prepare() error {
+	if !sys.publishes() || os.Geteuid() != 0 {
+		return nil
+	}
+	if err := resolvfile.HandOver(sys.Root); err != nil {
+		return fmt.Errorf("prepare %s: %w", resolvfile.RunDir, err)
+	}
+	return nil
+}
 
 // Publish brings the generated files up to date: the one that an installed
 // /etc/resolv.conf links to, which carries snap's search list and options, and
-// the one from which container engines take the real servers, here upstreams.
+// the one from which container engines take the real servers, here upstreams,
+// less those that must not be asked in the clear.
 //
 // It does nothing unless IsSelf claims 127.0.0.53:53, and it never replaces a
-// file that another program wrote or edited. Called as root, it first gives
-// the files' directory to the owner of /run/dotlocal, so that later calls work
-// without privilege.
+// file that another program wrote or edited. It calls Prepare first.
 func (sys System) Publish(snap *Snapshot, upstreams []netip.AddrPort) error {
-	if sys.IsSelf == nil || !sys.IsSelf(resolvfile.Stub) {
-		return nil
-	}
-	dir, err := rootpath.Follow(sys.Root, resolvfile.RunDir)
-	if err != nil {
+	if err := sys.Prepare(); err != nil || !sys.publishes() {
 		return err
 	}
-	stubPath := filepath.Join(dir, filepath.Base(resolvfile.StubFile))
-	upstreamsPath := filepath.Join(dir, filepath.Base(resolvfile.UpstreamsFile))
-	if _, ours := readGenerated(upstreamsPath); !ours {
-		return nil // systemd-resolved's directory
+	if dir, err := rootpath.Follow(sys.Root, resolvfile.RunDir); err != nil || unix.Access(dir, unix.W_OK) != nil {
+		return err // If nobody gave it to us, nothing relies on the files.
 	}
-	if os.Geteuid() == 0 {
-		if err := resolvfile.HandOver(sys.Root); err != nil {
-			return fmt.Errorf("prepare %s: %w", resolvfile.RunDir, err)
-		}
+	forContainers := resolvfile.File{Servers: snap.InTheClear(upstreams), Search: snap.Search(), Options: snap.options, Sortlist: snap.sortlist}
+	if snap.Front != "" && snap.Behind != nil {
+		// The front adds the stub file's search list to its own. If that came
+		// back here, no domain would ever leave it.
+		snap = snap.Behind
 	}
-	if unix.Access(dir, unix.W_OK) != nil {
-		return nil //nolint:nilerr // Nobody gave it to us, so nothing relies on the files.
+	forStub := resolvfile.File{Search: snap.Search(), Options: snap.stubOptions(), Sortlist: snap.sortlist}
+	return errors.Join(sys.update(resolvfile.StubFile, forStub.StubText()), sys.update(resolvfile.UpstreamsFile, forContainers.UpstreamsText()))
+}
+
+// publishes is false, among other cases, in systemd-resolved's directory.
+func (sys System) publishes() bool {
+	if sys.IsSelf == nil || !sys.IsSelf(resolvfile.Stub) {
+		return false
 	}
-	file := resolvfile.File{Servers: upstreams, Search: snap.Search(), Options: snap.options, Sortlist: snap.sortlist}
-	forStub := file
-	forStub.Options = snap.stubOptions()
-	return errors.Join(update(stubPath, forStub.StubText()), update(upstreamsPath, file.UpstreamsText()))
+	_, _, ours := sys.readGenerated(resolvfile.UpstreamsFile)
+	return ours
 }
 
 // readGenerated reports whether path is absent or an unedited file of ours.
-func readGenerated(path string) (text string, ours bool) {
-	info, err := os.Lstat(path)
-	if err != nil || !info.Mode().IsRegular() {
-		return "", errors.Is(err, fs.ErrNotExist)
+func (sys System) readGenerated(path string) (name, text string, ours bool) {
+	name, err := rootpath.Entry(sys.Root, path)
+	if err != nil {
+		return "", "", false
 	}
-	text, _ = textfile.Read(path, resolvfile.MaxSize)
-	return text, resolvfile.IsOurs(text)
+	data, err := rootpath.ReadPublic(name, resolvfile.MaxSize)
+	return name, string(data), errors.Is(err, fs.ErrNotExist) || resolvfile.IsOurs(string(data))
 }
 
-func update(path, text string) error {
-	if old, ours := readGenerated(path); !ours || old == text {
+func (sys System) update(path, text string) error {
+	name, old, ours := sys.readGenerated(path)
+	if !ours || old == text {
 		return nil
 	}
-	return renameio.WriteFile(path, []byte(text), 0o644, renameio.WithTempDir(filepath.Dir(path)), renameio.WithStaticPermissions(0o644))
+	return resolvfile.Replace(name, text)
 }

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"path/filepath"
 	"reflect"
+	"slices"
 
 	"dotlocal/internal/resolvfile"
 )
@@ -45,6 +46,18 @@ type Snapshot struct {
 	Source, Reason string
 	// Bypassed says that /etc/resolv.conf sends programs elsewhere first.
 	Bypassed bool
+	// Front names the resolver, such as Tailscale, that has put itself in
+	// /etc/resolv.conf and is known to forward to the stub. It is mostly "".
+	Front string
+	// Behind is what would be in force without the file of the first server,
+	// for the questions that this server sends back to the stub. It is nil if
+	// that file is the network's own, or if no other has a server.
+	Behind *Snapshot
+	// TLS holds the servers, here and in Domains and Tunnels, that must not be
+	// asked in the clear, and how to ask each instead.
+	TLS map[netip.AddrPort]TLSServer
+	// Tunnels are the links whose servers know the reverse names of their subnets.
+	Tunnels []Tunnel
 	// Warnings lists what was skipped.
 	Warnings []Warning
 
@@ -61,6 +74,25 @@ type Domain struct {
 	RouteOnly bool
 	// Source is the file that gave Servers, or else the one that gave Name.
 	Source string
+}
+
+// A TLSServer takes DNS over TLS.
+type TLSServer struct {
+	Addr netip.AddrPort
+	// Name is the one that its certificate must bear. If it is empty, the
+	// certificate must bear the address.
+	Name string
+}
+
+// A Tunnel is a VPN, or another link whose servers have names of their own.
+type Tunnel struct {
+	// Name is what resolvconf(8) was given: mostly the interface's name, with
+	// other words joined to it by dots. If it is empty, Index is the interface's.
+	Name  string
+	Index int
+	// Servers came with it, in the file Source.
+	Servers []netip.AddrPort
+	Source  string
 }
 
 // A Warning is a line that was skipped, or a whole file if Line is 0.
@@ -89,6 +121,14 @@ func (s *Snapshot) Search() []string {
 	return names
 }
 
+// InTheClear returns those of servers that are not in TLS.
+func (s *Snapshot) InTheClear(servers []netip.AddrPort) []netip.AddrPort {
+	return slices.DeleteFunc(slices.Clone(servers), func(server netip.AddrPort) bool {
+		_, encrypted := s.TLS[server]
+		return encrypted
+	})
+}
+
 // Equal reports whether nothing differs. Files are often rewritten unchanged.
 func (s *Snapshot) Equal(other *Snapshot) bool { return reflect.DeepEqual(s, other) }
 
@@ -97,7 +137,9 @@ func (s *Snapshot) Equal(other *Snapshot) bool { return reflect.DeepEqual(s, oth
 func (sys System) Load() *Snapshot {
 	l := loader{System: sys}
 	l.loadAll()
-	return l.merge()
+	snap := l.merge()
+	snap.Behind = l.behind(snap)
+	return snap
 }
 
 // Paths returns the files and directories to watch: Load's result depends on
@@ -106,6 +148,9 @@ func (sys System) Paths() []string {
 	paths := []string{
 		resolvfile.System, resolvfile.Static, resolvfile.Original, resolvfile.FragmentDir,
 		networkManagerUpstreams, networkManagerResolvConf, networkdLinks, networkdState,
+	}
+	for _, front := range resolvfile.Fronts {
+		paths = append(paths, front.Aside)
 	}
 	for _, store := range fragmentStores {
 		paths = append(paths, store.dir)

@@ -110,7 +110,7 @@ func (c *resolvconfCall) put(cmd *cobra.Command, name string) error {
 	if err != nil {
 		return fmt.Errorf("standard input: %w", err)
 	}
-	file := resolvfile.Parse(text)
+	file := resolvfile.ParseFragment(text)
 	for _, problem := range file.Problems {
 		cmd.PrintErrf("dotlocal: standard input, line %d: %s\n", problem.Line, problem.Text)
 	}

@@ -10,8 +10,6 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/google/renameio/v2"
-
 	"dotlocal/internal/resolvfile"
 	"dotlocal/internal/rootpath"
 	"dotlocal/internal/textfile"
@@ -50,8 +48,7 @@ func (s Store) Put(f Fragment) error {
 	if _, err := os.Stat(path); err != nil && len(entries) >= maxFragments {
 		return fmt.Errorf("%s already holds the limit of %d interfaces", s.dir(), maxFragments)
 	}
-	return renameio.WriteFile(path, []byte(resolvfile.JoinFragment(f.Flags, f.Text)), 0o644,
-		renameio.WithTempDir(s.dir()), renameio.WithStaticPermissions(0o644))
+	return resolvfile.Replace(path, resolvfile.JoinFragment(f.Flags, f.Text))
 }
 
 // List returns the fragments whose names match a shell pattern.

@@ -60,7 +60,7 @@ func FuzzParse(f *testing.F) {
 	f.Add(JoinFragment(Flags{Metric: 3, Private: true}, "search a"))
 	f.Fuzz(func(t *testing.T, text string) {
 		SplitFragment(text)
-		link, _ := ParseNetworkd(text)
+		link := &ParseLink(text).File
 		if p := Parse(link.Text()).Problems; len(p) > 0 {
 			t.Fatalf("%q is written with problems: %v", text, p)
 		}

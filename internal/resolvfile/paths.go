@@ -1,13 +1,6 @@
 package resolvfile
 
-import (
-	"net/netip"
-	"os"
-	"path/filepath"
-	"syscall"
-
-	"dotlocal/internal/rootpath"
-)
+import "net/netip"
 
 // The files that dotlocal itself writes or owns.
 const (
@@ -40,16 +33,3 @@ const (
 
 // Stub is the address that an installed resolv.conf names.
 var Stub = netip.MustParseAddrPort("127.0.0.53:53")
-
-// HandOver makes RunDir and gives it to the owner of DaemonDir, if any.
-func HandOver(root string) error {
-	dir, err := rootpath.Follow(root, RunDir)
-	if err == nil {
-		err = rootpath.MkdirAll(dir)
-	}
-	if info, statErr := os.Stat(filepath.Join(root, DaemonDir)); err == nil && statErr == nil {
-		owner := info.Sys().(*syscall.Stat_t)
-		err = os.Lchown(dir, int(owner.Uid), int(owner.Gid))
-	}
-	return err
-}
