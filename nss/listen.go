@@ -8,6 +8,8 @@ import (
 	"os"
 	"path/filepath"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 )
 
 // ErrInUse means that another program, such as Avahi, serves the socket.
@@ -38,15 +40,35 @@ func listen(path string) (*pathListener, error) {
 	if err != nil {
 		return nil, err
 	}
-	made, err := os.Lstat(path)
-	if err == nil {
-		err = os.Chmod(path, 0o666)
-	}
+	ln.SetUnlinkOnClose(false)
+	made, err := openToAll(path)
 	if err != nil {
 		return nil, errors.Join(err, ln.Close())
 	}
-	ln.SetUnlinkOnClose(false)
 	return &pathListener{UnixListener: ln, path: path, made: made}, nil
+}
+
+// openToAll sets the mode of a new socket through a descriptor. The directory
+// may be another user's, who can put a link in the socket's place at any time.
+func openToAll(path string) (fs.FileInfo, error) {
+	const mode = 0o666
+	f, err := os.OpenFile(path, unix.O_PATH|unix.O_NOFOLLOW, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	info, err := f.Stat()
+	if err != nil {
+		return nil, err
+	}
+	if stat := info.Sys().(*syscall.Stat_t); info.Mode().Type() != fs.ModeSocket || int(stat.Uid) != os.Geteuid() || stat.Nlink != 1 {
+		return nil, errors.New("the socket was replaced as soon as it was made")
+	}
+	// The first way needs Linux 6.6, and the second /proc.
+	if unix.Fchmodat(int(f.Fd()), "", mode, unix.AT_EMPTY_PATH) == nil {
+		return info, nil
+	}
+	return info, os.Chmod(fmt.Sprintf("/proc/self/fd/%d", f.Fd()), mode)
 }
 
 func removeStale(path string) error {

@@ -32,6 +32,18 @@ func (l *listener) discard() {
 	_ = l.tcp.listener.Close()
 }
 
+// CanListen returns the error with which Configure would fail to bind addr now.
+// It reads nothing from the sockets, and closes them at once.
+func (s *Server) CanListen(addr netip.AddrPort) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	l, err := s.listen(netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port()), nil)
+	if err == nil {
+		l.discard()
+	}
+	return err
+}
+
 // listen opens the sockets for addr. added are listeners not yet in s.listeners.
 func (s *Server) listen(addr netip.AddrPort, added []*listener) (*listener, error) {
 	if !addr.IsValid() || addr.Port() == 0 || addr.Addr().IsMulticast() {

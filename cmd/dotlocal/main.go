@@ -98,7 +98,10 @@ func run(ctx context.Context, args []string) int {
 	}
 	errors.As(err, &exit)
 	if exit.err != nil {
-		fmt.Fprintln(os.Stderr, "dotlocal:", strings.TrimSpace(err.Error()))
+		// The text may be the daemon's.
+		for line := range strings.SplitSeq("dotlocal: "+strings.TrimSpace(err.Error()), "\n") {
+			fmt.Fprintln(os.Stderr, harmless(line))
+		}
 	}
 	if exit.status == exitUsage {
 		fmt.Fprintf(os.Stderr, "Try '%s --help'.\n", cmd.CommandPath())

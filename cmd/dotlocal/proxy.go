@@ -85,7 +85,11 @@ func layOutProxy(p *page, s proxy.Status) {
 	p.heading("Discovery Proxy")
 	offersPush := false
 	for _, l := range s.Links {
-		text := fmt.Sprintf("%s (%s) on %s", l.Zones[0].Short(), counted(len(l.Zones), "zone"), joined(l.Listen))
+		var first wire.Name
+		if len(l.Zones) > 0 {
+			first = l.Zones[0]
+		}
+		text := fmt.Sprintf("%s (%s) on %s", first.Short(), counted(len(l.Zones), "zone"), joined(l.Listen))
 		if len(l.PushListen) > 0 {
 			text, offersPush = text+"; DNS Push on "+joined(l.PushListen), true
 		}

@@ -56,7 +56,11 @@ func layOutStatus(p *page, s *control.StatusReply) {
 	d := s.Daemon
 	p.heading("dotlocal %s", d.Version)
 	p.field("process", "%d, up %s, %s resident", d.PID, describeUptime(d.UptimeSeconds), describeSize(d.ResidentBytes))
-	p.field("config", "%s", describeFiles(d.ConfigFiles))
+	if d.Fallback == nil {
+		p.field("config", "%s", describeFiles(d.ConfigFiles))
+	} else {
+		p.row(red, "config", "NOT IN FORCE: "+d.ConfigPath+"; mend it, then run: sudo dotlocal reload")
+	}
 	if m, ok := control.MetricsSection.Get(s); ok {
 		p.field("metrics", "http://%s/metrics", m.Listening)
 	}

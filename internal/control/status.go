@@ -2,7 +2,10 @@ package control
 
 import (
 	"encoding/json"
+	"fmt"
 	"net/netip"
+	"strings"
+	"time"
 
 	"dotlocal/internal/forward"
 	"dotlocal/internal/multicast"
@@ -37,10 +40,24 @@ type DaemonStatus struct {
 	ConfigPath  string   `json:"config_path"`
 	ConfigFiles []string `json:"config_files"`
 	// ConfigDigest changes when any value in force does.
-	ConfigDigest  string `json:"config_digest"`
-	ResidentBytes int64  `json:"resident_bytes"`
-	Goroutines    int    `json:"goroutines"`
-	Panics        uint64 `json:"panics"`
+	ConfigDigest string `json:"config_digest"`
+	// Fallback is there while the last good configuration stands in for the files.
+	Fallback      *Fallback `json:"config_fallback,omitempty"`
+	ResidentBytes int64     `json:"resident_bytes"`
+	Goroutines    int       `json:"goroutines"`
+	Panics        uint64    `json:"panics"`
+}
+
+// Fallback says why the daemon started from its stored configuration.
+type Fallback struct {
+	StoredAt time.Time `json:"stored_at"`
+	// Errors are those of the start, or of the latest reload.
+	Errors []string `json:"errors"`
+}
+
+// String returns the line that the status has among its warnings.
+func (f *Fallback) String() string {
+	return fmt.Sprintf("running on the last good configuration, stored %s, because of: %s", f.StoredAt.Format(time.DateTime), strings.Join(f.Errors, "; "))
 }
 
 // StubStatus describes the DNS listeners.

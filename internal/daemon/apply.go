@@ -6,14 +6,14 @@ import (
 	"log/slog"
 	"net/netip"
 	"reflect"
+	"strings"
 
-	"dotlocal/internal/config"
+	"dotlocal/internal/control"
 	"dotlocal/internal/forward"
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/resolver"
 	"dotlocal/internal/system"
 	"dotlocal/policy"
-	"dotlocal/stub"
 )
 
 var errStopping = errors.New("the daemon is stopping")
@@ -28,83 +28,97 @@ func (d *daemon) change(edit func(*system.State)) {
 	}
 	next := *d.state.Load()
 	edit(&next)
-	d.complain("change", "cannot follow a change", d.apply(&next))
+	d.follow(&next)
 }
 
-// reload reads the configuration again. On an error the old one stays in force.
+// follow puts state in force in every part that can take it.
+func (d *daemon) follow(state *system.State) {
+	if err := d.applyListeners(state.Config); err != nil {
+		d.complain("listen", cannotListen, err)
+	}
+	d.applyCore(state)
+	d.complainOfParts(d.applyParts(state))
+	d.storeConfig()
+}
+
+// reload reads the configuration and the machine's files again. On an error the
+// old configuration stays in force.
 func (d *daemon) reload() error {
 	d.changing.Lock()
 	defer d.changing.Unlock()
 	if d.stopped {
 		return errStopping
 	}
-	old := d.state.Load()
-	next := *old
-	var err error
-	if next.Config, err = config.Load(d.ConfigPath); err == nil {
-		err = next.ReadAuthorities()
-	}
-	if err == nil {
-		d.readFiles(&next)
-		if err = d.apply(&next); err != nil {
-			d.complain("change", "cannot restore the old configuration", d.apply(old))
-		}
-	}
-	if err != nil {
+	old, next := *d.state.Load(), *d.state.Load()
+	unbound := d.unbound
+	if err := d.tryConfig(&next); err != nil {
 		slog.Error("reload failed; the old configuration stays in force", "error", err)
+		if d.fallback != nil {
+			d.fallback = &control.Fallback{StoredAt: d.fallback.StoredAt, Errors: strings.Split(err.Error(), "\n")}
+		}
+		d.unbound = unbound
+		d.readFiles(&old)
+		d.follow(&old)
 		return err
 	}
 	configureLog(next.Config.Log)
 	slog.Info("reloaded", "files", next.Config.Files)
+	d.fallback = nil
+	d.complain("ca_file", "", nil)
+	d.storeConfig()
 	return nil
 }
 
-func (d *daemon) apply(state *system.State) error {
-	if err := d.applyCore(state); err != nil {
+// tryConfig puts the files' configuration in force. An error may leave some of it so.
+func (d *daemon) tryConfig(state *system.State) error {
+	if err := state.ReadConfig(d.ConfigPath); err != nil {
 		return err
 	}
-	return d.applyParts(state)
-}
-
-func (d *daemon) applyCore(state *system.State) error {
-	old, c := d.state.Load(), state.Config
-	reconfigured := old == nil || old.Config != c
-	stubConfig := stub.Config{Listen: config.AddrPorts(c.Stub.Listen), Allow: config.Prefixes(c.Stub.Allow)}
-	// On a reload the likeliest failure comes first, before anything has changed.
-	if reconfigured && old != nil {
-		if err := d.stub.Configure(stubConfig); err != nil {
-			return c.Errorf("stub.listen", "%w", err)
+	// The likeliest failure comes first, before anything has changed.
+	if err := d.applyListeners(state.Config); err != nil {
+		return err
+	}
+	d.readFiles(state)
+	d.applyCore(state)
+	faults := d.applyParts(state)
+	var fresh []error
+	for i, err := range faults {
+		if d.complaints[partTopic(i)] == "" {
+			fresh = append(fresh, err)
 		}
 	}
-	plan := state.Plan()
-	snapshot, err := d.snapshot(state, &plan)
-	d.state.Store(state)
-	if err != nil {
-		return c.Errorf("upstream.ca_file", "%w", err)
+	if err := errors.Join(fresh...); err != nil {
+		return err
 	}
+	d.complainOfParts(faults)
+	return nil
+}
+
+func (d *daemon) applyCore(state *system.State) {
+	old, c := d.state.Load(), state.Config
+	reconfigured := old == nil || old.Config != c
+	plan := state.Plan()
+	snapshot := d.snapshot(state, &plan)
+	d.state.Store(state)
 	if reconfigured {
 		d.limitHeap(c)
+		d.complain("config", "a setting has no effect", c.Warnings())
 	}
 	d.multicast.SetOptions(c.MDNS.Options())
 	if reconfigured || !reflect.DeepEqual(old.Links(), state.Links()) {
 		d.multicast.SetLinks(state.Links())
 	}
 	d.resolver.Publish(snapshot)
-	if old == nil {
-		if err := d.stub.Configure(stubConfig); err != nil {
-			return err
-		}
-	}
 	if was := d.plan.Swap(&plan); was == nil || !reflect.DeepEqual(was.Default, plan.Default) {
 		logUpstreams(state, plan.Default)
 	}
-	return nil
 }
 
-func (d *daemon) applyParts(state *system.State) error {
-	var errs []error
-	for _, p := range d.parts {
-		errs = append(errs, p.apply(state))
+// applyParts returns the fault of each part, or nil in its place.
+func (d *daemon) applyParts(state *system.State) []error {
+	faults := make([]error, len(d.parts))
+	for i, p := range d.parts {
+		faults[i] = p.apply(state)
 	}
 	var plain []netip.AddrPort
 	for _, s := range d.plan.Load().Default.Servers {
@@ -113,11 +127,19 @@ func (d *daemon) applyParts(state *system.State) error {
 		}
 	}
 	d.complain("publish", "cannot update the generated resolv.conf", state.Resolvconf().Publish(state.DNS, plain))
-	return errors.Join(errs...)
+	return faults
 }
 
+func (d *daemon) complainOfParts(faults []error) {
+	for i, err := range faults {
+		d.complain(partTopic(i), "a feature is out of order; the others go on", err)
+	}
+}
+
+func partTopic(index int) string { return fmt.Sprint("part ", index) }
+
 // snapshot gives the forwarder the plan's servers, and ties them to its policy.
-func (d *daemon) snapshot(state *system.State, plan *system.Plan) (*resolver.Snapshot, error) {
+func (d *daemon) snapshot(state *system.State, plan *system.Plan) *resolver.Snapshot {
 	upstreams := []forward.Upstreams{forwardGroup(state, &plan.Default)}
 	domains := []*policy.Domain{nil}
 	for i, u := range plan.Domains {
@@ -127,10 +149,7 @@ func (d *daemon) snapshot(state *system.State, plan *system.Plan) (*resolver.Sna
 		}
 	}
 	c := state.Config.Upstream
-	groups, err := d.forwarder.Configure(forward.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: state.Authorities}, upstreams)
-	if err != nil {
-		return nil, err
-	}
+	groups, _ := d.forwarder.Configure(forward.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: state.Authorities}, upstreams)
 	s := &resolver.Snapshot{
 		Policy: &plan.Policy, Hosts: state.Hosts, OwnAddrs: plan.OwnAddrs, LLMNR: d.llmnr,
 		Default: groups[0], Domains: map[*policy.Domain]lookup.Resolver{},
@@ -138,7 +157,7 @@ func (d *daemon) snapshot(state *system.State, plan *system.Plan) (*resolver.Sna
 	for i, group := range groups[1:] {
 		s.Domains[domains[1+i]] = group
 	}
-	return s, nil
+	return s
 }
 
 func logUpstreams(state *system.State, u system.Upstreams) {

@@ -165,9 +165,8 @@ func (c *commands) switchLinks(_ context.Context, args control.SwitchArgs) (cont
 			delete(s.Switches, args.Link)
 		}
 	})
-	state := c.d.state.Load()
-	reply := control.SwitchReply{Links: []string{}, Unused: unusedLinks(state)}
-	for _, i := range state.Links() {
+	reply := control.SwitchReply{Links: []string{}, Unused: c.d.unusedLinks(c.d.state.Load())}
+	for _, i := range c.d.multicast.Links() {
 		reply.Links = append(reply.Links, wire.Printable(i.Name))
 	}
 	slog.Info("multicast DNS was switched", "links", reply.Links)

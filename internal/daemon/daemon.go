@@ -3,12 +3,14 @@ package daemon
 
 import (
 	"context"
-	"errors"
 	"log/slog"
+	"net/netip"
 	"os"
+	"os/signal"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/activation"
@@ -18,6 +20,7 @@ import (
 	"dotlocal/internal/control"
 	"dotlocal/internal/forward"
 	"dotlocal/internal/idlegc"
+	"dotlocal/internal/lastgood"
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/multicast"
 	"dotlocal/internal/netlinks"
@@ -41,8 +44,9 @@ type Options struct {
 // part is a feature that the configuration can turn on, such as the responder.
 type part interface {
 	// apply brings the part in line with state, after the core. It is called for
-	// every change of any kind, one call at a time, and must not call change. If
-	// a reload fails anywhere, apply is called again with the state before it.
+	// every change of any kind, one call at a time, and must not call change. It
+	// returns its fault for as long as that lasts. A new fault fails a reload, and
+	// apply is then called with the old configuration; any other is a warning.
 	apply(state *system.State) error
 	// close is called while the querier and the forwarder still work.
 	close()
@@ -57,6 +61,7 @@ type daemon struct {
 	ctx       context.Context
 	tasks     sync.WaitGroup
 	collector *idlegc.Governor
+	hangUpC   chan os.Signal
 
 	multicast *multicast.Service
 	forwarder *forward.Forwarder
@@ -75,38 +80,42 @@ type daemon struct {
 	plan     atomic.Pointer[system.Plan]
 	// complaints holds what was last logged about each source, so that it is said once.
 	complaints map[string]string
+	// unbound are the stub's addresses that could not be had.
+	unbound []netip.AddrPort
+	// fallback is set while the stored configuration stands in for the files.
+	fallback *control.Fallback
+	// stored is the configuration that is known to be on disk.
+	stored lastgood.Config
 }
 
 // Run serves until ctx ends.
 func Run(ctx context.Context, opts Options) error {
-	cfg, err := config.Load(opts.ConfigPath)
-	if err != nil {
-		return err
-	}
 	tuneRuntime()
-	configureLog(cfg.Log)
+	configureLog(config.Default().Log)
 	// Tasks outlive ctx by the time that it takes to drain the stub.
 	tasksCtx, stopTasks := context.WithCancel(context.WithoutCancel(ctx))
-	d := newDaemon(tasksCtx, opts, cfg)
+	d := newDaemon(tasksCtx, opts)
 	defer d.stop(stopTasks)
-	if err := d.start(cfg); err != nil {
+	if err := d.start(); err != nil {
 		return err
 	}
-	slog.Info("ready", "version", opts.Version, "listen", cfg.Stub.Listen, "links", len(d.multicast.Links()), "uid", os.Geteuid())
+	slog.Info("ready", "version", opts.Version, "listen", d.stub.Stats().Listening, "links", len(d.multicast.Links()), "uid", os.Geteuid())
 	d.notifyReady()
 	<-ctx.Done()
 	return nil
 }
 
-func newDaemon(ctx context.Context, opts Options, cfg *config.Config) *daemon {
+func newDaemon(ctx context.Context, opts Options) *daemon {
 	d := &daemon{
 		Options: opts, started: clock.Now(), inherited: activation.Files(true), ctx: ctx,
 		collector:  idlegc.Start(),
-		multicast:  multicast.New(cfg.MDNS.Options()),
+		multicast:  multicast.New(config.Default().MDNS.Options()),
 		forwarder:  forward.New(slog.New(currentLog{})),
 		control:    control.NewServer(),
 		complaints: map[string]string{},
+		hangUpC:    make(chan os.Signal, 1),
 	}
+	signal.Notify(d.hangUpC, syscall.SIGHUP)
 	// No question arrives before the first change has published a real snapshot.
 	d.resolver = resolver.New(
 		resolver.Sources{Link: d.multicast, Gateways: netlinks.Gateways, Unreachable: forward.Unreachable, Now: clock.Now},
@@ -117,38 +126,49 @@ func newDaemon(ctx context.Context, opts Options, cfg *config.Config) *daemon {
 	control.Query.Handle(d.control, d.query)
 	control.Browse.HandleStream(d.control, (&browser{daemon: d}).browse)
 	d.parts = []part{
-		&avahiSocket{daemon: d}, &discovery{daemon: d}, newCommands(d), newLLMNRPart(d),
+		&avahiSocket{daemon: d}, &caWatch{d: d}, &discovery{daemon: d}, newCommands(d), newLLMNRPart(d),
 		&metricsEndpoint{d: d}, &proxyPart{d: d}, newResponderPart(d),
 	}
 	return d
 }
 
-// start binds every socket, and only then gives up root and lets clients in.
-func (d *daemon) start(cfg *config.Config) error {
+// start gives up root before it reads a packet, or a file that the daemon's user
+// can have written.
+func (d *daemon) start() error {
 	d.changing.Lock()
 	defer d.changing.Unlock()
-	state := &system.State{Config: cfg}
-	if err := state.ReadAuthorities(); err != nil {
+	state := &system.State{}
+	fault := state.ReadConfig(d.ConfigPath)
+	if fault == nil {
+		configureLog(state.Config.Log)
+		// Root can name the program that has the port.
+		fault = d.checkListeners(state.Config)
+	}
+	if fault != nil {
+		state.Config = nil
+	}
+	if err := d.leaveRoot(state.Config); err != nil {
 		return err
 	}
-	follow, err := d.watch(state)
+	if fault != nil {
+		if err := d.fallBack(state, fault); err != nil {
+			return err
+		}
+	}
+	serve, err := d.listenUnix(state.Config)
 	if err != nil {
 		return err
 	}
+	follow := d.watch(state)
 	d.readFiles(state)
-	// The stub comes first, so that a second daemon names the port's owner and
-	// has touched nothing.
-	if err := d.applyCore(state); err != nil {
+	d.applyCore(state)
+	// Only now can the stub be asked.
+	d.unbound = config.AddrPorts(state.Config.Stub.Listen)
+	if err := d.applyListeners(state.Config); err != nil {
 		return err
 	}
-	serve, err := d.listenUnix(cfg)
-	if err != nil {
-		return err
-	}
-	dropRoot := d.prepareDirectories()
-	if err := errors.Join(d.applyParts(state), dropRoot()); err != nil {
-		return err
-	}
+	d.complainOfParts(d.applyParts(state))
+	d.storeConfig()
 	for _, task := range slices.Concat(follow, serve) {
 		d.tasks.Go(task)
 	}

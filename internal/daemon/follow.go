@@ -3,11 +3,10 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"os"
-	"os/signal"
 	"runtime/debug"
-	"syscall"
 
 	"dotlocal/internal/filewatch"
 	"dotlocal/internal/hosts"
@@ -21,39 +20,46 @@ const largeHosts = 10000
 
 // watch subscribes to changes before anything is read, so that none is missed,
 // and lists the interfaces. It returns the tasks that follow the changes.
-func (d *daemon) watch(state *system.State) ([]func(), error) {
-	links, err := netlinks.NewWatcher()
-	if err != nil {
-		return nil, err
-	}
-	context.AfterFunc(d.ctx, links.Close)
-	if state.Interfaces, err = links.List(); err != nil {
-		return nil, err
-	}
-	first := state.Interfaces
-	hangUpC := make(chan os.Signal, 1)
-	signal.Notify(hangUpC, syscall.SIGHUP)
+func (d *daemon) watch(state *system.State) []func() {
 	return []func(){
-		func() { links.Run(d.ctx, first, d.linksChanged) },
-		func() { d.reloadOn(hangUpC) },
+		d.watchLinks(state),
+		func() { d.reloadOn(d.hangUpC) },
 		d.followHostname,
-		d.watchFiles(d.readHosts, hosts.Path),
-		d.watchFiles(d.readSmallFiles, append(state.Resolvconf().Paths(), system.AllowPath)...),
-	}, nil
+		d.watchFiles(d.ctx, d.readHosts, hosts.Path),
+		d.watchFiles(d.ctx, d.readSmallFiles, append(state.Resolvconf().Paths(), system.AllowPath)...),
+	}
 }
 
-// watchFiles returns a task that calls read when the files change. A machine
-// that has run out of inotify instances still gets DNS.
-func (d *daemon) watchFiles(read func(*system.State), paths ...string) func() {
-	const advice = "cannot watch files; changes to them need a reload"
+// watchLinks lists the interfaces, and returns the task that follows them. A
+// machine whose links cannot be listed still gets unicast DNS.
+func (d *daemon) watchLinks(state *system.State) func() {
+	const advice = "cannot list the links, so multicast DNS has none"
+	links, err := netlinks.NewWatcher()
+	if err != nil {
+		d.complain("links", advice, fmt.Errorf("%w; mend that and restart the daemon", err))
+		return func() {}
+	}
+	context.AfterFunc(d.ctx, links.Close)
+	first, err := links.List()
+	d.complain("links", advice, err)
+	state.Interfaces = first
+	return func() { links.Run(d.ctx, first, d.linksChanged) }
+}
+
+// watchFiles returns a task that calls read when the files change, until ctx
+// ends. A machine that has run out of inotify instances still gets DNS.
+func (d *daemon) watchFiles(ctx context.Context, read func(*system.State), paths ...string) func() {
+	complain := func(err error) {
+		d.complain("watch "+paths[0], "cannot watch files", fmt.Errorf("changes to %s need a reload, until a restart of the daemon: %w", paths[0], err))
+	}
 	w, err := filewatch.New(paths...)
 	if err != nil {
-		slog.Warn(advice, "first", paths[0], "error", err)
+		complain(err)
 		return func() {}
 	}
 	return func() {
-		if err := w.Run(d.ctx, func() { d.change(read) }); err != nil && d.ctx.Err() == nil {
-			slog.Warn(advice, "first", paths[0], "error", err)
+		if err := w.Run(ctx, func() { d.change(read) }); err != nil && ctx.Err() == nil {
+			d.change(func(*system.State) { complain(err) })
 		}
 	}
 }
@@ -83,6 +89,7 @@ func (d *daemon) followHostname() {
 func (d *daemon) linksChanged(interfaces []netlinks.Interface) {
 	d.change(func(s *system.State) {
 		s.Interfaces = interfaces
+		d.complain("links", "", nil)
 		s.ReadHostname()
 		// Which servers are ourselves, and which link's files count, may differ now.
 		d.readSmallFiles(s)

@@ -11,30 +11,23 @@ import (
 
 // metricsEndpoint is the part behind metrics.listen.
 type metricsEndpoint struct {
-	d       *daemon
-	applied bool
-	wanted  netip.AddrPort
+	d      *daemon
+	wanted netip.AddrPort
 	// listener is nil while the endpoint is off, or cannot be bound.
 	listener net.Listener
 }
 
-// apply fails a reload that names a port which cannot be had. At the start that is
-// only a warning: names must resolve with or without their metrics.
-func (m *metricsEndpoint) apply(state *system.State) (err error) {
-	addr := state.Config.Metrics.Listen
-	changed := m.applied && addr != m.wanted
-	if m.applied, m.wanted = true, addr; changed {
+func (m *metricsEndpoint) apply(state *system.State) error {
+	if addr := state.Config.Metrics.Listen; addr != m.wanted {
 		m.close()
+		m.wanted = addr
 	}
-	if addr.IsValid() && m.listener == nil {
-		if err = m.listen(); err != nil {
-			err = state.Config.Errorf("metrics.listen", "%w", err)
-		}
+	if !m.wanted.IsValid() || m.listener != nil {
+		return nil
 	}
-	if changed && err != nil {
-		return err
+	if err := m.listen(); err != nil {
+		return state.Config.Errorf("metrics.listen", "%w", err)
 	}
-	m.d.complain("metrics", "cannot serve metrics", err)
 	return nil
 }
 

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"dotlocal/internal/config"
 	"dotlocal/internal/control"
 	"dotlocal/internal/proxy"
 	"dotlocal/internal/system"
@@ -12,16 +13,26 @@ type proxyPart struct {
 	service *proxy.Service // nil while there is no entry
 }
 
+func (p *proxyPart) prepareAsRoot(c *config.Config) {
+	if len(c.Proxies) > 0 {
+		p.open().ReadKeys(c)
+	}
+}
+
 func (p *proxyPart) apply(state *system.State) error {
 	if len(state.Config.Proxies) == 0 {
 		p.close()
 		p.service = nil
 		return nil
 	}
+	return p.open().Apply(state.Config, p.d.multicast.Links())
+}
+
+func (p *proxyPart) open() *proxy.Service {
 	if p.service == nil {
 		p.service = proxy.New(p.d.multicast, p.d.inherited)
 	}
-	return p.service.Apply(state.Config, p.d.multicast.Links())
+	return p.service
 }
 
 func (p *proxyPart) status(reply *control.StatusReply) {

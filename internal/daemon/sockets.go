@@ -1,14 +1,15 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"log/slog"
 	"net"
+	"os"
 	"sync"
-	"syscall"
 
 	"dotlocal/internal/config"
 	"dotlocal/internal/control"
@@ -29,28 +30,35 @@ func (d *daemon) listen(path string) (net.Listener, error) {
 	return nss.Listen(path)
 }
 
-// listenUnix binds the two sockets, and returns the tasks that serve them.
-func (d *daemon) listenUnix(cfg *config.Config) ([]func(), error) {
-	nssListener, err := d.listen(nss.SocketPath)
-	var controlListener net.Listener
-	if err == nil {
-		if controlListener, err = d.listen(control.SocketPath); err != nil {
-			_ = nssListener.Close()
-		}
+// listenOwn is listen in the daemon's own directory, where nothing else belongs.
+func (d *daemon) listenOwn(path string) (net.Listener, error) {
+	if info, err := os.Lstat(path); err == nil && info.Mode().Type() != fs.ModeSocket {
+		_ = os.RemoveAll(path) // if it stays, listen says so
 	}
+	return d.listen(path)
+}
+
+// listenUnix binds the two sockets, and returns the tasks that serve them. A
+// daemon with a stub does without those that it cannot have.
+func (d *daemon) listenUnix(cfg *config.Config) ([]func(), error) {
+	var tasks []func()
+	nssListener, nssErr := d.listenOwn(nss.SocketPath)
+	if nssErr == nil {
+		tasks = append(tasks, func() { logServeError(d.nss.Serve(d.ctx, nssListener)) })
+	}
+	controlListener, controlErr := d.listenOwn(control.SocketPath)
+	if controlErr == nil {
+		tasks = append(tasks, func() { d.control.Serve(d.ctx, controlListener) })
+	}
+	err := errors.Join(nssErr, controlErr)
 	switch {
 	case errors.Is(err, nss.ErrInUse):
-		return nil, fmt.Errorf("another dotlocal is running: %w", err)
-	case len(cfg.Stub.Listen) > 0 && (errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS)):
-		slog.Warn("serving DNS only, without the NSS modules and the commands", "error", err)
-		return nil, nil
-	case err != nil:
-		return nil, err
+		return nil, fmt.Errorf("another dotlocal is running: %w", cmp.Or(nssErr, controlErr))
+	case nssErr != nil && len(cfg.Stub.Listen) == 0:
+		return nil, nssErr
 	}
-	return []func(){
-		func() { logServeError(d.nss.Serve(d.ctx, nssListener)) },
-		func() { d.control.Serve(d.ctx, controlListener) },
-	}, nil
+	d.complain("sockets", "serving DNS, but the NSS modules or the commands cannot reach the daemon", err)
+	return tasks, nil
 }
 
 func logServeError(err error) {
@@ -62,10 +70,33 @@ func logServeError(err error) {
 // avahiSocket is the part behind nss.avahi_socket.
 type avahiSocket struct {
 	*daemon
-	// tried is the configuration under which the socket was last sought.
-	tried   *config.Config
-	cancel  func()
-	serving sync.WaitGroup
+	// tried is the configuration under which the socket was last sought, and
+	// listener and err are what came of it.
+	tried    *config.Config
+	listener net.Listener
+	err      error
+	cancel   func()
+	serving  sync.WaitGroup
+}
+
+// prepareAsRoot binds the socket, whose directory is not the daemon's.
+func (a *avahiSocket) prepareAsRoot(c *config.Config) {
+	if c.NSS.AvahiSocket {
+		a.bind(c)
+	}
+}
+
+func (a *avahiSocket) bind(c *config.Config) {
+	ln, err := a.listen(nss.AvahiSocketPath)
+	a.tried, a.listener, a.err = c, ln, nil
+	switch {
+	case errors.Is(err, nss.ErrInUse):
+		slog.Info("Avahi serves its own socket; leaving it alone", "path", nss.AvahiSocketPath)
+	case errors.Is(err, fs.ErrPermission):
+		a.err = c.Errorf("nss.avahi_socket", "%w; turning it on takes a restart", err)
+	case err != nil:
+		a.err = c.Errorf("nss.avahi_socket", "%w", err)
+	}
 }
 
 func (a *avahiSocket) apply(state *system.State) error {
@@ -73,30 +104,23 @@ func (a *avahiSocket) apply(state *system.State) error {
 		a.close()
 		return nil
 	}
-	if a.cancel != nil || a.tried == state.Config {
-		return nil
+	if a.listener == nil && a.tried != state.Config {
+		a.bind(state.Config)
 	}
-	a.tried = state.Config
-	ln, err := a.listen(nss.AvahiSocketPath)
-	switch {
-	case errors.Is(err, nss.ErrInUse):
-		slog.Info("Avahi serves its own socket; leaving it alone", "path", nss.AvahiSocketPath)
-		return nil
-	case errors.Is(err, fs.ErrPermission):
-		return state.Config.Errorf("nss.avahi_socket", "%w; turning it on takes a restart", err)
-	case err != nil:
-		return state.Config.Errorf("nss.avahi_socket", "%w", err)
+	if ln := a.listener; ln != nil && a.cancel == nil {
+		var ctx context.Context
+		ctx, a.cancel = context.WithCancel(a.ctx)
+		a.serving.Go(func() { logServeError(a.nss.ServeAvahi(ctx, ln)) })
 	}
-	var ctx context.Context
-	ctx, a.cancel = context.WithCancel(a.ctx)
-	a.serving.Go(func() { logServeError(a.nss.ServeAvahi(ctx, ln)) })
-	return nil
+	return a.err
 }
 
 func (a *avahiSocket) close() {
 	if a.cancel != nil {
 		a.cancel()
 		a.serving.Wait()
+	} else if a.listener != nil {
+		_ = a.listener.Close()
 	}
-	a.cancel, a.tried = nil, nil
+	a.tried, a.listener, a.err, a.cancel = nil, nil, nil, nil
 }

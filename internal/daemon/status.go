@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"maps"
 	"os"
-	"path/filepath"
 	"runtime"
 	"slices"
 	"strings"
@@ -40,7 +39,7 @@ func (d *daemon) status(context.Context, control.None) (control.StatusReply, err
 		Daemon:   d.processStatus(state.Config),
 		Stub:     control.StubStatus{Stats: d.stub.Stats(), Bypassed: state.DNS.Bypassed && len(state.Config.Stub.Listen) > 0},
 		NSS:      control.NSSStatus{Requests: nssStats.Requests, Refused: nssStats.Refused},
-		MDNS:     control.MDNSStatus{Enabled: state.MulticastOn(), Status: d.multicast.Status(), Unused: unusedLinks(state)},
+		MDNS:     control.MDNSStatus{Enabled: state.MulticastOn(), Status: d.multicast.Status(), Unused: d.unusedLinks(state)},
 		Upstream: upstreamStatus(plan, d.forwarder.Status()),
 		Search:   control.List(plan.Policy.Search),
 		Warnings: d.warningsLocked(),
@@ -60,10 +59,9 @@ func (d *daemon) status(context.Context, control.None) (control.StatusReply, err
 }
 
 func (d *daemon) processStatus(c *config.Config) control.DaemonStatus {
-	path, _ := filepath.Abs(cmp.Or(d.ConfigPath, config.DefaultPath))
 	return control.DaemonStatus{
 		Version: d.Version, PID: os.Getpid(), UID: os.Geteuid(), UptimeSeconds: int64(clock.Now().Sub(d.started) / time.Second),
-		ConfigPath: path, ConfigFiles: control.List(c.Files), ConfigDigest: c.Digest(),
+		ConfigPath: d.mainFile(), ConfigFiles: control.List(c.Files), ConfigDigest: c.Digest(), Fallback: d.fallback,
 		ResidentBytes: residentBytes(), Goroutines: runtime.NumGoroutine(), Panics: guard.Panics(),
 	}
 }
@@ -78,16 +76,24 @@ func residentBytes() int64 {
 
 func (d *daemon) warningsLocked() []string {
 	warnings := []string{}
+	if d.fallback != nil {
+		warnings = append(warnings, d.fallback.String())
+	}
 	for _, topic := range slices.Sorted(maps.Keys(d.complaints)) {
 		warnings = append(warnings, strings.Split(d.complaints[topic], "\n")...)
 	}
 	return warnings
 }
 
-func unusedLinks(state *system.State) []control.UnusedLink {
+// unusedLinks also has those that should be in use, and are not.
+func (d *daemon) unusedLinks(state *system.State) []control.UnusedLink {
 	unused := []control.UnusedLink{}
+	working := map[int]bool{}
+	for _, l := range d.multicast.Links() {
+		working[l.Index] = true
+	}
 	for _, i := range state.Interfaces {
-		if reason := state.Refusal(i); reason != "" && !i.Loopback {
+		if reason := cmp.Or(state.Refusal(i), "no socket could be opened on it"); !working[i.Index] && !i.Loopback {
 			unused = append(unused, control.UnusedLink{Name: wire.Printable(i.Name), Reason: reason})
 		}
 	}

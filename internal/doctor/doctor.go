@@ -15,6 +15,7 @@ import (
 	"dotlocal/internal/control"
 	"dotlocal/internal/libc"
 	"dotlocal/internal/nsswitch"
+	"dotlocal/internal/system"
 	"dotlocal/internal/wire"
 )
 
@@ -104,21 +105,46 @@ func Examine(ctx context.Context, opts Options) Report {
 // configKnown reports whether State.Config is what the admin wrote.
 func (e *exam) configKnown() bool { return e.ConfigErr == nil }
 
+// fallback is nil unless the daemon runs on its stored configuration.
+func (e *exam) fallback() *control.Fallback {
+	if e.Status == nil {
+		return nil
+	}
+	return e.Status.Daemon.Fallback
+}
+
 func (e *exam) checkConfig(_ context.Context, f *findings) {
+	fallback := e.fallback()
+	if fallback != nil {
+		fix := "Mend that, then run: sudo dotlocal reload"
+		if e.configKnown() {
+			fix = "Unless that is mended already, mend it. Then run: sudo dotlocal reload"
+		}
+		f.add(Problem, "config_fallback", "The daemon is "+fallback.String(), fix)
+	}
 	switch {
+	case errors.Is(e.ConfigErr, errNotPublic):
+		f.add(Note, "config_unreadable", "The configuration was not checked: "+e.ConfigErr.Error()+".", "If that is the right file, name it with --config.")
 	case errors.Is(e.ConfigErr, fs.ErrPermission):
 		f.add(Note, "config_unreadable", "The configuration was not checked: "+e.ConfigErr.Error(), "Run this as root.")
 	case e.ConfigErr != nil:
 		for _, line := range Lines(e.ConfigErr) {
-			f.add(Problem, "config_invalid", line, `The daemon cannot start or reload until this is mended; "dotlocal check-config" tests it.`)
+			if fallback == nil || !slices.Contains(fallback.Errors, line) {
+				f.add(Problem, "config_invalid", line, `Mend that; "dotlocal check-config" tests it. Until then a reload fails, and a start takes the last good configuration, if any.`)
+			}
 		}
+	case fallback != nil:
 	case e.ownConfig && e.digest != e.Status.Daemon.ConfigDigest && e.Version == e.Status.Daemon.Version:
 		f.add(Warning, "config_not_loaded", "The configuration has changed since the daemon read it.", "Run: sudo dotlocal reload")
 	default:
 		f.add(OK, "config", "The configuration is valid: "+cmp.Or(strings.Join(e.State.Config.Files, ", "), "the defaults"))
 	}
 	for _, w := range e.Warnings {
-		f.add(Warning, "file_problem", w, "Mend or remove that; the rest is in use.")
+		fix := "Mend or remove that; the rest is in use."
+		if strings.HasSuffix(w, system.ErrUnread.Error()) {
+			fix = "Make it a plain file within the limit, which everyone may read. Until then the daemon goes without it, or keeps the hosts that it read last."
+		}
+		f.add(Warning, "file_problem", w, fix)
 	}
 }
 
@@ -150,7 +176,7 @@ func (e *exam) checkRunningDaemon(f *findings) {
 			"That is a bug. Please report it, with the stack from: journalctl -u dotlocal")
 	}
 	for _, w := range e.Status.Warnings {
-		if !slices.Contains(e.Warnings, w) {
+		if !slices.Contains(e.Warnings, w) && !slices.Contains(Lines(e.ConfigErr), w) && (d.Fallback == nil || w != d.Fallback.String()) {
 			f.add(Warning, "daemon_warning", "The daemon reports: "+w, "Mend that, then run: sudo dotlocal reload")
 		}
 	}

@@ -1,9 +1,11 @@
 package doctor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -22,7 +24,10 @@ const (
 	servicesDir    = "/etc/dotlocal/services"
 )
 
-var errStalled = fmt.Errorf("no reply within %s", daemonPatience)
+var (
+	errStalled   = fmt.Errorf("no reply within %s", daemonPatience)
+	errNotPublic = errors.New("which is private, or which another user can change")
+)
 
 // Machine is what the files and the daemon say.
 type Machine struct {
@@ -51,10 +56,15 @@ func Survey(ctx context.Context, path string) *Machine {
 		m.DaemonErr = err
 		return m
 	}
-	if path == "" {
+	var m *Machine
+	if path == "" && !safeToRead(status.Daemon.ConfigPath) {
+		m = readMachine(&system.State{}, fmt.Errorf("the daemon names %s, %w", status.Daemon.ConfigPath, errNotPublic))
 		path = status.Daemon.ConfigPath
+	} else {
+		path = cmp.Or(path, status.Daemon.ConfigPath)
+		m = ReadFiles(path)
 	}
-	m := ReadFiles(path)
+	path, _ = filepath.Abs(path)
 	m.Status, m.ownConfig = &status, path == status.Daemon.ConfigPath
 	if m.ownConfig {
 		// Whatever the files say by now, these are the listeners.
@@ -71,17 +81,19 @@ func Survey(ctx context.Context, path string) *Machine {
 
 // ReadFiles is Survey without the daemon.
 func ReadFiles(path string) *Machine {
-	m := &Machine{State: &system.State{}}
-	s := m.State
-	if s.Config, m.ConfigErr = config.Load(path); m.ConfigErr == nil {
-		m.ConfigErr = s.ReadAuthorities()
-	} else {
+	s := &system.State{}
+	return readMachine(s, s.ReadConfig(path))
+}
+
+func readMachine(s *system.State, configErr error) *Machine {
+	m := &Machine{State: s, ConfigErr: configErr}
+	if configErr != nil {
 		s.Config = config.Default()
 	}
 	m.digest = s.Config.Digest()
 	var err error
 	s.Interfaces, err = netlinks.List()
-	m.Warnings = Lines(errors.Join(err, s.ReadHosts(), s.ReadAllow()))
+	m.Warnings = Lines(errors.Join(s.Config.Warnings(), err, s.ReadHosts(), s.ReadAllow()))
 	s.ReadHostname()
 	s.ReadDNS()
 	for _, w := range s.DNS.Warnings {

@@ -40,7 +40,8 @@ type Resolver struct {
 // counts as empty, as it does for glibc.
 func ReadResolver() Resolver {
 	hostname, _ := os.Hostname()
-	return ParseResolver(readStart(resolvfile.System, resolvfile.MaxSize), hostname, os.LookupEnv)
+	data, _ := resolvfile.ReadBytes("", resolvfile.System)
+	return ParseResolver(data, hostname, os.LookupEnv)
 }
 
 // ParseResolver is ReadResolver for the bytes of a file.

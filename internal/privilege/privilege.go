@@ -2,10 +2,12 @@
 package privilege
 
 import (
-	"errors"
 	"fmt"
+	"os"
 	"os/user"
+	"runtime"
 	"strconv"
+	"strings"
 	"syscall"
 	"unsafe"
 
@@ -27,55 +29,73 @@ func DaemonUser() User {
 	if u, err := user.Lookup(userName); err == nil {
 		uid, uidErr := strconv.Atoi(u.Uid)
 		gid, gidErr := strconv.Atoi(u.Gid)
-		if uidErr == nil && gidErr == nil && uid != 0 {
+		if uidErr == nil && gidErr == nil && uid != 0 && gid != 0 {
 			return User{uid, gid}
 		}
 	}
 	return User{spareID, spareID}
 }
 
-// Unavailable reports whether err means that the process cannot become another
-// user at all: its user namespace maps only root, or it lacks the capability.
-func Unavailable(err error) bool {
-	return errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EPERM)
+// RootIsAlone reports whether the process's user namespace has one user only, as
+// the one has that an ordinary user makes with "unshare -r".
+func RootIsAlone() bool {
+	text, _ := os.ReadFile("/proc/self/uid_map")
+	fields := strings.Fields(string(text))
+	return len(fields) == 3 && fields[2] == "1"
 }
 
-// Become makes u the user of every thread, for good. It keeps only the right to
-// bind low ports, which a reload that adds a listener needs.
+// Become makes u the user of every thread, for good, and then calls Confine.
 func (u User) Become() error {
-	if err := syscall.Setgroups(nil); err != nil {
-		return fmt.Errorf("clear groups: %w", err)
+	// Some namespaces forbid the call even where it would change nothing.
+	if groups, err := syscall.Getgroups(); err != nil || len(groups) > 0 {
+		if err := syscall.Setgroups(nil); err != nil {
+			return fmt.Errorf("clear groups: %w", err)
+		}
 	}
 	if err := syscall.Setresgid(u.GID, u.GID, u.GID); err != nil {
 		return fmt.Errorf("become group %d: %w", u.GID, err)
 	}
+	if err := onThreads(unix.SYS_PRCTL, unix.PR_SET_KEEPCAPS, 1); err != nil {
+		return fmt.Errorf("keep the right to bind low ports: %w", err)
+	}
+	if err := syscall.Setresuid(u.UID, u.UID, u.UID); err != nil {
+		return fmt.Errorf("become user %d: %w", u.UID, err)
+	}
+	return Confine()
+}
+
+// Confine gives up every capability but the right to bind low ports. In a build
+// with cgo, such as the race detector's, only the calling goroutine has that
+// right after Become.
+func Confine() error {
 	header := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
 	var had [2]unix.CapUserData
 	if err := unix.Capget(&header, &had[0]); err != nil {
 		return fmt.Errorf("read capabilities: %w", err)
 	}
-	// A build with cgo, such as the race detector's, cannot reach all of its
-	// threads. It keeps no capability.
-	keep := prctl(unix.PR_SET_KEEPCAPS) == 0
-	if err := syscall.Setresuid(u.UID, u.UID, u.UID); err != nil {
-		return fmt.Errorf("become user %d: %w", u.UID, err)
-	}
-	if !keep {
-		return nil
-	}
 	bind := had[0].Permitted & (1 << unix.CAP_NET_BIND_SERVICE)
 	caps := [2]unix.CapUserData{{Effective: bind, Permitted: bind}}
-	_, _, errno := syscall.AllThreadsSyscall(unix.SYS_CAPSET, uintptr(unsafe.Pointer(&header)), uintptr(unsafe.Pointer(&caps[0])), 0)
-	if errno == 0 {
-		errno = prctl(unix.PR_SET_NO_NEW_PRIVS)
+	if err := onThreads(unix.SYS_CAPSET, uintptr(unsafe.Pointer(&header)), uintptr(unsafe.Pointer(&caps[0]))); err != nil {
+		return fmt.Errorf("drop capabilities: %w", err)
 	}
-	if errno != 0 {
-		return fmt.Errorf("drop capabilities: %s", errno.Error())
+	if err := onThreads(unix.SYS_PRCTL, unix.PR_SET_NO_NEW_PRIVS, 1); err != nil {
+		return fmt.Errorf("forbid new privileges: %w", err)
 	}
 	return nil
 }
 
-func prctl(option uintptr) syscall.Errno {
-	_, _, errno := syscall.AllThreadsSyscall6(unix.SYS_PRCTL, option, 1, 0, 0, 0, 0)
-	return errno
+// onThreads makes a system call on every thread. A build with cgo cannot reach
+// them all, so there it ties the goroutine to its thread, and calls on that one.
+//
+//go:uintptrescapes
+func onThreads(trap, a1, a2 uintptr) error {
+	_, _, errno := syscall.AllThreadsSyscall6(trap, a1, a2, 0, 0, 0, 0)
+	if errno == syscall.ENOTSUP {
+		runtime.LockOSThread()
+		_, _, errno = syscall.RawSyscall6(trap, a1, a2, 0, 0, 0, 0)
+	}
+	if errno != 0 {
+		return errno
+	}
+	return nil
 }

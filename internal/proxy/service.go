@@ -72,6 +72,10 @@ func New(querier Querier, inherited []*os.File) *Service {
 	return &Service{querier: querier, inherited: inherited, listeners: map[netip.AddrPort]*listener{}}
 }
 
+// ReadKeys reads the certificates and keys of c ahead of Apply, for a caller that
+// is about to lose the right to. Apply reports what is wrong with them.
+func (s *Service) ReadKeys(c *config.Config) { _ = s.certs.load(c) }
+
 // Apply puts the proxies of c in force on links, and reads their certificates
 // again if c is new. Unless the entries differ, no client notices. After an
 // error, call it again with the configuration to go back to.

@@ -93,6 +93,8 @@ type keyFiles struct{ cert, key string }
 // certificates holds what was last read, so that a renewal disturbs no session.
 type certificates struct {
 	byFiles atomic.Pointer[map[keyFiles]*tls.Certificate]
+	// readFor is the configuration for which they were read.
+	readFor *config.Config
 }
 
 func (cs *certificates) get(files keyFiles) *tls.Certificate {
@@ -104,6 +106,9 @@ func (cs *certificates) get(files keyFiles) *tls.Certificate {
 
 // load changes nothing if it fails.
 func (cs *certificates) load(c *config.Config) error {
+	if c == cs.readFor {
+		return nil
+	}
 	next := map[keyFiles]*tls.Certificate{}
 	for i, p := range c.Proxies {
 		files := keyFiles{p.TLSCert, p.TLSKey}
@@ -126,6 +131,7 @@ func (cs *certificates) load(c *config.Config) error {
 		next[files] = cert
 	}
 	cs.byFiles.Store(&next)
+	cs.readFor = c
 	return nil
 }
 

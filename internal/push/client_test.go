@@ -213,7 +213,7 @@ func TestDiscoveryWalksUpToTheZone(t *testing.T) {
 	if got := discover(t.Context(), dns, wire.MustName("_ipp._tcp.x.a.test")); !slices.Equal(got, []wire.SRV{primary, backup}) {
 		t.Errorf("servers: %v", got)
 	}
-	if _, err := Dial(t.Context(), dns, wire.MustName("b.test"), ""); !errors.Is(err, ErrNotOffered) {
+	if _, err := Dial(t.Context(), dns, wire.MustName("b.test"), nil); !errors.Is(err, ErrNotOffered) {
 		t.Errorf("another zone: %v", err)
 	}
 }

@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"dotlocal/internal/lookup"
-	"dotlocal/internal/textfile"
 	"dotlocal/internal/wire"
 )
 
@@ -22,24 +21,20 @@ const (
 	connectTimeout = 5 * time.Second
 	// maxAttempts bounds the servers of a zone, and the addresses of a server, that are tried.
 	maxAttempts = 4
-	maxCAFile   = 4 << 20
 )
 
 // ErrNotOffered means that a zone names no Push server.
 var ErrNotOffered = errors.New("the domain does not offer DNS Push")
 
 // Dial opens a session with a Push server of the zone that holds name. The
-// server's certificate must bear its name, and come from an authority in caFile
-// or, if that is "", one that the system trusts. ctx bounds only the dialling.
-func Dial(ctx context.Context, resolver lookup.Resolver, name wire.Name, caFile string) (*Client, error) {
+// server's certificate must bear its name, and come from an authority in roots
+// or, if that is nil, one that the system trusts. ctx bounds only the dialling.
+func Dial(ctx context.Context, resolver lookup.Resolver, name wire.Name, roots *x509.CertPool) (*Client, error) {
 	servers := discover(ctx, resolver, name)
 	if len(servers) == 0 {
 		return nil, ErrNotOffered
 	}
-	roots, err := loadRoots(caFile)
-	if err != nil {
-		return nil, err
-	}
+	var err error
 	for _, s := range servers {
 		config := &tls.Config{ServerName: s.Target.Short(), RootCAs: roots}
 		failure := errors.New("it has no address")
@@ -62,21 +57,6 @@ func connect(ctx context.Context, addr netip.AddrPort, config *tls.Config) (*Cli
 		return nil, err
 	}
 	return NewClient(ctx, stream)
-}
-
-func loadRoots(caFile string) (*x509.CertPool, error) {
-	if caFile == "" {
-		return nil, nil
-	}
-	text, err := textfile.Read(caFile, maxCAFile)
-	if err != nil {
-		return nil, err
-	}
-	roots := x509.NewCertPool()
-	if !roots.AppendCertsFromPEM([]byte(text)) {
-		return nil, fmt.Errorf("%s holds no PEM certificate", caFile)
-	}
-	return roots, nil
 }
 
 func ask(ctx context.Context, resolver lookup.Resolver, name wire.Name, t wire.Type) lookup.Answer {

@@ -50,6 +50,21 @@ type State struct {
 	Discovered []lookup.Server
 }
 
+// ReadConfig reads the configuration at path, and its authorities. On an error
+// nothing changes.
+func (s *State) ReadConfig(path string) error {
+	c, err := config.Load(path)
+	if err != nil {
+		return err
+	}
+	next := State{Config: c}
+	if err := next.ReadAuthorities(); err != nil {
+		return err
+	}
+	s.Config, s.Authorities = c, next.Authorities
+	return nil
+}
+
 // ReadAuthorities reads upstream.ca_file. A file that cannot be used leaves the
 // old ones.
 func (s *State) ReadAuthorities() error {

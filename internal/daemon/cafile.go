@@ -1,0 +1,41 @@
+package daemon
+
+import (
+	"context"
+
+	"dotlocal/internal/system"
+)
+
+// caWatch is the part that follows upstream.ca_file.
+type caWatch struct {
+	d    *daemon
+	path string
+	// stop is nil while no file is watched.
+	stop func()
+}
+
+func (w *caWatch) apply(state *system.State) error {
+	path := state.Config.Upstream.CAFile
+	if path == w.path {
+		return nil
+	}
+	w.close()
+	w.path = path
+	if path != "" {
+		var ctx context.Context
+		ctx, w.stop = context.WithCancel(w.d.ctx)
+		w.d.tasks.Go(w.d.watchFiles(ctx, w.read, path))
+	}
+	return nil
+}
+
+func (w *caWatch) read(s *system.State) {
+	w.d.complain("ca_file", "keeping the certificates that were read before", s.ReadAuthorities())
+}
+
+func (w *caWatch) close() {
+	if w.stop != nil {
+		w.stop()
+		w.stop = nil
+	}
+}

@@ -1,0 +1,82 @@
+package daemon
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+
+	"dotlocal/internal/config"
+	"dotlocal/internal/privilege"
+	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/rootpath"
+	"dotlocal/internal/system"
+	"dotlocal/nss"
+)
+
+// rootPreparer is a part that needs something which only root can get. It must
+// read no packet there. What fails is for apply to report.
+type rootPreparer interface {
+	prepareAsRoot(*config.Config)
+}
+
+// leaveRoot does all that a daemon which was started as root does as root, and
+// then gives that up. c is nil unless the admin's files can be used: the stored
+// configuration is never root's to act on.
+func (d *daemon) leaveRoot(c *config.Config) error {
+	if os.Geteuid() != 0 {
+		return nil
+	}
+	u, alone := privilege.DaemonUser(), privilege.RootIsAlone()
+	if alone {
+		u = privilege.User{UID: 0, GID: os.Getegid()}
+	}
+	for _, dir := range []string{filepath.Dir(nss.SocketPath), stateDir} {
+		if err := handOver(dir, u); err != nil {
+			slog.Warn("cannot hand a directory to the daemon's user", "error", err)
+		}
+	}
+	d.prepareResolvConf(c)
+	for _, p := range d.parts {
+		if preparer, ok := p.(rootPreparer); ok && c != nil {
+			preparer.prepareAsRoot(c)
+		}
+	}
+	if alone {
+		slog.Warn("this namespace has no user but root; giving up capabilities only")
+		return privilege.Confine()
+	}
+	if err := u.Become(); err != nil {
+		return fmt.Errorf("cannot give up root: %w\nLet it change to user %d and group %d, or start it as an ordinary user with CAP_NET_BIND_SERVICE", err, u.UID, u.GID)
+	}
+	if c != nil {
+		if err := new(system.State).ReadConfig(d.ConfigPath); err != nil {
+			slog.Warn("a reload will fail, as the daemon's user cannot read the configuration", "uid", u.UID, "error", err)
+		}
+	}
+	return nil
+}
+
+// handOver gives u a directory whose parent is root's. It touches nothing inside.
+func handOver(dir string, u privilege.User) error {
+	if err := rootpath.MkdirAll(dir); err != nil {
+		return err
+	}
+	return os.Chown(dir, u.UID, u.GID)
+}
+
+// prepareResolvConf hands over the directory of the generated resolv.conf. With no
+// configuration to go by, it does so if the machine is waiting for that file.
+func (d *daemon) prepareResolvConf(c *config.Config) {
+	if c == nil {
+		awaited := false
+		_, _ = rootpath.Walk("", resolvfile.System, func(name string) { awaited = awaited || name == resolvfile.StubFile })
+		if !awaited || d.stub.CanListen(resolvfile.Stub) != nil {
+			return
+		}
+		c = config.Default()
+	}
+	if err := (&system.State{Config: c}).Resolvconf().Prepare(); err != nil {
+		slog.Warn("cannot prepare the generated resolv.conf", "error", err)
+	}
+}
