@@ -32,7 +32,8 @@ func newBrowse() *cobra.Command {
 
 TYPE is a service type such as _ipp._tcp, or a subtype such as
 _color._sub._ipp._tcp, and may end in a domain. Without it all types are listed.
-The exit status is 1 when nothing is found.
+Details that have not come in time are shown as "-". The exit status is 1 when
+nothing is found.
 
 With --watch a line is printed whenever a service comes (+), changes (~) or goes
 (-), until an interrupt or --timeout; with --json, one object a line.`,
@@ -85,32 +86,45 @@ func parseSelector(args []string, domain string) (s dnssd.Selector, err error) {
 	return s, err
 }
 
-// followServices passes on events until ctx ends, which is no error.
+// followServices passes on events until ctx ends, which is no error. Then come
+// the instances whose details are still awaited follow, as far as they are known.
 func followServices(ctx context.Context, cmd *cobra.Command, args control.BrowseArgs, each func([]browse.Event) error) error {
+	var held []browse.Instance
 	err := control.Browse.Stream(ctx, args, func(u browse.Update) error {
 		if u.Warning != "" {
 			fmt.Fprintln(cmd.ErrOrStderr(), "dotlocal:", harmless(u.Warning))
 		}
+		held = applyEvents(held, u.Held)
 		return each(u.Events)
 	})
-	if ctx.Err() != nil {
-		err = nil
+	if ctx.Err() == nil {
+		return err
 	}
-	return err
+	var last []browse.Event
+	for _, i := range held {
+		last = append(last, browse.Event{Change: browse.Added, Instance: i})
+	}
+	return each(last)
+}
+
+// applyEvents brings a sorted list up to date.
+func applyEvents(list []browse.Instance, events []browse.Event) []browse.Instance {
+	for _, e := range events {
+		i, known := slices.BinarySearchFunc(list, e.Instance, browse.Instance.Compare)
+		if known {
+			list = slices.Delete(list, i, i+1)
+		}
+		if e.Change != browse.Removed {
+			list = slices.Insert(list, i, e.Instance)
+		}
+	}
+	return list
 }
 
 func listServices(ctx context.Context, cmd *cobra.Command, asJSON bool, selector dnssd.Selector) error {
 	found := []browse.Instance{}
 	err := followServices(ctx, cmd, control.BrowseArgs{Selector: selector}, func(events []browse.Event) error {
-		for _, e := range events {
-			i, known := slices.BinarySearchFunc(found, e.Instance, browse.Instance.Compare)
-			if known {
-				found = slices.Delete(found, i, i+1)
-			}
-			if e.Change != browse.Removed {
-				found = slices.Insert(found, i, e.Instance)
-			}
-		}
+		found = applyEvents(found, events)
 		return nil
 	})
 	if err == nil {

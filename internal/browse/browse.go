@@ -69,6 +69,10 @@ type Event struct {
 // Update is the news of one moment.
 type Update struct {
 	Events []Event `json:"events,omitempty"`
+	// Held are the changes among instances that are held back for their details,
+	// which a client that stops listening lists as they are. One is Removed here
+	// when it is Added in Events.
+	Held []Event `json:"held,omitempty"`
 	// Warning says why the list may be incomplete.
 	Warning string `json:"warning,omitempty"`
 }
@@ -98,8 +102,9 @@ type resolved struct {
 
 type tracked struct {
 	since time.Time
-	// shown is nil until the instance is reported.
-	shown *Instance
+	// shown and held are the instance as Update.Events and Update.Held last gave
+	// it, or nil.
+	shown, held *Instance
 }
 
 // Run reports changes until ctx ends or send fails.
@@ -125,7 +130,7 @@ func (b *Browser) Run(ctx context.Context, send func(Update) error) error {
 		if problem != nil && problem.Error() != b.warning {
 			b.warning, update.Warning = problem.Error(), problem.Error()
 		}
-		if len(update.Events) > 0 || update.Warning != "" {
+		if len(update.Events)+len(update.Held) > 0 || update.Warning != "" {
 			if err := send(update); err != nil {
 				return err
 			}
@@ -242,8 +247,8 @@ func attributes(txt wire.Record) []string {
 func (b *Browser) compare(now time.Time, found map[instanceKey]resolved) (u Update, wait <-chan time.Time) {
 	maps.DeleteFunc(b.known, func(key instanceKey, t *tracked) bool {
 		_, stays := found[key]
-		if !stays && t.shown != nil {
-			u.Events = append(u.Events, Event{Removed, *t.shown})
+		if !stays {
+			u.Events, u.Held = appendChange(u.Events, t.shown, nil), appendChange(u.Held, t.held, nil)
 		}
 		return !stays
 	})
@@ -254,18 +259,32 @@ func (b *Browser) compare(now time.Time, found map[instanceKey]resolved) (u Upda
 			t = &tracked{since: now}
 			b.known[key] = t
 		}
-		switch due := t.since.Add(resolveGrace); {
-		case t.shown == nil && !r.complete && now.Before(due):
-			next = clock.Earliest(next, due)
-		case t.shown == nil:
-			t.shown, u.Events = &r.Instance, append(u.Events, Event{Added, r.Instance})
-		case !reflect.DeepEqual(*t.shown, r.Instance):
-			t.shown, u.Events = &r.Instance, append(u.Events, Event{Changed, r.Instance})
+		var shown, held *Instance
+		if due := t.since.Add(resolveGrace); t.shown == nil && !r.complete && now.Before(due) {
+			held, next = &r.Instance, clock.Earliest(next, due)
+		} else {
+			shown = &r.Instance
 		}
+		u.Events, u.Held = appendChange(u.Events, t.shown, shown), appendChange(u.Held, t.held, held)
+		t.shown, t.held = shown, held
 	}
 	slices.SortFunc(u.Events, func(a, b Event) int { return a.Compare(b.Instance) })
 	if !next.IsZero() {
 		wait = time.After(next.Sub(now))
 	}
 	return u, wait
+}
+
+// appendChange appends the event, if any, that leads from before to after. Either
+// may be nil.
+func appendChange(events []Event, before, after *Instance) []Event {
+	switch {
+	case reflect.DeepEqual(before, after):
+		return events
+	case before == nil:
+		return append(events, Event{Added, *after})
+	case after == nil:
+		return append(events, Event{Removed, *before})
+	}
+	return append(events, Event{Changed, *after})
 }

@@ -30,6 +30,7 @@ type world struct {
 	lookups int
 	broken  bool
 	news    []string
+	held    []string
 }
 
 func answers(q wire.Question, r mdns.Found) bool { return r.Type == q.Type && r.Name.Equal(q.Name) }
@@ -101,6 +102,9 @@ func (w *world) browse(t *testing.T, source Source, account Account) (stop func(
 			defer w.mu.Unlock()
 			for _, e := range u.Events {
 				w.news = append(w.news, fmt.Sprintf("%s %s %s %s:%d %s %s", e.Change, e.Instance.Instance, e.Link, e.Host, e.Port, e.Addresses, e.TXT))
+			}
+			for _, e := range u.Held {
+				w.held = append(w.held, fmt.Sprintf("%s %s %s", e.Change, e.Instance.Instance, e.Host))
 			}
 			if u.Warning != "" {
 				w.news = append(w.news, u.Warning)
@@ -180,6 +184,22 @@ func TestInstanceWithoutDetailsIsReportedAfterASecond(t *testing.T) {
 		defer w.browse(t, w.watch, account)()
 		expect(t, w.after(900*time.Millisecond))
 		expect(t, w.after(200*time.Millisecond), "added Ghost eth0 :0 [] []")
+	})
+}
+
+func TestClientKnowsWhatIsHeldBack(t *testing.T) {
+	inBubble(t, func(t *testing.T, w *world, account Account) {
+		laser, ghost := printer("Laser", "192.0.2.7"), printer("Ghost", "192.0.2.7")
+		w.change(1, false, laser[0])
+		defer w.browse(t, w.watch, account)()
+		for _, step := range []func(){
+			func() { w.change(1, false, ghost[0]) }, func() { w.change(1, false, laser[1]) }, func() { w.change(1, true, ghost[0]) },
+		} {
+			expect(t, w.after(100*time.Millisecond))
+			step()
+		}
+		expect(t, w.after(time.Minute), "added Laser eth0 printer.local:631 [] []")
+		expect(t, w.held, "added Laser ", "added Ghost ", "changed Laser printer.local", "removed Ghost ", "removed Laser printer.local")
 	})
 }
 
