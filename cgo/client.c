@@ -20,6 +20,7 @@ enum {
 	OP_HOST = 1,
 	OP_ADDRESS = 2,
 	FLAG_MINIMAL = 1,
+	FLAG_NO_SCOPE = 2,
 	REQUEST_HEADER = 6,
 	REPLY_HEADER = 4,
 	ANSWER_HEADER = 6,
@@ -30,6 +31,9 @@ enum {
 	STALL_MS = 3000,
 	// mdns.timeout is at most 10 s, and the daemon gives up after 11 s.
 	LOOKUP_MS = 12000,
+	// A host that has just answered gives its other family within 120 ms
+	// (RFC 6762 section 6), but Avahi takes 5 s to say that there is none.
+	OTHER_FAMILY_MS = 300,
 };
 
 static const struct sockaddr_un daemon_socket = {AF_UNIX, "/run/dotlocal/nss.sock"};
@@ -58,7 +62,7 @@ static size_t encode(const struct query *query, uint8_t request[REQUEST_HEADER +
 
 	request[0] = VERSION;
 	request[1] = query->name ? OP_HOST : OP_ADDRESS;
-	request[2] = MINIMAL ? FLAG_MINIMAL : 0;
+	request[2] = (MINIMAL ? FLAG_MINIMAL : 0) | (query->no_scope ? FLAG_NO_SCOPE : 0);
 	request[3] = query->family == AF_INET ? 4 : query->family == AF_INET6 ? 6 : 0;
 	request[4] = 0;
 	request[5] = (uint8_t)size;
@@ -236,10 +240,10 @@ static void spell(const struct query *query, char word[MAX_WORD])
 	*word = '\0';
 }
 
-// ask_avahi serves a program that its confinement keeps from our socket.
-// Avahi ignores the third word of the command; dotlocal, if it is the one
-// listening there, takes it as a request for a full reply.
-static enum status ask_avahi(const struct query *query, uint8_t reply[MAX_REPLY], struct answer *answer)
+// tell_avahi sends a query to Avahi's socket, and returns the size of the reply.
+// Avahi ignores what follows the second word of the command; dotlocal, if it is
+// the one listening there, takes that as a request for a full reply.
+static size_t tell_avahi(const struct query *query, uint8_t reply[MAX_REPLY], int wait_ms)
 {
 	char line[MAX_WORD + 64], subject[MAX_WORD];
 	const char *command = !query->name		  ? "ADDRESS"
@@ -247,14 +251,59 @@ static enum status ask_avahi(const struct query *query, uint8_t reply[MAX_REPLY]
 			      : query->family == AF_INET6 ? "HOSTNAME-IPV6"
 							  : "HOSTNAME";
 	spell(query, subject);
-	int length = snprintf(line, sizeof line, "RESOLVE-%s %s dotlocal-1%s\n", command, subject, MINIMAL ? "-minimal" : "");
+	int length = snprintf(line, sizeof line, "RESOLVE-%s %s dotlocal-1%s%s\n", command, subject,
+			      MINIMAL ? "-minimal" : "", query->no_scope ? " no-scope" : "");
 	int64_t start = now_ms();
-	int fd = dial(&avahi_socket, start + STALL_MS);
+	int fd = dial(&avahi_socket, start + (wait_ms < STALL_MS ? wait_ms : STALL_MS));
 
+	return fd < 0 ? 0 : exchange(fd, line, (size_t)length, reply, start, wait_ms);
+}
+
+// is_neighbour asks the kernel whether an address needs neither a router nor a
+// scope. No packet is sent. IPv6 has no such test, and gets the benefit of the doubt.
+static bool is_neighbour(const struct address *address)
+{
+	if (address->family == AF_INET6)
+		return !is_link_local(AF_INET6, address->bytes);
+
+	struct sockaddr_in to = {.sin_family = AF_INET, .sin_port = htons(9)};
+	memcpy(&to.sin_addr, address->bytes, sizeof to.sin_addr);
+	int fd = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
 	if (fd < 0)
-		return STATUS_UNAVAILABLE;
-	size_t size = exchange(fd, line, (size_t)length, reply, start, LOOKUP_MS);
-	return size > 0 && reply[0] == VERSION ? decode(query, reply, size, answer) : decode_avahi(query, reply, size, answer);
+		return true;
+	bool direct = setsockopt(fd, SOL_SOCKET, SO_DONTROUTE, &(int){1}, sizeof(int)) != 0 ||
+		      connect(fd, (const struct sockaddr *)&to, sizeof to) == 0 || errno != ENETUNREACH;
+	close(fd);
+	return direct;
+}
+
+// weigh_other_family applies the daemon's rules for fe80:: to a real Avahi, which
+// gives only the address that it heard first.
+static enum status weigh_other_family(const struct query *query, uint8_t reply[MAX_REPLY], struct answer *answer)
+{
+	const struct address first = answer->addresses[0];
+	struct query second = {.name = query->name, .family = first.family == AF_INET ? AF_INET6 : AF_INET};
+	struct answer other;
+
+	if ((query->family != AF_UNSPEC && !query->no_scope) || is_neighbour(&first) ||
+	    decode_avahi(&second, reply, tell_avahi(&second, reply, OTHER_FAMILY_MS), &other) != STATUS_FOUND)
+		return STATUS_FOUND;
+	if (query->no_scope)
+		return STATUS_NO_DATA;
+	answer->count = is_neighbour(&other.addresses[0]) ? 1 : 2;
+	answer->addresses[answer->count - 1] = other.addresses[0];
+	return STATUS_FOUND;
+}
+
+// ask_avahi serves a program that its confinement keeps from our socket.
+static enum status ask_avahi(const struct query *query, uint8_t reply[MAX_REPLY], struct answer *answer)
+{
+	size_t size = tell_avahi(query, reply, LOOKUP_MS);
+
+	if (size > 0 && reply[0] == VERSION)
+		return decode(query, reply, size, answer);
+	enum status status = decode_avahi(query, reply, size, answer);
+	return status == STATUS_FOUND && query->name ? weigh_other_family(query, reply, answer) : status;
 }
 
 enum status ask(const struct query *query, struct answer *answer)

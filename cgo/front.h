@@ -45,6 +45,8 @@ struct query {
 	int family;
 	// The name is below .local, or the address is link-local.
 	bool on_link;
+	// The caller wants IPv6 addresses, but has nowhere to put a scope.
+	bool no_scope;
 };
 
 struct address {

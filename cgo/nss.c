@@ -202,7 +202,7 @@ enum nss_status NSS(gethostbyname3_r)(const char *name, int family, struct hoste
 		family = ONLY_FAMILY == AF_INET6 ? AF_INET6 : AF_INET;
 	if (!takes_family(family))
 		return fail(&call, STATUS_DECLINED);
-	enum status status = resolve((struct query){.name = name, .family = family}, &answer);
+	enum status status = resolve((struct query){.name = name, .family = family, .no_scope = family == AF_INET6}, &answer);
 	if (status != STATUS_FOUND)
 		return fail(&call, status);
 

@@ -27,6 +27,8 @@ const (
 const (
 	wordNative        = "dotlocal-1"
 	wordNativeMinimal = "dotlocal-1-minimal"
+	// wordNoScope may follow either, for flagNoScope.
+	wordNoScope = "no-scope"
 )
 
 // Stock nss-mdns reads any error line as a miss, and a closed connection as
@@ -48,6 +50,7 @@ func parseAvahi(b []byte) (req request, complete bool) {
 	}
 	req.minimal = len(words) > 2 && words[2] == wordNativeMinimal
 	req.avahi = !req.minimal && (len(words) == 2 || words[2] != wordNative)
+	req.noScope = !req.avahi && len(words) > 3 && words[3] == wordNoScope
 
 	switch words[0] {
 	case "RESOLVE-ADDRESS":
@@ -101,8 +104,12 @@ func appendAvahiReply(b []byte, req request, host lookup.Host) []byte {
 	if req.reverse() {
 		return fmt.Appendf(b, "+ 0 %d %s\n", avahiFamily(req.addr), name)
 	}
-	first := host.Addrs[0]
-	return fmt.Appendf(b, "+ %d %d %s %s\n", first.Link, avahiFamily(first.Addr), name, first.Addr)
+	best := host.Addrs[0]
+	// When any family will do, fe80:: is listed only if nothing else is on the link.
+	if last := host.Addrs[len(host.Addrs)-1]; req.family == lookup.AnyFamily && last.Link != 0 && best.Link == 0 {
+		best = last
+	}
+	return fmt.Appendf(b, "+ %d %d %s %s\n", best.Link, avahiFamily(best.Addr), name, best.Addr)
 }
 
 func avahiFamily(addr netip.Addr) int {

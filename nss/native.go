@@ -20,6 +20,7 @@ const (
 	opAddress = 2
 
 	flagMinimal = 1
+	flagNoScope = 2
 )
 
 // The status byte of a reply.
@@ -59,7 +60,7 @@ func parseNative(b []byte) (req request, complete bool) {
 		return request{}, false
 	}
 
-	req.minimal = b[2]&flagMinimal != 0
+	req.minimal, req.noScope = b[2]&flagMinimal != 0, b[2]&flagNoScope != 0
 	switch b[3] {
 	case 0:
 		req.family = lookup.AnyFamily

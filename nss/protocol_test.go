@@ -110,7 +110,7 @@ func TestVersion1KeepsItsBytes(t *testing.T) {
 }
 
 var avahiExchanges = map[string]string{
-	"RESOLVE-HOSTNAME nas.local\n":                "+ 0 0 nas.local 192.0.2.5\n",
+	"RESOLVE-HOSTNAME nas.local\n":                "+ 8 1 nas.local fe80::5\n",
 	"  RESOLVE-HOSTNAME-IPV4\tnas.local.\r\nHELP": "+ 0 0 nas.local 192.0.2.5\n",
 	"RESOLVE-HOSTNAME-IPV6 nas.local more\n":      "+ 8 1 nas.local fe80::5\n",
 	"RESOLVE-HOSTNAME a\\032b.local\n":            "+ 0 0 a\\032b.local. 192.0.2.9\n",
@@ -157,6 +157,25 @@ func TestOnlyHarmlessNamesAreHandedOn(t *testing.T) {
 	} {
 		if got := isHostName(wire.MustName(name)); got != want {
 			t.Errorf("%q: got %t", name, got)
+		}
+	}
+}
+
+func TestOnlyACallerThatSaysSoIsTakenToLackAScope(t *testing.T) {
+	t.Parallel()
+	for message, want := range map[string]bool{
+		"\x01\x01\x01\x06\x00\x01a":                                   false,
+		"\x01\x01\x03\x06\x00\x01a":                                   true,
+		"RESOLVE-HOSTNAME-IPV6 a.local\n":                             false,
+		"RESOLVE-HOSTNAME-IPV6 a.local dotlocal-1\n":                  false,
+		"RESOLVE-HOSTNAME-IPV6 a.local dotlocal-1-minimal no-scope\n": true,
+	} {
+		parse := parseAvahi
+		if message[0] == version1 {
+			parse = parseNative
+		}
+		if req, _ := parse([]byte(message)); req.fixedReply != "" || req.host().NoScope != want {
+			t.Errorf("%q: %+v", message, req)
 		}
 	}
 }

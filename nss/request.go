@@ -48,6 +48,7 @@ type request struct {
 	addr    netip.Addr // valid in a reverse lookup
 	family  lookup.Family
 	minimal bool
+	noScope bool
 	// avahi asks for the reply as a line of Avahi's protocol.
 	avahi bool
 }
@@ -55,7 +56,7 @@ type request struct {
 func (r request) reverse() bool { return r.addr.IsValid() }
 
 func (r request) host() lookup.HostRequest {
-	return lookup.HostRequest{Name: r.name, Family: r.family, Minimal: r.minimal}
+	return lookup.HostRequest{Name: r.name, Family: r.family, Minimal: r.minimal, NoScope: r.noScope}
 }
 
 func (r request) resolve(ctx context.Context, resolver Resolver) lookup.Host {
@@ -91,8 +92,8 @@ func (r request) presentable(host lookup.Host) lookup.Host {
 		host.Addrs = nil
 		return host
 	}
-	// Scoped addresses go last: most calls cannot return their scope, and
-	// many callers use only the first address.
+	// Scoped addresses go last: nscd drops their scope, and many callers use
+	// only the first address.
 	addrs := make([]lookup.HostAddr, 0, min(len(host.Addrs), maxAddresses))
 	for _, scoped := range [...]bool{false, true} {
 		for _, a := range host.Addrs {

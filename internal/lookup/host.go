@@ -34,6 +34,8 @@ type HostRequest struct {
 	Family Family
 	// Minimal applies the rules of the _minimal modules.
 	Minimal bool
+	// NoScope says that the caller has no way to return an address's link.
+	NoScope bool
 }
 
 // AddressRequest asks for the name of an address.

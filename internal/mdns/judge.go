@@ -10,7 +10,7 @@ import (
 const (
 	// How long to wait for a type once the host has shown itself. Avahi and
 	// ESP32 devices are silent about what they lack.
-	shortGrace = 20 * time.Millisecond // IPv4 has answered, and will do
+	shortGrace = 20 * time.Millisecond // an IPv4 address of the link has come, and will do
 	grace      = 120 * time.Millisecond
 	lossyGrace = 400 * time.Millisecond // covers two extra queries
 	// gathering outlasts the 20-120 ms by which responders delay shared
@@ -56,24 +56,19 @@ func (q *Querier) judge(k Lookup) (Result, instant) {
 	}
 	result := Result{Outcome: best, Stamp: q.cache.generation(k.Name).Stamp()}
 	expires, until := never, never
-	var doubted []Found
 	for _, v := range verdicts {
 		for _, s := range v.sets {
 			for _, e := range s.entries {
 				expires = min(expires, e.expires)
-				if e.doubted && best != NoData {
-					doubted = append(doubted, e.found(q.now))
-				} else if best != NoData {
-					result.Records = append(result.Records, e.found(q.now))
-				}
 			}
 		}
 		if ready <= q.now {
 			until = min(until, q.keepFresh(k, v))
 		}
 	}
-	// Clients try addresses in order, so those on their way out go last.
-	result.Records = append(result.Records, doubted...)
+	if best != NoData {
+		result.Records, result.Reachable = q.records(k, verdicts)
+	}
 	if best == Alias {
 		result.Records = result.Records[:1]
 	}
@@ -84,15 +79,53 @@ func (q *Querier) judge(k Lookup) (Result, instant) {
 	return result, ready
 }
 
+// records lists an answer for clients that try addresses in order: those on the
+// link come first, and those on their way out last.
+func (q *Querier) records(k Lookup, verdicts []verdict) (records []Found, anyReachable bool) {
+	var doubted []Found
+	front := 0
+	for _, v := range verdicts {
+		for _, s := range v.sets {
+			for _, e := range s.entries {
+				reachable := k.Type.IsAddress() && e.reachable()
+				anyReachable = anyReachable || reachable
+				switch {
+				case e.doubted:
+					doubted = append(doubted, e.found(q.now))
+				case reachable:
+					records = slices.Insert(records, front, e.found(q.now))
+					front++
+				default:
+					records = append(records, e.found(q.now))
+				}
+			}
+		}
+	}
+	return append(records, doubted...), anyReachable
+}
+
+// reachable is judged on the link where the address was heard: a device's
+// 172.17.0.1 is not brought nearer by this machine's own docker0.
+func (e *entry) reachable() bool {
+	addr, ok := e.record(0).Addr()
+	return ok && e.set.node.link.reaches(addr)
+}
+
 func (q *Querier) judgeNode(k Lookup, n *node) verdict {
 	v4, v6 := n.set(wire.TypeA), n.set(wire.TypeAAAA)
 	addresses := slices.DeleteFunc([]*rrset{v4, v6}, func(s *rrset) bool { return s == nil })
 	if k.AnyFamily && len(addresses) > 0 {
 		v := verdict{outcome: Answered, sets: addresses}
-		if v6 == nil && !n.denies(wire.TypeAAAA) {
-			v.awaitSilence(n, k.Type, shortGrace)
-		} else if v4 == nil && !n.denies(wire.TypeA) {
+		switch {
+		case v4 == nil:
 			v.awaitSilence(n, k.Type, q.graceOn(n.link))
+		case v6 != nil, n.deniedInReply(wire.TypeAAAA):
+		case !slices.ContainsFunc(v4.entries, (*entry).reachable):
+			v.awaitSilence(n, k.Type, q.graceOn(n.link))
+		case n.denies(wire.TypeAAAA):
+			v.bySilence = true // the client need not wait for the check
+		default:
+			v.awaitSilence(n, k.Type, shortGrace)
 		}
 		return v
 	}
@@ -109,14 +142,16 @@ func (q *Querier) judgeNode(k Lookup, n *node) verdict {
 	if alias := n.set(wire.TypeCNAME); alias != nil {
 		return verdict{outcome: Alias, sets: []*rrset{alias}}
 	}
+	v := verdict{outcome: NoData, sets: addresses}
 	if n.denies(k.Type) && (!k.AnyFamily || n.denies(wire.TypeAAAA)) {
-		return verdict{outcome: NoData, sets: append(addresses, n.set(wire.TypeNSEC))}
+		v.sets = append(v.sets, n.set(wire.TypeNSEC))
 	}
-	if len(addresses) == 0 {
+	if len(v.sets) == 0 {
 		return verdict{}
 	}
-	v := verdict{outcome: NoData, sets: addresses}
-	v.awaitSilence(n, k.Type, q.graceOn(n.link))
+	if !n.deniedInReply(k.Type) {
+		v.awaitSilence(n, k.Type, q.graceOn(n.link))
+	}
 	return v
 }
 
@@ -157,6 +192,20 @@ func (n *node) denies(t wire.Type) bool {
 	}
 	confirmed := len(n.sets) > 1 || !slices.ContainsFunc(listed, wire.Type.IsAddress)
 	return confirmed && !slices.Contains(listed, t)
+}
+
+// deniedInReply reports whether a denial of type t is final. One that was
+// overheard counts only as silence would, since a second stack on the same host
+// may hold the type. So does any denial of A: Thread and Matter stacks answer for
+// their host in IPv6 alone, and may be quicker than the stack that has IPv4.
+func (n *node) deniedInReply(t wire.Type) bool {
+	if t == wire.TypeA || !n.denies(t) {
+		return false
+	}
+	came := n.set(wire.TypeNSEC).newest().added
+	return slices.ContainsFunc(n.rounds, func(r round) bool {
+		return (r.typ == t || r.typ == wire.TypeA) && r.first <= came && came <= r.first.add(unicastWindow)
+	})
 }
 
 func (s *rrset) newest() *entry {

@@ -57,7 +57,10 @@ type Found struct {
 // Result is the end of a lookup. Its slice may be shared, so do not change it.
 type Result struct {
 	Outcome Outcome
+	// Records has first the addresses that need neither a router nor a scope.
 	Records []Found
+	// Reachable is set when a lookup of addresses has found such a one.
+	Reachable bool
 	// Expires is when the first record behind the result does.
 	Expires time.Time
 	// The querier need not be asked again before Until, while Stamp is current.

@@ -25,6 +25,8 @@ func (r *Resolver) Host(ctx context.Context, req lookup.HostRequest) lookup.Host
 	return w.host(req)
 }
 
+// host gives an fe80:: address only where it can hide no better one. Whether
+// another address is on the link has been weighed by walk.link.
 func (w *walk) host(req lookup.HostRequest) lookup.Host {
 	if !w.Policy.ModuleTakes(req.Name, req.Minimal) {
 		return lookup.Host{Status: lookup.Declined}
@@ -34,11 +36,38 @@ func (w *walk) host(req lookup.HostRequest) lookup.Host {
 		w.req.Question.Type = wire.TypeAAAA
 	}
 	w.run()
-	res := &w.res
+	host := w.res.host(req.Family)
+	scoped := func(a lookup.HostAddr) bool { return lookup.NeedsScope(a.Addr) }
+	switch {
+	case !slices.ContainsFunc(host.Addrs, scoped):
+	case !slices.ContainsFunc(host.Addrs, func(a lookup.HostAddr) bool { return !scoped(a) }):
+		// getent and others ask for IPv4 only if there is no IPv6 address.
+		if req.NoScope && w.hasIPv4(req.Name) {
+			return lookup.Host{Status: lookup.NoData}
+		}
+	case req.NoScope || w.res.Source != lookup.FromLink:
+		host.Addrs = slices.DeleteFunc(host.Addrs, scoped)
+	}
+	return host
+}
+
+// hasIPv4 reports whether both this machine and name have an IPv4 address. The
+// link was asked for both families at once, so this seldom waits.
+func (w *walk) hasIPv4(name wire.Name) bool {
+	if !slices.ContainsFunc(w.OwnAddrs, func(a lookup.HostAddr) bool { return a.Addr.Is4() }) {
+		return false
+	}
+	w.req.Question, w.aliases = wire.NewQuestion(name, wire.TypeA), nil
+	w.resolve(name)
+	return slices.ContainsFunc(w.res.Answers, func(r wire.Record) bool { return r.Type == wire.TypeA })
+}
+
+// host returns the answer's addresses of a family.
+func (res *result) host(family lookup.Family) lookup.Host {
 	host := lookup.Host{Status: res.emptyStatus(), TTL: shortestTTL(res.Answers)}
 	for i, r := range res.Answers {
 		addr, ok := r.Addr()
-		if !ok || !req.Family.Takes(addr) {
+		if !ok || !family.Takes(addr) {
 			continue
 		}
 		a := lookup.HostAddr{Addr: addr}

@@ -52,6 +52,11 @@ func (w *walk) link(asked, name wire.Name) {
 	case mdns.Alias:
 		w.alias(asked, found.Records[0])
 	case mdns.Answered, mdns.NoData:
+		// getaddrinfo would sort fe80:: first, where many services do not listen.
+		scoped := func(f mdns.Found) bool { return needsScope(f.Record) }
+		if w.door == DoorNSS && found.Reachable && slices.ContainsFunc(found.Records, scoped) {
+			found.Records = slices.DeleteFunc(slices.Clone(found.Records), scoped)
+		}
 		w.addAnswers(asked, found.Records)
 		if k.Type == wire.TypeSRV || k.Type == wire.TypePTR && name.IsService() {
 			res.Additional = w.additional(found.Records)

@@ -252,7 +252,7 @@ func TestHostLookups(t *testing.T) {
 	for req, want := range map[lookup.HostRequest]string{
 		{Name: wire.MustName("printer.local")}:                      "found printer.local. [{192.0.2.9 7} {fe80::9 7}] 10\n",
 		{Name: wire.MustName("printer.local"), Family: lookup.IPv6}: "found printer.local. [{fe80::9 7}] 10\n",
-		{Name: wire.MustName("box.local")}:                          "found box.local. [{192.0.2.1 0} {fe80::1 7}] 0\n",
+		{Name: wire.MustName("box.local")}:                          "found box.local. [{192.0.2.1 0}] 0\n",
 		{Name: wire.MustName("a.b.local")}:                          "found plug.local. [{169.254.0.8 7}] 3\n",
 		{Name: wire.MustName("tv.local"), Minimal: true}:            "found tv.local. [{203.0.113.1 0} {2001:db8::1 0}] 60\n",
 		{Name: wire.MustName("a.b.local"), Minimal: true}:           "declined",

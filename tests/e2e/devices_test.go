@@ -55,6 +55,42 @@ func TestBrokenNSECDoesNotSpoilTheAddressAfterIt(t *testing.T) {
 	}
 }
 
+// A Thread border router has a second stack for its name, which knows only IPv6.
+func TestDenialByOneStackDoesNotHideAnothersAddress(t *testing.T) {
+	h := newHome(t).start("")
+	h.peer.Handle(func(q lab.Query) {
+		name := q.Question[0].Name
+		h.peer.Send(q.Group(), lab.Pack(lab.Response(name+" AAAA 2001:db8:1::5", name+" NSEC "+name+" AAAA")))
+		time.AfterFunc(40*time.Millisecond, func() { h.peer.Send(q.Group(), lab.Pack(lab.Response(name+" A 192.0.2.5"))) })
+	})
+	for _, overheard := range []bool{true, false} {
+		wantOnce(t, fmt.Sprint("the first try finds it; overheard: ", overheard), func() bool {
+			name := h.freshName()
+			if overheard {
+				h.peer.Announce(name+" AAAA 2001:db8:1::5", name+" NSEC "+name+" AAAA")
+				h.settle()
+			}
+			return hasData(h.laptop.Ask(name, dns.TypeA), "192.0.2.5")
+		})
+	}
+}
+
+func TestShortBrowseListsInstancesThatAreNotResolved(t *testing.T) {
+	h := newHome(t,
+		"_services._dns-sd._udp.local. PTR _ipp._tcp.local.", "_ipp._tcp.local. PTR Bare._ipp._tcp.local.",
+		"_ipp._tcp.local. PTR Half._ipp._tcp.local.", "Half._ipp._tcp.local. SRV 0 0 631 asleep.local.",
+	).start("")
+	for want, args := range map[string][]string{
+		"_ipp._tcp.local INSTANCE HOST PORT LINK ADDRESSES TXT Bare - - eth0 - Half asleep.local 631 eth0 -": {"--timeout=1s"},
+		"+ _ipp._tcp Bare - - eth0 - + _ipp._tcp Half asleep.local 631 eth0 -":                               {"_ipp._tcp", "--watch", "--timeout=500ms"},
+	} {
+		wantOnce(t, want, func() bool {
+			result := h.laptop.Dotlocal(append([]string{"browse"}, args...)...)
+			return result.Code == 0 && strings.Join(strings.Fields(result.Stdout), " ") == want
+		})
+	}
+}
+
 func TestJumboPacketIsReadToItsEnd(t *testing.T) {
 	var records []string
 	for i := range 33 {

@@ -72,7 +72,7 @@ func TestOnlyLinkLocalAddressesCarryAScope(t *testing.T) {
 	h.laptop.NICs[0].Create()
 	h.start("").useModules(recommended)
 	scope := fmt.Sprint("%", h.laptop.NICs[0].Index)
-	h.getaddrinfo(anyFamily, "nas.local").want("192.0.2.5", "fd00::5", "fe80::5"+scope)
+	h.getaddrinfo(anyFamily, "nas.local").want("192.0.2.5", "fd00::5")
 	h.getaddrinfo(anyFamily, "tag.local").want("fe80::6" + scope)
 
 	h.want("nas.local", dns.TypeAAAA, "fd00::5")

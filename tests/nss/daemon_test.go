@@ -82,9 +82,9 @@ func TestAMissCostsOneDeadlineInEachFamily(t *testing.T) {
 
 func TestOnlyALinkLocalAddressHasAScope(t *testing.T) {
 	t.Parallel()
-	n := newNetwork(t, "nas.local. A 192.0.2.5", "nas.local. AAAA fe80::5", "nas.local. AAAA fd00::5")
+	n := newNetwork(t, "nas.local. A 203.0.113.5", "nas.local. AAAA fe80::5", "nas.local. AAAA fd00::5")
 	n.StartDaemon("")
-	want := []string{"192.0.2.5", "fd00::5", "fe80::5%eth0", "nas.local"}
+	want := []string{"203.0.113.5", "fd00::5", "fe80::5%eth0", "nas.local"}
 	if got := slices.Sorted(strings.FieldsSeq(n.host("any", "nas.local"))); !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)
 	}

@@ -45,11 +45,15 @@ type oddReply struct{ why, reply, want string }
 
 func (m machine) expectReplies(path string, tests []oddReply, first ...string) {
 	m.t.Helper()
-	var replies []string
-	for _, test := range tests {
-		replies = append(replies, test.reply)
-	}
-	m.replay(path, replies)
+	next := 0
+	m.mock(path, func(conn net.Conn) {
+		request := make([]byte, 512)
+		// A second question, for the other family, gets no answer.
+		if n, _ := conn.Read(request); !strings.Contains(string(request[:n]), "-IPV") {
+			_, _ = io.WriteString(conn, tests[next].reply)
+			next++
+		}
+	})
 	got := m.probeSanitized("mdns_minimal", append(first, fmt.Sprint("repeat=", len(tests)), "name4=nas.local")...)
 	for i, test := range tests {
 		if got[i] != test.want {

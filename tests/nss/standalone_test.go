@@ -12,7 +12,7 @@ import (
 // withoutDaemon is a network whose machine has only the mdns module.
 func withoutDaemon(t *testing.T) network {
 	t.Helper()
-	n := newNetwork(t, "nas.local. A 192.0.2.5", "nas.local. AAAA fe80::5", "plug.local. A 192.0.2.8", "5.0.254.169.in-addr.arpa. PTR nas.local.")
+	n := newNetwork(t, "nas.local. A 192.0.2.5", "plug.local. A 192.0.2.8", "5.0.254.169.in-addr.arpa. PTR nas.local.")
 	n.SetHostsLine("mdns")
 	n.WriteFile(lab.ConfigPath, patientConfig)
 	return n
@@ -31,9 +31,6 @@ func TestMdnsAsksTheLinkItself(t *testing.T) {
 		"name4=dc1.corp.local": declined,
 		"addr=203.0.113.5":     declined,
 	})
-	if got := n.host("any", "nas.local"); !strings.Contains(got, "fe80::5%eth0") {
-		t.Error(got)
-	}
 	n.expectHost("interrupted", "absent.local", "EAI_NONAME")
 }
 
