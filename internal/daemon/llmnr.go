@@ -40,7 +40,7 @@ func (p *llmnrPart) apply(state *system.State) error {
 			p.responder = llmnr.NewResponder()
 		}
 		name, _ := wire.NewName(c.Responder.Label(state.Hostname)) // Label gives only valid ones
-		err = p.responder.Configure(name, links)
+		err = p.responder.Configure(name, links, state.Interfaces)
 	} else {
 		p.closeResponder()
 	}

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/linksock"
 	"dotlocal/internal/mdns"
 	"dotlocal/internal/netlinks"
 	"dotlocal/internal/wire"
@@ -24,11 +25,15 @@ const (
 	flagConflict, flagTentative = wire.AA, wire.RD
 	// A query is sent at most three times (section 2.7).
 	transmissions = 3
+	// LLMNR_TIMEOUT for Ethernet and Wi-Fi, and JITTER_INTERVAL (section 7).
+	timeout, jitter = 100 * time.Millisecond, 100 * time.Millisecond
 	// recordTTL is the default of section 2.8.
 	recordTTL = 30
 	// maxTCPMessage holds a few hundred addresses.
-	maxTCPMessage = 8 << 10
+	maxTCPMessage = 16 << 10
 	tcpTimeout    = 2 * time.Second
+	// smallestLimit is the size of a packet that every host takes (section 2.1).
+	smallestLimit = 512
 )
 
 func group(family mdns.Families) netip.AddrPort {
@@ -38,10 +43,10 @@ func group(family mdns.Families) netip.AddrPort {
 	return netip.AddrPortFrom(netip.AddrFrom16([16]byte{0: 0xff, 1: 0x02, 13: 1, 15: 3}), port)
 }
 
-func linksOf(interfaces []netlinks.Interface) []mdns.Link {
+func linksOf(interfaces []netlinks.Interface, routes *netlinks.Routes) []mdns.Link {
 	var links []mdns.Link
 	for _, i := range interfaces {
-		l := mdns.Link{Index: i.Index, Name: i.Name, MTU: i.MTU, Addrs: i.Addrs, Epoch: i.Epoch}
+		l := mdns.Link{Index: i.Index, Name: i.Name, MTU: i.MTU, Addrs: i.Addrs, Deprecated: i.Deprecated, Routes: routes, Epoch: i.Epoch}
 		for _, p := range i.Addrs {
 			l.Families |= mdns.FamilyOf(p.Addr())
 		}
@@ -54,13 +59,79 @@ func hasAddr(l *mdns.Link, addr netip.Addr) bool {
 	return slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Addr() == addr })
 }
 
-// parse drops what section 2.1.1 says to discard.
+// source returns the address of l from which to send, as section 2.5 allows no
+// other link's: one in the subnet of to, or else one of its scope.
+func source(l *mdns.Link, to netip.Addr) (from netip.Addr) {
+	// An IPv4 group counts as routable, since many hosts cannot reply to 169.254/16.
+	linkLocal, best := to.IsLinkLocalUnicast() || to.Is6() && to.IsMulticast(), 0
+	for _, p := range l.Addrs {
+		rank := 0
+		switch {
+		case p.Addr().Is4() != to.Is4():
+		case p.Contains(to):
+			rank = 3
+		case p.Addr().IsLinkLocalUnicast() == linkLocal:
+			rank = 2
+		default:
+			rank = 1
+		}
+		if rank > best {
+			from, best = p.Addr(), rank
+		}
+	}
+	return from
+}
+
+func multicast(l *mdns.Link, family mdns.Families, data []byte) mdns.Outgoing {
+	to := group(family)
+	return mdns.Outgoing{Link: l.Index, To: to, From: source(l, to.Addr()), Data: data}
+}
+
+// send takes a failure for a loss on the way: one bad link must not spoil the
+// others. conn is nil where a socket could not be had.
+func send(conn *linksock.Conn, p mdns.Outgoing) {
+	if conn != nil {
+		_ = conn.Send(p.Link, p.From, p.To, p.Data)
+	}
+}
+
+// parse drops what section 2.1.1 says to discard. The response code of a query
+// is ignored; that of a reply is the caller's to judge.
 func parse(data []byte) (wire.Message, bool) {
 	m, err := wire.Parse(data)
-	if err != nil || m.Opcode != wire.OpcodeQuery || m.Rcode != wire.NoError || len(m.Questions) != 1 {
+	if err != nil && len(data) >= wire.HeaderLen && !m.Flags.Has(wire.QR) {
+		// Nothing in its additional section may spoil a query (section 2.9).
+		const additionalCount = 10
+		data = slices.Clone(data)
+		clear(data[additionalCount:wire.HeaderLen])
+		m, err = wire.Parse(data)
+	}
+	if err != nil || m.Opcode != wire.OpcodeQuery || len(m.Questions) != 1 {
 		return m, false
 	}
 	return m, m.Flags.Has(wire.QR) || len(m.Answers)+len(m.Authority) == 0
+}
+
+// packet is a message as it arrived.
+type packet struct {
+	link int
+	from netip.AddrPort
+	to   netip.Addr
+	wire.Message
+}
+
+func parseDatagram(d linksock.Datagram) (*packet, bool) {
+	m, ok := parse(d.Data)
+	return &packet{d.Link, d.Source, d.Dest, m}, ok
+}
+
+func (p *packet) family() mdns.Families { return mdns.FamilyOf(p.from.Addr()) }
+
+// answers reports whether p is a neighbour's reply to a query that was multicast
+// on l. Such a one has no error code (section 2.1.1), and comes from the port that
+// was asked (section 2.3).
+func (p *packet) answers(l *mdns.Link, id uint16, q wire.Question) bool {
+	return isReplyTo(&p.Message, id, q) && p.Rcode == wire.NoError && p.from.Port() == port && l.OnLink(p.from.Addr())
 }
 
 func isReplyTo(m *wire.Message, id uint16, q wire.Question) bool {
@@ -69,7 +140,6 @@ func isReplyTo(m *wire.Message, id uint16, q wire.Question) bool {
 }
 
 func packQuery(id uint16, flags wire.Flags, q wire.Question, additional ...wire.Record) []byte {
-	const smallestLimit = 512
 	m := wire.Message{Header: wire.Header{ID: id, Flags: flags}, Questions: []wire.Question{q}, Additional: additional}
 	return m.Pack(nil, smallestLimit)
 }

@@ -26,6 +26,8 @@ const (
 	maxConnections = 16
 	// acceptPause follows a failed accept, such as one for lack of descriptors.
 	acceptPause = 100 * time.Millisecond
+	// logGap keeps a neighbour from filling the log with conflicts.
+	logGap = 10 * time.Second
 )
 
 // Responder answers for one name. It is safe for concurrent use.
@@ -34,12 +36,15 @@ type Responder struct {
 	cancel      func()
 	tasks       sync.WaitGroup
 	connections chan struct{}
+	routes      netlinks.Routes
 
 	mu      sync.Mutex
 	machine machine
 	alarm   clock.Alarm
 	logged  responder.State
-	groups  map[groupKey]*linksock.Conn
+	// quietUntil is when each message about a conflict may be logged again.
+	quietUntil map[conflictKind]time.Time
+	groups     map[groupKey]*linksock.Conn
 	// askers send the uniqueness checks, whose replies come by unicast.
 	askers    map[mdns.Families]*linksock.Conn
 	listening mdns.Families
@@ -56,18 +61,20 @@ func NewResponder() *Responder {
 	r := &Responder{
 		machine:     machine{rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))},
 		connections: make(chan struct{}, maxConnections),
+		quietUntil:  map[conflictKind]time.Time{},
 		askers:      map[mdns.Families]*linksock.Conn{},
 	}
 	r.ctx, r.cancel = context.WithCancel(context.Background())
 	return r
 }
 
-// Configure answers for name on exactly these interfaces. The error tells of
-// sockets that could not be had; the others work, and the next call tries again.
-func (r *Responder) Configure(name wire.Name, interfaces []netlinks.Interface) error {
+// Configure answers for name on exactly these interfaces, of all that the machine
+// has. The error tells of sockets that could not be had; the others work, and the
+// next call tries again.
+func (r *Responder) Configure(name wire.Name, interfaces, all []netlinks.Interface) error {
 	var errs []error
 	r.do(func(now time.Time) {
-		links, old := linksOf(interfaces), r.groups
+		links, old := linksOf(interfaces, &r.routes), r.groups
 		r.groups = map[groupKey]*linksock.Conn{}
 		var families mdns.Families
 		for _, l := range links {
@@ -88,7 +95,7 @@ func (r *Responder) Configure(name wire.Name, interfaces []netlinks.Interface) e
 		for _, family := range families.Each() {
 			errs = append(errs, r.openAsker(family), r.listenTCP(family))
 		}
-		r.machine.configure(now, name, links)
+		r.machine.configure(now, name, links, linksOf(all, &r.routes))
 	})
 	return errors.Join(errs...)
 }
@@ -102,7 +109,7 @@ func (r *Responder) Status() (wire.Name, responder.State) {
 
 // Close closes every socket, and waits for the readers.
 func (r *Responder) Close() {
-	_ = r.Configure(wire.Name{}, nil) // it opens nothing
+	_ = r.Configure(wire.Name{}, nil, nil) // it opens nothing
 	for _, conn := range r.askers {
 		conn.Close()
 	}
@@ -115,13 +122,20 @@ func (r *Responder) do(event func(now time.Time)) {
 	defer r.mu.Unlock()
 	now := clock.Now()
 	event(now)
-	queries, next := r.machine.advance(now)
-	for _, q := range queries {
-		if conn := r.askers[mdns.FamilyOf(q.To.Addr())]; conn != nil {
-			_ = conn.Send(q.Link, netip.Addr{}, q.To, q.Data) // as good as lost on the way
+	out := r.machine.advance(now)
+	for _, p := range out.queries {
+		send(r.askers[mdns.FamilyOf(p.To.Addr())], p)
+	}
+	for _, p := range out.replies {
+		send(r.groups[groupKey{p.Link, r.machine.link(p.Link).Epoch, mdns.FamilyOf(p.To.Addr())}], p)
+	}
+	r.alarm.Set(now, out.next, r.wake)
+	for _, c := range out.conflicts {
+		if !now.Before(r.quietUntil[c.kind]) {
+			r.quietUntil[c.kind] = now.Add(logGap)
+			slog.Info(string(c.kind), "name", r.machine.name.Short(), "link", c.link, "from", c.from, "addresses", c.addrs)
 		}
 	}
-	r.alarm.Set(now, next, r.wake)
 	state := r.machine.state()
 	if state == responder.StateEstablished && state != r.logged {
 		slog.Info("answering by LLMNR", "name", r.machine.name.Short())
@@ -136,12 +150,12 @@ func (r *Responder) wake() {
 	r.do(func(time.Time) { r.alarm.Rang() })
 }
 
-func (r *Responder) serve(conn *linksock.Conn, handle func(now time.Time, d linksock.Datagram, m *wire.Message)) {
+func (r *Responder) serve(conn *linksock.Conn, handle func(time.Time, *packet)) {
 	r.tasks.Go(func() {
 		conn.Serve(func(d linksock.Datagram) {
 			defer guard.Recover("LLMNR packet")
-			if m, ok := parse(d.Data); ok {
-				r.do(func(now time.Time) { handle(now, d, &m) })
+			if p, ok := parseDatagram(d); ok {
+				r.do(func(now time.Time) { handle(now, p) })
 			}
 		})
 	})
@@ -154,11 +168,7 @@ func (r *Responder) join(key groupKey) error {
 		return err
 	}
 	r.groups[key] = conn
-	r.serve(conn, func(now time.Time, d linksock.Datagram, m *wire.Message) {
-		if reply := r.machine.answer(now, d.Link, d.Source.Addr(), m, false); reply != nil {
-			_ = conn.Send(d.Link, netip.Addr{}, d.Source, reply) // the asker tries again
-		}
-	})
+	r.serve(conn, r.machine.receiveQuery)
 	return nil
 }
 
@@ -171,9 +181,7 @@ func (r *Responder) openAsker(family mdns.Families) error {
 		return err
 	}
 	r.askers[family] = conn
-	r.serve(conn, func(now time.Time, d linksock.Datagram, m *wire.Message) {
-		r.machine.hear(now, d.Link, d.Source.Addr(), d.Dest, m)
-	})
+	r.serve(conn, r.machine.receiveReply)
 	return nil
 }
 
@@ -214,31 +222,26 @@ func (r *Responder) listenTCP(family mdns.Families) error {
 	return nil
 }
 
-// serveTCP answers one query.
+// serveTCP answers queries until one gets no reply, or the connection's time is up.
 func (r *Responder) serveTCP(conn net.Conn) {
 	defer func() { <-r.connections }()
 	defer conn.Close()
 	defer guard.Recover("LLMNR connection")
+	defer context.AfterFunc(r.ctx, func() { _ = conn.Close() })()
 	_ = conn.SetDeadline(time.Now().Add(tcpTimeout))
-	query, ok := readTCP(conn)
-	if !ok {
-		return
-	}
 	local, remote := addrOf(conn.LocalAddr()), addrOf(conn.RemoteAddr())
-	var reply []byte
-	r.do(func(now time.Time) {
-		for _, s := range r.machine.stakes {
-			if reply == nil && hasAddr(&s.Link, local) {
-				reply = r.machine.answer(now, s.Index, remote, &query, true)
-			}
+	for {
+		var reply []byte
+		if query, ok := readTCP(conn); ok {
+			r.do(func(now time.Time) { reply = r.machine.answerTCP(now, local, remote, &query) })
 		}
-	})
-	if reply != nil {
-		_ = writeTCP(conn, reply)
+		if reply == nil || writeTCP(conn, reply) != nil {
+			return
+		}
 	}
 }
 
 func addrOf(addr net.Addr) netip.Addr {
 	tcp, _ := addr.(*net.TCPAddr)
-	return tcp.AddrPort().Addr().Unmap().WithZone("")
+	return tcp.AddrPort().Addr().Unmap()
 }

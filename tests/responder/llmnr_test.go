@@ -99,6 +99,7 @@ func TestLLMNRTruncatedReplyIsFetchedOverTCP(t *testing.T) {
 	for i := range 60 {
 		pi.NICs[0].AddAddr(netip.MustParsePrefix(fmt.Sprintf("2001:db8:1::1:%x/64", i)))
 	}
+	pi.Firewall("table inet hops { chain in { type filter hook input priority 0; tcp dport 5355 ip ttl != 1 drop; tcp dport 5355 ip6 hoplimit != 1 drop; }; }")
 	pi.StartDaemon(llmnrResponder).WaitFor("answering by LLMNR")
 	laptop.StartDaemon(llmnrQuerier)
 	lab.Eventually(t, "the addresses come", func() bool {
