@@ -127,7 +127,7 @@ func newDaemon(ctx context.Context, opts Options) *daemon {
 	control.Browse.HandleStream(d.control, (&browser{daemon: d}).browse)
 	d.parts = []part{
 		&avahiSocket{daemon: d}, &caWatch{d: d}, &discovery{daemon: d}, newCommands(d), newLLMNRPart(d),
-		&metricsEndpoint{d: d}, &proxyPart{d: d}, newResponderPart(d),
+		&metricsEndpoint{d: d}, &proxyPart{d: d}, newResponderPart(d), &tunnelRoutes{d: d},
 	}
 	return d
 }

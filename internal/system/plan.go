@@ -8,6 +8,7 @@ import (
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/wire"
 	"dotlocal/policy"
+	"dotlocal/resolvconf"
 )
 
 // Plan is the policy for a State, and the servers behind its routes.
@@ -44,7 +45,7 @@ func (s *State) Plan() Plan {
 			SingleLabel: c.Policy.SingleLabel, NoMulticast: !s.MulticastOn(),
 			UnicastFallback: c.MDNS.UnicastFallback, GlobalFallback: c.MDNS.GlobalFallback, ReverseOnLink: c.MDNS.ReverseOnLink,
 		},
-		Default:  *s.systemUpstreams(s.DNS.Servers, s.DNS.Source),
+		Default:  *s.systemUpstreams(s.DNS.Servers, s.DNS.Source, wire.Name{}),
 		OwnAddrs: s.ownAddrs(),
 	}
 	s.addOwnNames(&p.Policy)
@@ -61,7 +62,12 @@ func (s *State) Plan() Plan {
 		}
 		p.add(policy.Domain{Name: r.Domain, Multicast: r.Via == config.ViaMulticast, Origin: origin}, upstreams)
 	}
+	p.addIDNForms(0)
+	configured := len(p.Domains)
 	s.addSystemDomains(&p)
+	s.addDomainsBehind(&p)
+	p.addIDNForms(configured)
+	s.addReverseZones(&p)
 	for _, i := range s.Links() {
 		p.Policy.Subnets = append(p.Policy.Subnets, i.Addrs...)
 	}
@@ -86,23 +92,62 @@ func (s *State) addSystemDomains(p *Plan) {
 		case name.Equal(wire.Local):
 			// "search local" is for the link, and never a route away from it.
 		case len(d.Servers) > 0:
-			p.add(domain, s.systemUpstreams(d.Servers, d.Source))
+			p.add(domain, s.systemUpstreams(d.Servers, d.Source, name))
 		case name.Below(wire.Local) && len(s.DNS.Servers) > 0:
 			// Only the servers that came with it know such a private domain,
 			// whatever upstream.servers says.
-			p.add(domain, s.systemUpstreams(s.DNS.Servers, s.DNS.Source))
+			p.add(domain, s.systemUpstreams(s.DNS.Servers, s.DNS.Source, name))
 		case name.Below(wire.Local):
 			p.add(domain, nil)
 		}
 	}
 }
 
-func (s *State) systemUpstreams(addrs []netip.AddrPort, origin string) *Upstreams {
-	u := &Upstreams{TrustAD: s.DNS.TrustAD || s.Config.Upstream.TrustAD, Origin: origin}
-	for _, addr := range addrs {
-		u.Servers = append(u.Servers, lookup.Server{Addr: addr})
+// addDomainsBehind gives a route to the domains that a foreign resolv.conf hides,
+// so that what comes back under them goes to their own servers.
+func (s *State) addDomainsBehind(p *Plan) {
+	if s.DNS.Behind == nil || len(p.Default.Behind) == 0 {
+		return
+	}
+	for _, d := range s.DNS.Behind.Domains {
+		name, err := wire.ParseName(d.Name)
+		hidden := !slices.ContainsFunc(s.DNS.Domains, func(known resolvconf.Domain) bool { return known.Name == d.Name })
+		if err == nil && hidden && d.RouteOnly && len(d.Servers) > 0 && !name.Equal(wire.Local) {
+			p.add(policy.Domain{Name: name, Origin: d.Source}, s.systemUpstreams(s.DNS.Servers, s.DNS.Source, name))
+		}
+	}
+}
+
+// systemUpstreams describes the servers that the file origin gave for domain.
+func (s *State) systemUpstreams(addrs []netip.AddrPort, origin string, domain wire.Name) *Upstreams {
+	u := &Upstreams{Servers: s.systemServers(addrs), TrustAD: s.DNS.TrustAD || s.Config.Upstream.TrustAD, Origin: origin}
+	if s.DNS.Behind != nil && origin == s.DNS.Source {
+		u.Behind = s.systemServers(serversFor(s.DNS.Behind, domain))
 	}
 	return u
+}
+
+func serversFor(snap *resolvconf.Snapshot, name wire.Name) []netip.AddrPort {
+	servers, longest := snap.Servers, 0
+	for _, d := range snap.Domains {
+		domain, err := wire.ParseName(d.Name)
+		if err == nil && len(d.Servers) > 0 && domain.Len() > longest && name.Under(domain) {
+			servers, longest = d.Servers, domain.Len()
+		}
+	}
+	return servers
+}
+
+func (s *State) systemServers(addrs []netip.AddrPort) []lookup.Server {
+	var servers []lookup.Server
+	for _, addr := range addrs {
+		server := lookup.Server{Addr: addr}
+		if tls, ok := s.DNS.TLS[addr]; ok {
+			server = lookup.Server{Addr: tls.Addr, TLS: true, TLSName: tls.Name}
+		}
+		servers = append(servers, server)
+	}
+	return servers
 }
 
 func (s *State) notSelf(servers []lookup.Server) []lookup.Server {

@@ -48,6 +48,8 @@ type State struct {
 	Switches    Switches
 	// Discovered are servers that the link offers, for when no other is known.
 	Discovered []lookup.Server
+	// TunnelRoutes are the routes into the tunnels of DNS, by interface index.
+	TunnelRoutes map[int][]netip.Prefix
 }
 
 // ReadConfig reads the configuration at path, and its authorities. On an error
@@ -104,8 +106,11 @@ func (s *State) ReadAllow() error {
 // ReadHostname reads the machine's name.
 func (s *State) ReadHostname() { s.Hostname, _ = os.Hostname() }
 
-// ReadDNS reads the servers and the search list.
-func (s *State) ReadDNS() { s.DNS = s.Resolvconf().Load() }
+// ReadDNS reads the servers, the search list, and the routes into VPNs.
+func (s *State) ReadDNS() {
+	s.DNS = s.Resolvconf().Load()
+	s.ReadTunnelRoutes()
+}
 
 // Resolvconf returns the DNS files of a machine whose stub is as s.Config says.
 func (s *State) Resolvconf() resolvconf.System { return resolvconf.System{IsSelf: s.IsSelf} }
