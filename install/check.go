@@ -44,7 +44,7 @@ func (in *installer) checkTakeover(ctx context.Context, resolved bool) error {
 		return nil
 	case resolved && !in.ReplaceResolved:
 		return errors.New(resolvedChoice)
-	case !in.systemd && in.live && resolvedIsRunning():
+	case !in.systemd && in.resolvedIsRunning():
 		return errors.New("systemd-resolved is running, but not under systemd; stop it, start \"dotlocal serve\" and try again")
 	case !resolved && in.portIsAnothers(ctx):
 		if owner, ok := portowner.Find(portowner.UDP, resolvfile.Stub); ok {
@@ -53,8 +53,10 @@ func (in *installer) checkTakeover(ctx context.Context, resolved bool) error {
 		return fmt.Errorf("another program holds %s; stop it, or use --nss-only", resolvfile.Stub)
 	case in.live && !in.DryRun && !in.managed() && !daemonIsRunning():
 		return errors.New(`the daemon is not running, and no systemd unit can start it; run "dotlocal serve" first, or use --nss-only`)
+	case resolved:
+		return in.checkResolved()
 	}
-	return nil
+	return in.checkVPN(ctx)
 }
 
 func listens(socket string) bool {
@@ -154,7 +156,7 @@ func (in *installer) checkResolution(ctx context.Context, online bool) error {
 	if err := pause(ctx, followDelay); err != nil {
 		return err
 	}
-	if in.system().Load().Bypassed {
+	if !in.namesStub() {
 		return errors.New("another program rewrote resolv.conf at once; stop it from doing so, or use --nss-only")
 	}
 	if !online {

@@ -10,6 +10,7 @@ import (
 	"github.com/aymanbagabas/go-udiff"
 
 	"dotlocal/internal/nsswitch"
+	"dotlocal/internal/resolvfile"
 	"dotlocal/internal/rootpath"
 )
 
@@ -21,6 +22,7 @@ const (
 
 // get returns what is at path, or in a dry run what would be by now.
 func (in *installer) get(path string) (node, error) {
+	path = in.place(path)
 	if n, ok := in.pretended[path]; ok {
 		return n, nil
 	}
@@ -50,8 +52,25 @@ func (in *installer) firstExisting(name string, dirs ...string) string {
 	return ""
 }
 
+// glob returns the paths in dir whose names match pattern.
+func (in *installer) glob(dir, pattern string) []string {
+	name, err := rootpath.Follow(in.Root, dir)
+	if err != nil {
+		return nil
+	}
+	entries, _ := os.ReadDir(name)
+	var paths []string
+	for _, entry := range entries {
+		if ok, _ := filepath.Match(pattern, entry.Name()); ok {
+			paths = append(paths, filepath.Join(dir, entry.Name()))
+		}
+	}
+	return paths
+}
+
 // write replaces from by to, and notes how to roll that back.
 func (in *installer) write(path string, from, to node) error {
+	path = in.place(path)
 	if in.DryRun {
 		in.pretended[path] = to
 		return nil
@@ -68,6 +87,7 @@ func (in *installer) write(path string, from, to node) error {
 
 // clearTemp removes what a run that was killed while writing path left.
 func (in *installer) clearTemp(path string) error {
+	path = in.place(path)
 	if n, err := in.get(tempName(path)); err != nil || n.Kind == absent {
 		return err
 	}
@@ -76,6 +96,7 @@ func (in *installer) clearTemp(path string) error {
 
 // put makes path be n, and says so.
 func (in *installer) put(path string, n node) error {
+	path = in.place(path)
 	current, err := in.get(path)
 	if err != nil || current.equal(n) {
 		return err
@@ -147,11 +168,15 @@ func (in *installer) apply(c change) error {
 	old := in.record.find(c.Path)
 	switch {
 	case old == nil:
-	case current.sameContent(old.After), c.Edit == editGenerated, c.Edit == editResolvConf && isGenerated(current):
+	case old.wrote(current) && c.Edit == editWhole:
+		c.Before, c.Earlier = old.Before, &current
+	case old.wrote(current), c.Edit == editGenerated, c.isResolvConf() && (isGenerated(current) || isStubLink(current)):
 		c.Before = old.Before
+	case in.refreshing && current.Kind == absent && c.After.Kind == regular:
+		return nil
 	case c.Edit == editBlock && current.Kind == regular:
 		c.Before = current.withText(withoutBlock(string(current.Data)))
-	case c.Edit == editWhole && current.Kind != absent && !current.sameContent(old.Before):
+	case c.Edit == editWhole && current.Kind != absent && !current.sameContent(old.Before) && filepath.Base(current.Target) != "resolvectl":
 		in.notef("%s was edited, and is left as it is", c.Path)
 		return nil
 	}
@@ -224,13 +249,16 @@ func (in *installer) undone(c change) (node, error) {
 	switch {
 	case err != nil:
 		return current, err
-	case c.Edit == editResolvConf:
+	case c.isResolvConf():
 		return in.undoneResolvConf(c, current)
+	case c.Edit == editGenerated && (in.isDaemons(c.Before.UID) || !in.exists(resolvfile.RunDir)):
+		// The first release recorded what the daemon had put there, too.
+		return node{}, nil
 	case c.Edit == editGenerated:
 		return c.Before, nil
 	case current.sameContent(c.After) && current.Kind == regular && c.Before.Kind == regular && !current.sameAccess(c.After):
 		return current.withText(string(c.Before.Data)), nil
-	case current.sameContent(c.After):
+	case c.wrote(current):
 		return c.Before, nil
 	case current.sameContent(c.Before), current.Kind == absent:
 		return current, nil

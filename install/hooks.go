@@ -4,9 +4,11 @@ import (
 	"context"
 	"embed"
 	"errors"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -15,11 +17,19 @@ import (
 )
 
 const (
-	stubOffPath        = "/etc/dotlocal/conf.d/nss-only.toml"
-	networkManagerConf = "/etc/NetworkManager/conf.d/zz-dotlocal.conf" // the last file wins
-	dhclientHooks      = "/etc/dhcp/dhclient-enter-hooks"
-	openresolvConf     = "/etc/resolvconf.conf"
+	stubOffPath         = "/etc/dotlocal/conf.d/nss-only.toml"
+	networkManagerConf  = "/etc/NetworkManager/conf.d/zz-dotlocal.conf" // the last file wins
+	dispatcherScript    = "/etc/NetworkManager/dispatcher.d/50-dotlocal"
+	dhclientHooks       = "/etc/dhcp/dhclient-enter-hooks"
+	dhclientHook        = dhclientHooks + ".d/dotlocal"
+	oldDhclientHooks    = "/etc/dhclient-enter-hooks"
+	dhcpcdHook          = "/etc/dhcpcd.enter-hook"
+	openresolvConf      = "/etc/resolvconf.conf"
+	purgeGuardPath      = "/etc/dpkg/dpkg.cfg.d/dotlocal"
+	resolvconfGuardPath = "/etc/dpkg/dpkg.cfg.d/dotlocal-resolvconf"
 )
+
+var pppHooks = []string{"/etc/ppp/ip-up.d/000dotlocal", "/etc/ppp/ip-down.d/000dotlocal"}
 
 var commandDirs = []string{"/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin"}
 
@@ -52,56 +62,118 @@ func (in *installer) program() string {
 
 // addHooks has the programs that would write resolv.conf tell dotlocal instead.
 func (in *installer) addHooks(ctx context.Context) error {
-	return steps(ctx, in.hookResolvconf, in.hookDhclient, in.hookNetworkManager)
+	for _, step := range []func(context.Context) error{in.hookResolvconf, in.hookDhclient, in.hookNetworkManager} {
+		err := steps(ctx, step)
+		if in.DryRun && errors.Is(err, fs.ErrPermission) {
+			in.notef("only root can be shown the rest of this: %v", err)
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// A resolvconfCommand is a file of that name, and the name of what it leads to.
+type resolvconfCommand struct{ path, program string }
+
+// resolvconfCommands lists each once, though a merged /usr gives it many paths.
+func (in *installer) resolvconfCommands() []resolvconfCommand {
+	var commands []resolvconfCommand
+	for _, dir := range commandDirs {
+		path := dir + "/resolvconf"
+		if in.exists(path) && !slices.ContainsFunc(commands, func(c resolvconfCommand) bool { return in.sameEntry(c.path, path) }) {
+			end, _ := rootpath.Walk(in.Root, path, nil)
+			commands = append(commands, resolvconfCommand{path, filepath.Base(end)})
+		}
+	}
+	return commands
+}
+
+func (in *installer) sameEntry(a, b string) bool {
+	nameA, _ := rootpath.Entry(in.Root, a)
+	nameB, _ := rootpath.Entry(in.Root, b)
+	return nameA == nameB
+}
+
+func (in *installer) isReadOnly(dir string) bool {
+	name, _ := rootpath.Follow(in.Root, dir)
+	return errors.Is(unix.Access(name, unix.W_OK), unix.EROFS)
 }
 
 // hookResolvconf provides the resolvconf command, or lets the machine's own
 // go on collecting fragments, which the daemon reads.
 func (in *installer) hookResolvconf(context.Context) error {
-	// Some VPN scripts call /sbin/resolvconf by its full path.
-	path := "/usr/sbin/resolvconf"
-	if dir, _ := rootpath.Follow(in.Root, "/usr/sbin"); errors.Is(unix.Access(dir, unix.W_OK), unix.EROFS) {
-		path = "/usr/local/sbin/resolvconf"
-	}
-	if found := in.firstExisting("resolvconf", commandDirs...); found != "" {
-		switch end, _ := rootpath.Walk(in.Root, found, nil); filepath.Base(end) {
-		case "resolvectl":
-			path = "/usr/local/sbin/resolvconf" // ahead of it in PATH
-		case filepath.Base(in.program()):
-			path = found
-		default:
-			if !in.exists(openresolvConf) {
-				return nil // Debian's resolvconf never writes in /etc
-			}
-			return in.addBlock(openresolvConf, hook("resolvconf.conf"), 0o644)
+	commands := in.resolvconfCommands()
+	if slices.ContainsFunc(commands, func(c resolvconfCommand) bool {
+		return c.program != "resolvectl" && c.program != filepath.Base(in.program())
+	}) {
+		if !in.exists(openresolvConf) {
+			return nil // Debian's resolvconf never writes in /etc
 		}
+		return in.addBlock(openresolvConf, hook("resolvconf.conf"), 0o644)
 	}
-	for _, dir := range []string{"/etc/ppp/ip-up.d", "/etc/ppp/ip-down.d"} {
-		if !in.exists(dir) {
+	for _, path := range pppHooks {
+		if !in.exists(filepath.Dir(path)) {
 			continue
 		}
-		if err := in.add(partStub, dir+"/000dotlocal", fileNode(in.script("ppp.sh"), 0o755)); err != nil {
+		if err := in.add(partStub, path, fileNode(in.script("ppp.sh"), 0o755)); err != nil {
 			return err
 		}
 	}
-	if err := in.add(partStub, path, linkNode(in.program())); err != nil || !in.exists("/etc/dhcpcd.conf") {
+	path, err := in.linkResolvconf(commands)
+	if err != nil || !in.exists("/etc/dhcpcd.conf") {
 		return err
 	}
 	// dhcpcd's hooks may run with a PATH that lacks it.
-	return in.addBlock("/etc/dhcpcd.enter-hook", "resolvconf="+path+"\n", 0o644)
+	return in.addBlock(dhcpcdHook, "resolvconf="+path+"\n", 0o644)
+}
+
+// linkResolvconf makes every resolvconf lead to dotlocal, since callers differ in
+// their PATH, and most VPN scripts say /sbin/resolvconf. It returns the link that
+// no package will touch.
+func (in *installer) linkResolvconf(commands []resolvconfCommand) (string, error) {
+	const usual, local = "/usr/sbin/resolvconf", "/usr/local/sbin/resolvconf"
+	resolveds := slices.ContainsFunc(commands, func(c resolvconfCommand) bool { return c.program == "resolvectl" })
+	paths := []string{usual}
+	// An upgrade of systemd-resolved's package takes its own link back.
+	if resolveds || in.isReadOnly(filepath.Dir(usual)) || in.record.find(local) != nil {
+		paths = []string{local, usual}
+	}
+	if in.exists("/sbin") {
+		paths = append(paths, "/sbin/resolvconf")
+	}
+	for _, command := range commands {
+		paths = append(paths, command.path)
+	}
+	for i, path := range paths {
+		switch {
+		case slices.ContainsFunc(paths[:i], func(done string) bool { return in.sameEntry(done, path) }):
+		case slices.ContainsFunc(commands, func(c resolvconfCommand) bool { return in.sameEntry(c.path, path) && c.program != "resolvectl" }):
+		case i > 0 && in.isReadOnly(filepath.Dir(path)):
+			in.notef("%s cannot be written, so a VPN that calls it by that path will not reach dotlocal", path)
+		default:
+			if err := in.add(partStub, path, linkNode(in.program())); err != nil {
+				return "", err
+			}
+		}
+	}
+	if !resolveds || !in.exists(filepath.Dir(resolvconfGuardPath)) || in.isReadOnly(filepath.Dir(usual)) {
+		return paths[0], nil
+	}
+	return paths[0], in.add(partStub, resolvconfGuardPath, fileNode(in.script("dpkg-resolvconf.cfg"), 0o644))
 }
 
 func (in *installer) hookDhclient(context.Context) error {
 	script := in.script("dhclient.sh")
 	switch {
 	case in.exists(dhclientHooks + ".d"):
-		return in.add(partStub, dhclientHooks+".d/dotlocal", fileNode(script, 0o755))
+		return in.add(partStub, dhclientHook, fileNode(script, 0o755))
 	case in.firstExisting("dhclient-script", commandDirs...) == "":
 		return nil
 	case in.exists(filepath.Dir(dhclientHooks)):
 		return in.addBlock(dhclientHooks, script, 0o755)
 	default:
-		return in.addBlock("/etc/dhclient-enter-hooks", script, 0o755)
+		return in.addBlock(oldDhclientHooks, script, 0o755)
 	}
 }
 
@@ -110,7 +182,7 @@ func (in *installer) hookNetworkManager(ctx context.Context) error {
 		return nil
 	}
 	before := in.changes
-	if err := in.add(partStub, "/etc/NetworkManager/dispatcher.d/50-dotlocal", fileNode(in.script("nm-dispatcher.sh"), 0o755)); err != nil {
+	if err := in.add(partStub, dispatcherScript, fileNode(in.script("nm-dispatcher.sh"), 0o755)); err != nil {
 		return err
 	}
 	if err := in.add(partStub, networkManagerConf, fileNode(hook("NetworkManager.conf"), 0o644)); err != nil {
@@ -137,5 +209,5 @@ func (in *installer) guardAgainstPurge() error {
 	if scripts, _ := filepath.Glob(in.Root + "/var/lib/dpkg/info/libnss-mdns*.postrm"); len(scripts) == 0 {
 		return in.remove(partPurge)
 	}
-	return in.add(partPurge, "/etc/dpkg/dpkg.cfg.d/dotlocal", fileNode(in.script("dpkg.cfg"), 0o644))
+	return in.add(partPurge, purgeGuardPath, fileNode(in.script("dpkg.cfg"), 0o644))
 }

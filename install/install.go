@@ -14,8 +14,6 @@ import (
 	"path/filepath"
 	"slices"
 
-	"golang.org/x/sys/unix"
-
 	"dotlocal/internal/nsswitch"
 	"dotlocal/internal/resolvfile"
 )
@@ -41,6 +39,12 @@ type installer struct {
 	live      bool // the target is the running machine
 	systemd   bool // and systemd is running it
 	replacing bool // systemd-resolved has to go
+	// resolvedEncrypts says that its servers must not be asked in the clear.
+	resolvedEncrypts bool
+	// refreshing leaves out the hooks that the admin has deleted.
+	refreshing bool
+	// front, if not nil, has moved resolv.conf aside.
+	front *resolvfile.Front
 
 	record    record
 	saved     node            // the record's file
@@ -105,16 +109,24 @@ func run(opts Options, act func(*installer) error) error {
 	if in.live && !in.DryRun && os.Geteuid() != 0 {
 		return fmt.Errorf("%w: only root can change this machine; --dry-run shows what would change", fs.ErrPermission)
 	}
-	etc, err := os.Open(in.Root + "/etc")
-	if err != nil {
+	if _, err := os.Stat(in.Root + "/etc"); err != nil {
 		return fmt.Errorf("%s is not the root of a system: %w", in.Root, err)
 	}
-	defer etc.Close()
-	if err := unix.Flock(int(etc.Fd()), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
-		return errors.New("another dotlocal install or uninstall is running")
+	if !in.DryRun {
+		unlock, err := in.lock()
+		if err != nil {
+			return err
+		}
+		defer unlock()
 	}
-	if err := in.loadRecord(); err != nil {
+	err := in.loadRecord()
+	estimate := in.DryRun && errors.Is(err, fs.ErrPermission)
+	if err != nil && !estimate {
 		return err
+	}
+	in.findFront()
+	if estimate {
+		in.estimateRecord()
 	}
 	return act(in)
 }
@@ -146,6 +158,9 @@ func (in *installer) install(ctx context.Context) error {
 		return err
 	}
 	mode, done := in.installStub, "Installed: every program now resolves through dotlocal."
+	if in.front != nil {
+		done = "Installed behind " + in.front.Name + ", which keeps resolv.conf until it stops."
+	}
 	if in.NSSOnly {
 		mode, done = in.installNSSOnly, "Installed for glibc programs. resolv.conf is as it was."
 	}
@@ -234,7 +249,7 @@ func (in *installer) uninstall(ctx context.Context) error {
 		in.printf("dotlocal is not installed: nothing to change.\n")
 		return nil
 	}
-	if err := steps(ctx, in.releaseStub, in.stopService); err != nil {
+	if err := steps(ctx, in.releaseStub, in.stopService, in.takeRunDirBack); err != nil {
 		return err
 	}
 	if err := in.revert(func(change) bool { return true }); err != nil {

@@ -82,17 +82,27 @@ $(NFPM):
 
 # The packages and "make install" in a throw-away Debian, booted under systemd.
 # Needs root, debootstrap, lintian and rpm, and takes minutes.
-DEBIAN_ROOT := $(CACHE)/bookworm-1
-test-system: package $(DEBIAN_ROOT)
-	DOTLOCAL_DEBIAN_ROOT=$(DEBIAN_ROOT) $(GOTEST) $(TESTFLAGS) ./tests/install/system
+DEBIAN_ROOT := $(CACHE)/bookworm-2
+RELEASE     := 7e10e7c
+RELEASE_DEB := $(CACHE)/dotlocal-$(RELEASE).deb
+test-system: package $(DEBIAN_ROOT) $(RELEASE_DEB)
+	DOTLOCAL_DEBIAN_ROOT=$(DEBIAN_ROOT) DOTLOCAL_RELEASE_DEB=$(RELEASE_DEB) $(GOTEST) $(TESTFLAGS) ./tests/install/system
 	rm -rf build/unpacked && dpkg -x build/dotlocal_*.deb build/unpacked
 	DOTLOCAL_MODULES=$(CURDIR)/build/unpacked/usr/lib/$(MULTIARCH) $(GOTEST) -run 'Soname|EveryBuffer|AnswersAreComplete' ./tests/nss
+
+# The last release, to upgrade from.
+$(RELEASE_DEB):
+	rm -rf $@.partial && mkdir -p $@.partial
+	git archive $(RELEASE) | tar -x -C $@.partial
+	$(MAKE) -C $@.partial package VERSION=0.0.0
+	mv $@.partial/build/dotlocal_*.deb $@
+	rm -rf $@.partial
 
 # The neighbours are only downloaded; each test installs those that it needs.
 $(DEBIAN_ROOT):
 	rm -rf --one-file-system $@.partial
 	unshare -m debootstrap --variant=minbase --include=systemd,systemd-sysv,dbus,iproute2,make,gcc,libc6-dev,git bookworm $@.partial
-	for packages in 'libnss-mdns systemd-resolved network-manager rpm' resolvconf openresolv; do \
+	for packages in 'libnss-mdns systemd-resolved network-manager network-manager-openvpn rpm' resolvconf openresolv; do \
 		chroot $@.partial apt-get -qy install --download-only --no-install-recommends $$packages || exit; \
 	done
 	mv $@.partial $@

@@ -92,7 +92,6 @@ func readNode(name string) (node, error) {
 }
 
 func readData(name string, limit int) ([]byte, error) {
-	// The daemon's user could swap one of these files for a link or a FIFO.
 	f, err := os.OpenFile(name, os.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
 	if err != nil {
 		return nil, err

@@ -35,6 +35,14 @@ type change struct {
 	Edit   edit   `json:"edit"`
 	Before node   `json:"before"`
 	After  node   `json:"after"`
+	// Earlier is the version of ours that After replaces, which a run that was
+	// killed may have left in place.
+	Earlier *node `json:"earlier,omitempty"`
+}
+
+// wrote reports whether n is as Install made it.
+func (c change) wrote(n node) bool {
+	return n.sameContent(c.After) || c.Earlier != nil && n.sameContent(*c.Earlier)
 }
 
 // A part is a set of changes that come and go together.
@@ -55,8 +63,13 @@ const (
 	editHostsLine  edit = "hosts-line"
 	editBlock      edit = "block"
 	editResolvConf edit = "resolv.conf"
-	editGenerated  edit = "generated" // the daemon rewrites it
+	// editLink is for resolv.conf too. Releases that know only directLink take
+	// it for editWhole, and so can still uninstall.
+	editLink      edit = "resolv.conf-link"
+	editGenerated edit = "generated" // the daemon rewrites it
 )
+
+func (c change) isResolvConf() bool { return c.Edit == editResolvConf || c.Edit == editLink }
 
 func (r *record) find(path string) *change {
 	if i := slices.IndexFunc(r.Changes, func(c change) bool { return c.Path == path }); i >= 0 {

@@ -15,10 +15,12 @@ import (
 )
 
 const (
-	account     = "dotlocal"
-	stateDir    = "/var/lib/dotlocal"
-	serviceUnit = "dotlocal.service"
-	adminUnits  = "/etc/systemd/system"
+	account      = "dotlocal"
+	stateDir     = "/var/lib/dotlocal"
+	serviceUnit  = "dotlocal.service"
+	adminUnits   = "/etc/systemd/system"
+	serviceLink  = adminUnits + "/sysinit.target.wants/" + serviceUnit
+	stubUnitPath = adminUnits + "/" + serviceUnit + ".d/stub.conf"
 
 	// commandTimeout is above systemd's default limit for starting a unit.
 	commandTimeout = 2 * time.Minute
@@ -27,8 +29,6 @@ const (
 var (
 	unitDirs    = []string{adminUnits, "/usr/local/lib/systemd/system", "/usr/lib/systemd/system", "/lib/systemd/system"}
 	socketUnits = []string{"dotlocal.socket", "dotlocal-stub.socket"}
-	// The sockets came with systemd 258.
-	resolvedUnits = []string{"systemd-resolved.service", "systemd-resolved-varlink.socket", "systemd-resolved-monitor.socket"}
 )
 
 // command runs a program on the live machine.
@@ -77,14 +77,14 @@ func (in *installer) enableService(ctx context.Context) error {
 	} else if in.managed() {
 		in.onRollback(ctx, in.reloadSystemd)
 	}
-	return in.add(partCommon, adminUnits+"/sysinit.target.wants/"+serviceUnit, linkNode(unit))
+	return in.add(partCommon, serviceLink, linkNode(unit))
 }
 
 func (in *installer) addStubUnit(context.Context) error {
 	if in.unitFile() == "" {
 		return nil
 	}
-	return in.add(partStub, adminUnits+"/"+serviceUnit+".d/stub.conf", fileNode(hook("stub.conf"), 0o644))
+	return in.add(partStub, stubUnitPath, fileNode(hook("stub.conf"), 0o644))
 }
 
 func (in *installer) restartService(ctx context.Context) error {
@@ -98,7 +98,7 @@ func (in *installer) startService(ctx context.Context) error {
 		return in.command(ctx, "systemctl", "start", serviceUnit)
 	case in.managed():
 		// Stopping on a rollback is safe only if resolv.conf did not name us.
-		if in.system().Load().Bypassed || !daemonIsRunning() {
+		if !in.namesStub() || !daemonIsRunning() {
 			in.onRollback(ctx, in.stopService)
 		}
 		return steps(ctx, in.reloadSystemd, in.restartService)
@@ -167,58 +167,4 @@ func (in *installer) removeUser(ctx context.Context) error {
 		}
 	}
 	return nil
-}
-
-func maskPath(unit string) string { return adminUnits + "/" + unit }
-
-func resolvedIsRunning() bool { return listens(resolvfile.RunDir + "/io.systemd.Resolve") }
-
-// resolvedInUse reports whether systemd-resolved runs, or will at boot.
-func (in *installer) resolvedInUse() bool {
-	unit := resolvedUnits[0]
-	if in.live && resolvedIsRunning() {
-		return true
-	}
-	if mask, _ := in.get(maskPath(unit)); mask.Target == os.DevNull || in.live && !in.systemd {
-		return false
-	}
-	for _, target := range []string{"sysinit", "multi-user"} {
-		if link, _ := in.get(adminUnits + "/" + target + ".target.wants/" + unit); link.Kind != absent {
-			return true
-		}
-	}
-	link, _ := in.get(resolvfile.System)
-	linked := strings.Contains(link.Target, resolvfile.RunDir) || strings.HasSuffix(link.Target, "lib/systemd/resolv.conf")
-	return !in.live && linked && in.record.find(resolvfile.Original) == nil
-}
-
-// retireResolved masks and stops systemd-resolved.
-func (in *installer) retireResolved(ctx context.Context, upstreams *resolvfile.File) error {
-	if !in.replacing {
-		return nil
-	}
-	if in.systemd {
-		if err := in.bypassStub(upstreams); err != nil {
-			return err
-		}
-		in.onRollback(ctx, in.stopService, in.reloadSystemd, in.startResolved)
-	}
-	stop := []string{"systemctl", "stop"}
-	for i, unit := range resolvedUnits {
-		if i > 0 && in.firstExisting(unit, unitDirs...) == "" {
-			continue
-		}
-		if err := in.add(partStub, maskPath(unit), linkNode(os.DevNull)); err != nil {
-			return err
-		}
-		stop = append(stop, unit)
-	}
-	if !in.systemd {
-		return nil
-	}
-	return steps(ctx, in.reloadSystemd, func(ctx context.Context) error { return in.command(ctx, stop...) })
-}
-
-func (in *installer) startResolved(ctx context.Context) error {
-	return in.command(ctx, "systemctl", "start", resolvedUnits[0])
 }

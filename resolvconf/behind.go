@@ -3,6 +3,8 @@ package resolvconf
 import (
 	"net/netip"
 	"slices"
+
+	"dotlocal/internal/resolvfile"
 )
 
 // behind returns what would be in force without the source of snap's first
@@ -15,7 +17,8 @@ func (l *loader) behind(snap *Snapshot) *Snapshot {
 	}
 	front := l.sources[at]
 	first := front.Servers[0]
-	if fromNetwork := front.rank == rankLink && !front.isVPN() || front.rank == rankOriginal; fromNetwork && !first.Addr().IsLoopback() {
+	fromNetwork := front.rank == rankLink && !front.isVPN() || front.path == resolvfile.Original
+	if fromNetwork && !first.Addr().IsLoopback() {
 		return nil
 	}
 	rest := loader{System: l.System, tls: l.tls}

@@ -146,7 +146,7 @@ func (sys System) Load() *Snapshot {
 // them, whether or not they exist yet.
 func (sys System) Paths() []string {
 	paths := []string{
-		resolvfile.System, resolvfile.Static, resolvfile.Original, resolvfile.FragmentDir,
+		resolvfile.System, resolvfile.Static, resolvfile.Original, resolvfile.Displaced, resolvfile.FragmentDir,
 		networkManagerUpstreams, networkManagerResolvConf, networkdLinks, networkdState,
 	}
 	for _, front := range resolvfile.Fronts {

@@ -75,6 +75,9 @@ func (l *loader) loadAll() {
 	}
 	l.loadNetworkManager()
 	l.loadNetworkd()
+	if !l.SkipResolvConf {
+		l.loadFile(resolvfile.Displaced, rankOriginal, "resolv.conf listed them before dotlocal was installed again")
+	}
 	l.loadFile(resolvfile.Original, rankOriginal, "resolv.conf listed them before dotlocal was installed")
 }
 

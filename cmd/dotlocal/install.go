@@ -35,10 +35,16 @@ undoes it.`,
 	// Only the dpkg hook passes this.
 	rehook := cmd.Flags().Bool("rehook", false, "restore the hosts entry after a purge of libnss-mdns")
 	cmd.Flags().Lookup("rehook").Hidden = true
+	// And only package scripts pass this.
+	refresh := cmd.Flags().Bool("refresh", false, "renew the links and hooks after an upgrade")
+	cmd.Flags().Lookup("refresh").Hidden = true
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		opts.Out = cmd.OutOrStdout()
-		if *rehook {
+		switch {
+		case *rehook:
 			return deniedStatus(install.Rehook(cmd.Context(), *opts))
+		case *refresh:
+			return deniedStatus(install.Refresh(cmd.Context(), *opts))
 		}
 		return deniedStatus(install.Install(cmd.Context(), *opts))
 	}

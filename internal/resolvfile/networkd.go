@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"net/netip"
 	"strings"
+
+	"dotlocal/internal/textfile"
 )
 
 // tlsPort is that of DNS over TLS (RFC 7858 section 3.1).
@@ -37,6 +39,10 @@ func ParseLink(text string) *Link {
 	number, defaultRoute, encrypted := 0, "", false
 	for line := range strings.Lines(text) {
 		number++
+		line, lost := textfile.CutNUL(line)
+		if lost && !strings.HasPrefix(line, "#") {
+			l.report(number, textfile.ErrNUL)
+		}
 		key, value, _ := strings.Cut(strings.TrimSpace(line), "=")
 		for word := range strings.FieldsSeq(strings.Trim(value, `"`)) {
 			switch key {

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"dotlocal/internal/textfile"
 )
 
 // Bounds on one file, and on the merger of all.
@@ -52,8 +54,8 @@ type Problem struct {
 // servers past the third. It skips and reports the rest, line by line.
 func Parse(text string) *File { return parse(text, false) }
 
-// ParseFragment is Parse for what resolvconf(8) is given. There, the words of
-// all "domain" and "search" lines add up.
+// ParseFragment is Parse for what resolvconf(8) is given. As in Debian's, the
+// words of all "domain" and "search" lines add up.
 func ParseFragment(text string) *File { return parse(text, true) }
 
 func parse(text string, fragment bool) *File {
@@ -64,6 +66,10 @@ func parse(text string, fragment bool) *File {
 		if i := strings.IndexAny(line, "#;"); i >= 0 {
 			f.Generated = f.Generated || saysGenerated(line[i:])
 			line = line[:i]
+		}
+		line, lost := textfile.CutNUL(line)
+		if lost {
+			f.report(number, textfile.ErrNUL)
 		}
 		if words := strings.Fields(line); len(words) > 0 {
 			f.parseLine(number, words[0], words[1:], fragment)

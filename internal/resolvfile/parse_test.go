@@ -14,6 +14,7 @@ var samples = map[string]string{
 	"  NameServer\t192.0.2.1;a\n;nameserver 192.0.2.2\nSEARCH A.Example. # b":                                "[192.0.2.1:53] [a.example] [] [] []",
 	"search a b\ndomain c d\nsearch\n":                                                                       "[] [c] [] [] []",
 	"domain c\nsearch a ~b a .":                                                                              "[] [a] [b] [] []",
+	"# \x00\nnameserver 192.0.2.1\x00\x00\nnameserver 192.0.2.2":                                             "[192.0.2.1:53 192.0.2.2:53] [] [] [] []",
 	"options ndots:2\noptions edns0 TRUST-AD":                                                                "[] [] [] [ndots:2 edns0 trust-ad] []",
 	"nameserver 192.0.2.256\nnameserver 192.0.2.1\nbogus 1\n":                                                "[192.0.2.1:53] [] [] [] [{1 \"192.0.2.256\" is not an IP address} {3 unknown keyword \"bogus\"}]",
 	"\nsearch a..b ok \x1b[2J":                                                                               `[] [ok] [] [] [{2 "a..b" is not a domain name} {2 "\x1b[2J" is not a domain name}]`,

@@ -15,6 +15,9 @@ const (
 	RunDir        = "/run/systemd/resolve"
 	StubFile      = RunDir + "/stub-resolv.conf"
 	UpstreamsFile = RunDir + "/resolv.conf"
+	// Displaced holds the servers that were written through the link to StubFile,
+	// once that file has been made anew.
+	Displaced = RunDir + "/displaced-resolv.conf"
 
 	// Static holds servers that the admin prefers to those from DHCP.
 	Static = "/etc/dotlocal/resolv.conf"

@@ -78,9 +78,7 @@ func TestDHCPLeasesReachTheDaemon(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			if lab.Rootless() {
-				lab.Unavailable(t, "DHCP clients and servers change user")
-			}
+			needRoot(t, "DHCP clients and servers change user")
 			n := installed(t, 3)
 			router := lab.NewHost(t, "router", n.lan)
 			for i, domain := range []string{"home.example", "cafe.example"} {
@@ -98,16 +96,14 @@ func TestDHCPLeasesReachTheDaemon(t *testing.T) {
 
 func TestWgQuickTakesEveryNameAndGivesThemBack(t *testing.T) {
 	t.Parallel()
-	if lab.Rootless() {
-		lab.Unavailable(t, "a tunnel needs /dev/net/tun")
-	}
+	needRoot(t, "a tunnel needs /dev/net/tun")
 	n := installed(t, 2)
 	home, vpn := n.servers[0], n.servers[1]
 	n.laptop.WriteFile("/run/wg0.conf", fmt.Sprintf("[Interface]\nDNS = %v, corp.example\n", vpn.V4()))
 	const wgQuick = "WG_QUICK_USERSPACE_IMPLEMENTATION=$(command -v wireguard-go wireguard | head -n 1) wg-quick "
 	n.laptop.MustRun("bash", "-c", wgQuick+"up /run/wg0.conf")
 	n.await(vpn, "www.example.com.")
-	n.awaitText("/etc/resolv.conf", "search lan corp.example\n")
+	n.awaitText("/etc/resolv.conf", "search corp.example lan\n")
 	n.laptop.MustRun("bash", "-c", wgQuick+"down /run/wg0.conf")
 	n.await(home, "www.example.com.")
 	n.awaitText("/etc/resolv.conf", "search lan\n")

@@ -15,7 +15,8 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	lab.Main(m, lab.Peers, lab.Packages{"isc-dhcp-client", "dhcpcd-base", "wireguard-tools", "wireguard-go"}, lab.Packages{"chromium"})
+	lab.Main(m, lab.Peers, lab.Packages{"isc-dhcp-client", "dhcpcd-base", "wireguard-tools", "wireguard-go"}, lab.Packages{"chromium"},
+		lab.Packages{"openvpn", "vpnc-scripts"})
 }
 
 // A network has a laptop and DNS servers that can be told apart: each answers
@@ -38,22 +39,33 @@ func newNetwork(t *testing.T, servers int) *network {
 	n := &network{t: t, lan: lab.NewLink(t, lab.DualStack)}
 	n.laptop = lab.NewHost(t, "laptop", n.lan)
 	for i := range servers {
-		host := lab.NewHost(t, fmt.Sprint("dns", i), n.lan)
-		upstream := host.StartUpstream()
-		upstream.Handle(func(w dns.ResponseWriter, query *dns.Msg) {
-			reply := new(dns.Msg).SetReply(query)
-			reply.RecursionAvailable = true
-			if q := query.Question[0]; q.Qtype == dns.TypeA {
-				reply.Answer = lab.Records(fmt.Sprint(q.Name, " 0 A ", host.V4()))
-			}
-			_ = w.WriteMsg(reply) // the client may have gone
-		})
-		n.servers = append(n.servers, server{host, upstream})
+		n.servers = append(n.servers, startServer(lab.NewHost(t, fmt.Sprint("dns", i), n.lan)))
 	}
 	n.laptop.SetResolvConf(n.servers[0].line(), "search lan", "options ndots:2")
 	n.laptop.Install(lab.Binary(t), "/usr/bin/dotlocal")
 	n.laptop.InstallModules()
 	return n
+}
+
+func startServer(host *lab.Host) server {
+	upstream := host.StartUpstream()
+	upstream.Handle(answerWith(host))
+	return server{host, upstream}
+}
+
+// answerWith gives host's address for every name, and its name for every address.
+func answerWith(host *lab.Host) dns.HandlerFunc {
+	return func(w dns.ResponseWriter, query *dns.Msg) {
+		reply := new(dns.Msg).SetReply(query)
+		reply.RecursionAvailable = true
+		switch q := query.Question[0]; q.Qtype {
+		case dns.TypeA:
+			reply.Answer = lab.Records(fmt.Sprint(q.Name, " 0 A ", host.V4()))
+		case dns.TypePTR:
+			reply.Answer = lab.Records(fmt.Sprint(q.Name, " 0 PTR ", host.Name, ".example."))
+		}
+		_ = w.WriteMsg(reply) // the client may have gone
+	}
 }
 
 // installed is newNetwork with the daemon running and hooked in.
@@ -78,6 +90,14 @@ func (n *network) await(s server, name string) {
 	lab.Eventually(n.t, name+" to come from "+s.Name, func() bool { return n.answers(s, name) })
 }
 
+func (n *network) awaitReverse(s server, addr string) {
+	n.t.Helper()
+	name, _ := dns.ReverseAddr(addr)
+	lab.Eventually(n.t, "the name of "+addr+" to come from "+s.Name, func() bool {
+		return slices.Equal(lab.Data(n.laptop.Ask(name, dns.TypePTR).Answer), []string{s.Name + ".example."})
+	})
+}
+
 func (n *network) awaitText(path, text string) {
 	n.t.Helper()
 	lab.Eventually(n.t, fmt.Sprintf("%s to hold %q", path, text), func() bool {
@@ -93,6 +113,19 @@ func (n *network) wantGlibc(s server, name string) {
 	}
 }
 
+// as runs a script as a user without privilege.
+func (n *network) as(uid, script string) lab.Result {
+	n.t.Helper()
+	return n.laptop.Run("setpriv", "--reuid="+uid, "--regid="+uid, "--clear-groups", "sh", "-ec", script)
+}
+
+func needRoot(t *testing.T, why string) {
+	t.Helper()
+	if lab.Rootless() {
+		lab.Unavailable(t, "%s", why)
+	}
+}
+
 func (n *network) shell(script string) string {
 	n.t.Helper()
 	return n.laptop.MustRun("sh", "-ec", script)
@@ -101,7 +134,7 @@ func (n *network) shell(script string) string {
 // etc describes the files that an installation may touch.
 func (n *network) etc() string {
 	n.t.Helper()
-	return n.shell(`cd /etc; ls -A; stat -c '%N %a %u' resolv.conf nsswitch.conf; cat resolv.conf nsswitch.conf; find dhcp /usr/sbin | sort`)
+	return n.shell(`cd /etc; ls -A; stat -c '%N %a %u' resolv.conf nsswitch.conf; cat resolv.conf nsswitch.conf; find dhcp dpkg /usr/sbin /usr/local/sbin -printf '%p %l\n' | sort`)
 }
 
 func (n *network) wantEtc(want string) {
