@@ -31,7 +31,6 @@ undoes it.`,
 	opts := installFlags(cmd)
 	cmd.Flags().BoolVar(&opts.NSSOnly, "nss-only", false, "serve glibc programs through NSS, and leave resolv.conf alone")
 	cmd.Flags().BoolVar(&opts.ReplaceResolved, "replace-resolved", false, "stop and mask systemd-resolved until uninstall")
-	cmd.MarkFlagsMutuallyExclusive("nss-only", "replace-resolved")
 	// Only the dpkg hook passes this.
 	rehook := cmd.Flags().Bool("rehook", false, "restore the hosts entry after a purge of libnss-mdns")
 	cmd.Flags().Lookup("rehook").Hidden = true
@@ -41,6 +40,8 @@ undoes it.`,
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		opts.Out = cmd.OutOrStdout()
 		switch {
+		case opts.NSSOnly && opts.ReplaceResolved:
+			return exitError{exitUsage, errors.New("--nss-only and --replace-resolved exclude each other")}
 		case *rehook:
 			return deniedStatus(install.Rehook(cmd.Context(), *opts))
 		case *refresh:

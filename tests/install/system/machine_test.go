@@ -22,7 +22,7 @@ func TestMain(m *testing.M) {
 		fmt.Println("skipped: run make test-system")
 		return
 	}
-	lab.Main(m, lab.Peers)
+	lab.Main(m, lab.Peers, lab.Packages{"openvpn", "vpnc-scripts"})
 }
 
 const (
@@ -39,7 +39,7 @@ mount -t proc proc proc; mount -o bind,ro proc/sys proc/sys
 mount -t sysfs -o ro sysfs sys; mount -t cgroup2 cgroup2 sys/fs/cgroup
 mount -t tmpfs -o mode=755 tmpfs run; mount -t tmpfs -o mode=755 tmpfs dev
 for node in null zero full random urandom tty; do cp -a /dev/$node dev/; done
-ln -s /proc/self/fd dev/fd; mkdir dev/pts dev/shm
+ln -s /proc/self/fd dev/fd; mkdir dev/pts dev/shm dev/net; cp -a /dev/net/tun dev/net/
 mount -t devpts -o newinstance,ptmxmode=666 devpts dev/pts; ln -s pts/ptmx dev/ptmx
 pivot_root . mnt; cd /; umount -l /mnt; touch /run/booting
 exec setpriv --bounding-set=-sys_module,-sys_time,-sys_rawio,-syslog,-audit_control,-audit_read env -i container=lab $init

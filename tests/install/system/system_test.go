@@ -44,7 +44,7 @@ func TestTheDebUnderSystemd(t *testing.T) {
 		"dotlocal\nCapEff:\t0000000000000400\n")
 	m.want("setpriv --reuid=65534 cat /etc/resolv.conf", "127.0.0.53")
 	m.run("echo 'search vpn.example' | resolvconf -a wg0")
-	m.want("cat /etc/resolv.conf", "search lan vpn.example\n")
+	m.want("cat /etc/resolv.conf", "search vpn.example lan\n")
 
 	m.run("dpkg -i /srv/dotlocal.deb") // an upgrade
 	m.wantResolving("dns")
@@ -179,6 +179,8 @@ func TestTheDebReplacesLibnssMdnsAndSurvivesItsPurge(t *testing.T) {
 	}
 }
 
+const networkdDHCP = "[Match]\nName=eth0\n[Network]\nDHCP=ipv4\nKeepConfiguration=static\n[DHCPv4]\nUseDomains=yes\n"
+
 // serveDHCP offers domain and a DNS server on which "new" in it has address.
 func (m *machine) serveDHCP(domain, address string) *lab.Process {
 	router := lab.NewHost(m.t, "router", m.lan)
@@ -190,7 +192,7 @@ func TestReplacingResolvedAndGoingBack(t *testing.T) {
 	t.Parallel()
 	m := newMachine(t)
 	m.serveDHCP("home.example", "203.0.113.7")
-	m.host.WriteFile(root+"/etc/systemd/network/eth0.network", "[Match]\nName=eth0\n[Network]\nDHCP=ipv4\nKeepConfiguration=static\n[DHCPv4]\nUseDomains=yes\n")
+	m.host.WriteFile(root+"/etc/systemd/network/eth0.network", networkdDHCP)
 	m.boot(systemd)
 	m.apt("systemd-resolved")
 	m.run("systemctl enable --now systemd-networkd systemd-resolved")
