@@ -101,6 +101,9 @@ func TestLiveAddressesInCapturedPacketsResolve(t *testing.T) {
 				}
 				h.want(name, dns.TypeA, v4...)
 				h.want(name, dns.TypeAAAA, v6...)
+				if slices.ContainsFunc(addrs, h.lan.V4.Contains) || slices.ContainsFunc(addrs, h.lan.V6.Contains) {
+					scoped = nil
+				}
 				h.getaddrinfo(anyFamily, name).want(slices.Concat(v4, v6, scoped)...)
 			}
 		})
