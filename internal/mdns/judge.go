@@ -1,16 +1,18 @@
 package mdns
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
+	"dotlocal/internal/lookup"
 	"dotlocal/internal/wire"
 )
 
 const (
 	// How long to wait for a type once the host has shown itself. Avahi and
 	// ESP32 devices are silent about what they lack.
-	shortGrace = 20 * time.Millisecond // an IPv4 address of the link has come, and will do
+	shortGrace = 20 * time.Millisecond // an IPv4 address in our subnet has come, and will do
 	grace      = 120 * time.Millisecond
 	lossyGrace = 400 * time.Millisecond // covers two extra queries
 	// gathering outlasts the 20-120 ms by which responders delay shared
@@ -67,7 +69,11 @@ func (q *Querier) judge(k Lookup) (Result, instant) {
 		}
 	}
 	if best != NoData {
-		result.Records, result.Reachable = q.records(k, verdicts)
+		result.Records, result.Reachable = q.records(verdicts, k.Type, (*link).inSubnet)
+	}
+	// Routes take a system call, so they are asked only where that can matter.
+	if k.Type.IsAddress() && !result.Reachable && len(result.Records) > 1 {
+		result.Records, result.Reachable = q.records(verdicts, k.Type, (*link).hasRouteTo)
 	}
 	if best == Alias {
 		result.Records = result.Records[:1]
@@ -79,15 +85,15 @@ func (q *Querier) judge(k Lookup) (Result, instant) {
 	return result, ready
 }
 
-// records lists an answer for clients that try addresses in order: those on the
-// link come first, and those on their way out last.
-func (q *Querier) records(k Lookup, verdicts []verdict) (records []Found, anyReachable bool) {
+// records lists an answer for clients that try addresses in order: those that
+// pass test come first, and those on their way out last.
+func (q *Querier) records(verdicts []verdict, t wire.Type, test addressTest) (records []Found, anyReachable bool) {
 	var doubted []Found
 	front := 0
 	for _, v := range verdicts {
 		for _, s := range v.sets {
 			for _, e := range s.entries {
-				reachable := k.Type.IsAddress() && e.reachable()
+				reachable := t.IsAddress() && e.passes(test)
 				anyReachable = anyReachable || reachable
 				switch {
 				case e.doubted:
@@ -104,11 +110,19 @@ func (q *Querier) records(k Lookup, verdicts []verdict) (records []Found, anyRea
 	return append(records, doubted...), anyReachable
 }
 
-// reachable is judged on the link where the address was heard: a device's
-// 172.17.0.1 is not brought nearer by this machine's own docker0.
-func (e *entry) reachable() bool {
+// addressTest tells whether a program can connect to an address on a link.
+type addressTest func(*link, netip.Addr) bool
+
+func (l *link) hasRouteTo(addr netip.Addr) bool {
+	return l.Families&FamilyOf(addr) != 0 && l.routed(addr)
+}
+
+// passes tests an address that needs no scope, on the link where it was heard: a
+// device's 172.17.0.1 is not brought nearer by this machine's own docker0. Unlike
+// a reply, a connection to 169.254/16 needs a subnet or a route too.
+func (e *entry) passes(test addressTest) bool {
 	addr, ok := e.record(0).Addr()
-	return ok && e.set.node.link.reaches(addr)
+	return ok && !lookup.NeedsScope(addr) && test(e.set.node.link, addr)
 }
 
 func (q *Querier) judgeNode(k Lookup, n *node) verdict {
@@ -120,7 +134,7 @@ func (q *Querier) judgeNode(k Lookup, n *node) verdict {
 		case v4 == nil:
 			v.awaitSilence(n, k.Type, q.graceOn(n.link))
 		case v6 != nil, n.deniedInReply(wire.TypeAAAA):
-		case !slices.ContainsFunc(v4.entries, (*entry).reachable):
+		case !slices.ContainsFunc(v4.entries, func(e *entry) bool { return e.passes((*link).inSubnet) }):
 			v.awaitSilence(n, k.Type, q.graceOn(n.link))
 		case n.denies(wire.TypeAAAA):
 			v.bySilence = true // the client need not wait for the check

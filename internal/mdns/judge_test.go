@@ -122,6 +122,25 @@ func TestReachableAddressesComeFirst(t *testing.T) {
 	s.wantEnd(s.begin(question("plug.local", wire.TypeA)), 0, Answered, "192.0.2.9", "192.0.2.3", "172.17.0.1", "198.51.100.9")
 }
 
+type noRoutes struct{ testing.TB }
+
+func (r noRoutes) OnLink(_ int, addr netip.Addr) bool {
+	r.Errorf("asked for a route to %s", addr)
+	return false
+}
+
+func TestUsualAnswersNeedNoRoutes(t *testing.T) {
+	l := dualLAN
+	l.Routes = noRoutes{t}
+	for _, heard := range [][]string{{plugA, plugNear, "!plug.local. 120 AAAA fd00::9"}, {"!plug.local. 120 A 10.0.0.9"}} {
+		s := newSim(t, l)
+		k := s.begin(anyFamily("plug.local"))
+		s.hear(heard...)
+		s.until(time.Second)
+		equal(t, "addresses", len(s.finished[k].Records), len(heard))
+	}
+}
+
 func TestUnreachableIPv4AddressWaitsForIPv6(t *testing.T) {
 	s := newSim(t, lan)
 	k := s.begin(anyFamily("plug.local"))

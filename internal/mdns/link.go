@@ -4,7 +4,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"dotlocal/internal/lookup"
 	"dotlocal/internal/wire"
 )
 
@@ -72,15 +71,6 @@ type Link struct {
 func (l *Link) OnLink(addr netip.Addr) bool {
 	addr = addr.WithZone("")
 	return addr.IsLinkLocalUnicast() || l.inSubnet(addr) || l.routed(addr)
-}
-
-// reaches reports whether a program can connect to addr on the link, given the
-// address alone. Unlike a reply, a connection to 169.254/16 needs a route.
-func (l *Link) reaches(addr netip.Addr) bool {
-	if lookup.NeedsScope(addr) {
-		return false
-	}
-	return l.inSubnet(addr) || l.Families&FamilyOf(addr) != 0 && l.routed(addr)
 }
 
 func (l *Link) inSubnet(addr netip.Addr) bool {

@@ -57,9 +57,10 @@ type Found struct {
 // Result is the end of a lookup. Its slice may be shared, so do not change it.
 type Result struct {
 	Outcome Outcome
-	// Records has first the addresses that need neither a router nor a scope.
+	// Records begins with an address that needs neither a router nor a scope, if
+	// there is one and it is not on its way out.
 	Records []Found
-	// Reachable is set when a lookup of addresses has found such a one.
+	// Reachable tells, of an answer with several addresses, that there is one.
 	Reachable bool
 	// Expires is when the first record behind the result does.
 	Expires time.Time
