@@ -56,7 +56,9 @@ func (s *Service) SetLinks(interfaces []netlinks.Interface) {
 // openLink takes from old, which may be nil, the sockets that are still good.
 func (s *Service) openLink(i netlinks.Interface, old *link) *link {
 	l := &link{
-		Link:   mdns.Link{Index: i.Index, Name: i.Name, MTU: i.MTU, Addrs: i.Addrs, Epoch: i.Epoch},
+		Link: mdns.Link{
+			Index: i.Index, Name: i.Name, MTU: i.MTU, Addrs: i.Addrs, Deprecated: i.Deprecated, Routes: &s.routes, Epoch: i.Epoch,
+		},
 		groups: map[mdns.Families]*linksock.Conn{},
 	}
 	if old == nil {

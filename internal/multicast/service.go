@@ -13,6 +13,7 @@ import (
 	"dotlocal/internal/guard"
 	"dotlocal/internal/linksock"
 	"dotlocal/internal/mdns"
+	"dotlocal/internal/netlinks"
 	"dotlocal/internal/wire"
 )
 
@@ -23,6 +24,7 @@ type Service struct {
 	readers sync.WaitGroup
 	// linkChanges keeps changes of the links, and the news of them, in order.
 	linkChanges sync.Mutex
+	routes      netlinks.Routes
 
 	mu       sync.Mutex
 	querier  *mdns.Querier
