@@ -88,26 +88,123 @@ func TestBadFileGivesItsLineAndCause(t *testing.T) {
 		{"ü", "\xfc", "a:4: bad XML: invalid UTF-8; save the file as UTF-8"},
 		{"service-group>", "services>", "a:3: <services>: the outermost"},
 		{"Büro &amp; %h", "", "a:4: <name>: the name is empty"},
-		{"Büro", "a\tb", "a:4: <name>: the name \"a\\tb & %h\" has a control character"},
 		{"Büro", strings.Repeat("x", 60), "takes 65 bytes; the limit is 63"},
 		{"ipv6", "ipx", "a:5: <service>: protocol must be one of"},
 		{"protocol", "proto", `a:5: <service>: unknown attribute "proto"`},
 		{">_ipp._tcp<", ">ipp<", `a:6: <type>: "ipp" is not a service type`},
-		{"_sub._ipp", "_sub._http", "a:7: <subtype>"},
-		{">local<", ">example.com<", "a:8: <domain-name>: \"example.com\": services are published only in local"},
 		{"laser.local", "laser..local", "a:9: <host-name>"},
 		{"631", "65536", "a:10: <port>"},
-		{"<port>0</port>", "", "a:18: <service>: has no <port>"},
-		{"<port>0</port>", "<port>0</port><port>1</port>", "a:20: <port>: may appear only once"},
+		{"631", "-1", `a:10: <port>: "-1" is not a port`},
+		{"laser.local", "192.0.2.7", `a:9: <host-name>: "192.0.2.7" is an address`},
+		{"<type>_device-info._tcp</type>", "", "a:18: <service>: has no <type>"},
+		{"Büro", "B\x00ro", "a:4: bad XML: illegal character code U+0000"},
+		{`"avahi-service.dtd">`, `"x" [<!ENTITY a "b">`, `a:4: bad XML: "Büro" does not belong in the DOCTYPE`},
+		{full, "<!DOCTYPE a [", "a:1: bad XML: the DOCTYPE has no end"},
 		{"<port>0</port>", "<prot>0</prot>", "a:20: <prot>: does not belong in <service>"},
 		{"note", strings.Repeat("x", 255), "a:11: <txt-record>: the TXT string"},
 		{"00ff", "0g", "a:15: <txt-record>: the value of \"hex\" is not binary-hex"},
 		{"<port>0</port>", "<port>0</port>" + strings.Repeat("<txt-record>"+strings.Repeat("x", 250)+"</txt-record>", 40), "the limit is 8000"},
-		{"<service>\n    <type>_device-info", "<service protocol='ipv6'><type>_ipp", "a:18: <service>: a second service of type _ipp._tcp"},
 	} {
-		if _, err := ParseFile("a", strings.ReplaceAll(full, tc.old, tc.new)); err == nil || !strings.Contains(err.Error(), tc.want) {
+		if _, _, err := ParseFile("a", strings.ReplaceAll(full, tc.old, tc.new)); err == nil || !strings.Contains(err.Error(), tc.want) {
 			t.Errorf("%.30q: got %v, want %s", tc.new, err, tc.want)
 		}
+	}
+}
+
+// The departures from Avahi are here. tests/responder compares the rest with it.
+func TestOddFileIsReadWithAWarning(t *testing.T) {
+	t.Parallel()
+	const second = "<service>\n    <type>_device-info._tcp</type>"
+	for _, tc := range []struct {
+		old, new, warning string
+		change            func(s []Service) []Service
+	}{
+		{"<port>0</port>", "", "", nil},
+		{"<port>0</port>", "<port>http</port>", `a:20: <port>: "http" is not a number, and counts as 0`, nil},
+		{"<port>631", "<port>1</port><port>631", "a:10: <port>: is repeated", nil},
+		{"<type>_ipp._tcp", "<type>_ipp._tcp</type><type>_ipp._tcp", "a:6: <type>: is repeated; only the last one counts", nil},
+		{"Büro &amp; %h", "\n    Büro &amp; %h\n  ", "", nil},
+		{"Büro ", "Büro\t", `a:4: <name>: has a control character, and is published as "Büro & %h"`, nil},
+		{"Büro", "Bü&shy;ro", `a:4: the entity "shy" is not declared`, nil},
+		{"<port>0</port>", "<txt-record/>", "", nil},
+		{"<port>0</port>", "<txt-record>==</txt-record>", `a:20: <txt-record>: "==" has no key`, nil},
+		{"<port>0</port>", "<subtype>a.b</subtype>", `a:20: <subtype>: "a.b" is not a subtype`, nil},
+		{"_color._sub._ipp._tcp", "_color", "", nil},
+		{">local<", ">example.com<", `a:8: <domain-name>: "example.com": services are published only in local`, func(s []Service) []Service { return s[1:] }},
+		{second, "<service><type>_ipp._tcp</type>", "a:18: <service>: a second service of type _ipp._tcp", func(s []Service) []Service { return s[:1] }},
+	} {
+		want, _, _ := ParseFile("a", full)
+		if tc.change != nil {
+			want = tc.change(want)
+		}
+		got, warnings, err := ParseFile("a", strings.Replace(full, tc.old, tc.new, 1))
+		if diff := cmp.Diff(want, got); diff != "" || err != nil {
+			t.Errorf("%q: %v (-want +got):\n%s", tc.new, err, diff)
+		}
+		if len(warnings) != min(1, len(tc.warning)) || !strings.Contains(fmt.Sprint(warnings), tc.warning) {
+			t.Errorf("%q: warnings %q, want %q", tc.new, warnings, tc.warning)
+		}
+	}
+}
+
+func withDTD(declarations, content string) string {
+	return "<!DOCTYPE service-group [" + declarations + "]>\n<service-group><name>x</name><service><type>_a._tcp</type>" + content + "</service></service-group>"
+}
+
+func TestEntitiesAreBoundedAndKeepLineNumbers(t *testing.T) {
+	t.Parallel()
+	nested := func(levels, copies int) string {
+		declarations := `<!ENTITY e0 "">`
+		for i := range levels {
+			declarations += fmt.Sprintf(`<!ENTITY e%d "%s">`, i+1, strings.Repeat(fmt.Sprintf("&e%d;", i), copies))
+		}
+		return withDTD(declarations, fmt.Sprintf("&e%d;", levels))
+	}
+	for text, want := range map[string]string{
+		nested(20, 10): "a:2: bad XML: the entities take more than",
+		nested(100, 1): "a:2: bad XML: the entities take more than",
+		withDTD(`<!ENTITY a "&b;"><!ENTITY b "&a;">`, "&a;"): `a:2: bad XML: the entity "a" refers to itself`,
+		withDTD("", "&a;"): "a:2: bad XML: invalid character entity &a;",
+		withDTD("<!ENTITY a '\n<port>\n1</port>'>", "&a;\n<prot/>"): "a:5: <prot>",
+	} {
+		if _, _, err := ParseFile("a", text); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%.60q: got %v, want %s", text, err, want)
+		}
+	}
+}
+
+func TestExternalEntityIsNotRead(t *testing.T) {
+	t.Parallel()
+	path := write(t, t.TempDir(), "secret", "secret")
+	services, warnings, err := ParseFile("a", withDTD(`<!ENTITY a SYSTEM "`+path+`">`, "<txt-record>a=&a;</txt-record>"))
+	if err != nil || services[0].TXT[0] != "a=" || len(warnings) != 1 {
+		t.Errorf("%+v, %q, %v", services, warnings, err)
+	}
+}
+
+func TestSubtypesAndWarningsAreBounded(t *testing.T) {
+	t.Parallel()
+	var subtypes strings.Builder
+	for i := range 2 * maxSubtypes {
+		fmt.Fprintf(&subtypes, "<subtype>_s%d._sub._a._tcp</subtype>", i)
+	}
+	services, warnings, err := ParseFile("a", withDTD("", subtypes.String()))
+	if err != nil || len(services[0].Subtypes) != maxSubtypes || len(warnings) != maxWarnings+1 {
+		t.Errorf("%+v, %q, %v", services, warnings, err)
+	}
+}
+
+func TestLongestSubdomainLeavesRoomForEveryName(t *testing.T) {
+	t.Parallel()
+	long := "_" + strings.Repeat("x", wire.MaxLabel-1)
+	var s Service
+	for n := 1; n <= wire.MaxLabel && s.setDomain(long+"."+long[:n]+".local") == nil; n++ {
+		if s.InDomain(wire.MustName(long + "._sub." + long + "._tcp")).IsRoot() {
+			t.Fatalf("no room beside %d bytes", s.Subdomain.Len())
+		}
+	}
+	if s.Subdomain.Len() != maxSubdomain {
+		t.Errorf("the longest has %d bytes", s.Subdomain.Len())
 	}
 }
 
@@ -168,8 +265,9 @@ func TestSelectors(t *testing.T) {
 
 func FuzzParseFile(f *testing.F) {
 	f.Add(full)
+	f.Add(withDTD(`<!ENTITY a "&#60;port>&b;</port>"><!ENTITY b "1"><!ATTLIST service protocol CDATA "any">%c;`, "&a;"))
 	f.Fuzz(func(t *testing.T, text string) {
-		services, _ := ParseFile("a", text)
+		services, _, _ := ParseFile("a", text)
 		for _, s := range services {
 			if err := s.Check(); err != nil {
 				t.Errorf("took %+v: %v", s, err)

@@ -3,9 +3,11 @@
 package dnssd
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -18,7 +20,9 @@ const (
 	// maxTXT leaves room for the rest of a probe in the largest packet (RFC 6762
 	// section 17).
 	maxTXT      = 8000
-	maxSubtypes = 32
+	maxSubtypes = 128
+	// maxSubdomain is what the longest subtype and local leave of a name.
+	maxSubdomain = 255 - 2*(1+wire.MaxLabel) - len("._sub._tcp.local")
 )
 
 // Enumeration is the name, in any domain, that lists the service types there
@@ -35,16 +39,37 @@ type Service struct {
 	Type wire.Name
 	// Subtypes are single labels, such as _color.
 	Subtypes []string
+	// OtherSubtypes are those of other types, in full but for the domain.
+	OtherSubtypes []wire.Name
+	// Subdomain goes between the type and local. It is nearly always the root.
+	Subdomain wire.Name
 	// Host is the root for this machine.
 	Host wire.Name
 	Port uint16
 	TXT  []string
 	// Only limits the service to one IP version; zero means both.
 	Only mdns.Families
-	// Origin is the file or the command that it came from.
+	// Origin is the file or the command that it came from. The services of one
+	// origin and instance name are renamed together.
 	Origin string
 	// Transient keeps a name that a conflict forced from being remembered.
 	Transient bool
+}
+
+// Families returns the IP versions in which s is published.
+func (s *Service) Families() mdns.Families { return cmp.Or(s.Only, mdns.IPv4|mdns.IPv6) }
+
+// InDomain completes a name, such as s.Type, with the service's domain.
+func (s *Service) InDomain(n wire.Name) wire.Name {
+	domain, _ := s.Subdomain.Join(wire.Local)
+	joined, _ := n.Join(domain) // maxSubdomain leaves room
+	return joined
+}
+
+// Contradicts reports whether s and o cannot have one name, because a client
+// would get different SRV or TXT records for it.
+func (s *Service) Contradicts(o *Service) bool {
+	return s.Families()&o.Families() != 0 && (!s.Host.Equal(o.Host) || s.Port != o.Port || !slices.Equal(s.TXT, o.TXT))
 }
 
 // Check refuses a service that cannot be published.
@@ -52,7 +77,7 @@ func (s *Service) Check() error {
 	switch size := len(wire.NewTXT(wire.Name{}, 0, s.TXT...).Data); {
 	case !IsType(s.Type):
 		return errType(s.Type.Short())
-	case len(s.Subtypes) > maxSubtypes:
+	case len(s.Subtypes)+len(s.OtherSubtypes) > maxSubtypes:
 		return fmt.Errorf("more than %d subtypes", maxSubtypes)
 	case slices.ContainsFunc(s.Subtypes, func(sub string) bool { return sub == "" || len(sub) > wire.MaxLabel }):
 		return fmt.Errorf("a subtype takes 1 to %d bytes", wire.MaxLabel)
@@ -169,6 +194,16 @@ func ParseSubtype(text string, t wire.Name) (string, error) {
 }
 
 func (s Selector) inLocal() bool { return s.Domain.IsRoot() || s.Domain.Equal(wire.Local) }
+
+// ParsePort reads a port. 0 is for a record that only describes or reserves a
+// name (RFC 6763 section 8).
+func ParsePort(text string) (uint16, error) {
+	port, err := strconv.ParseUint(text, 10, 16)
+	if err != nil {
+		return 0, fmt.Errorf("%.20q is not a port from 0 to 65535", text)
+	}
+	return uint16(port), nil
+}
 
 // ParseHost reads the name of a host. A single label is taken to be in local.
 func ParseHost(text string) (wire.Name, error) {

@@ -10,23 +10,23 @@ import (
 	"unicode/utf8"
 )
 
-// rule is what Avahi's DTD allows in one element.
+// rule is what Avahi's parser allows in one element. Unlike its DTD, it minds
+// neither order nor repeats.
 type rule struct {
 	required, optional []string
-	repeats            bool
 	attribute          string
-	values             []string
+	// values is nil if any will do.
+	values []string
 }
 
 var rules = map[string]rule{
 	"service-group": {required: []string{"name", "service"}},
-	"name":          {attribute: "replace-wildcards", values: []string{"yes", "no"}},
+	"name":          {attribute: "replace-wildcards"},
 	"service": {
-		required: []string{"type", "port"}, optional: []string{"subtype", "domain-name", "host-name", "txt-record"},
-		repeats: true, attribute: "protocol", values: []string{"ipv4", "ipv6", "any"},
+		required: []string{"type"}, optional: []string{"subtype", "domain-name", "host-name", "port", "txt-record"},
+		attribute: "protocol", values: []string{"ipv4", "ipv6", "any"},
 	},
-	"subtype":    {repeats: true},
-	"txt-record": {repeats: true, attribute: "value-format", values: []string{"text", "binary-hex", "binary-base64"}},
+	"txt-record": {attribute: "value-format", values: []string{"text", "binary-hex", "binary-base64"}},
 }
 
 // element is a node of an XML file. Its errors start with the line.
@@ -38,21 +38,19 @@ type element struct {
 	children   []*element
 }
 
-func parseXML(text string) (*element, error) {
-	decoder := xml.NewDecoder(strings.NewReader(text))
-	decoder.CharsetReader = func(charset string, rest io.Reader) (io.Reader, error) {
-		// UTF-16 is decoded by now, and an editor that converts a file to UTF-8
-		// leaves its declaration as it was.
-		if utf8.ValidString(text) || !strings.EqualFold(charset, "ISO-8859-1") {
-			return rest, nil
-		}
-		latin1, err := io.ReadAll(rest)
-		var converted strings.Builder
-		for _, c := range latin1 {
-			converted.WriteRune(rune(c))
-		}
-		return strings.NewReader(converted.String()), err
+// parseXML returns the outermost element, and notes of what it left out.
+func parseXML(text string) (*element, []error, error) {
+	doc, err := preprocess(text)
+	if err != nil {
+		return nil, nil, err
 	}
+	root, err := doc.parse()
+	return root, doc.notes, err
+}
+
+func (d *document) parse() (*element, error) {
+	text := d.body.String()
+	decoder := xml.NewDecoder(strings.NewReader(text))
 	open := []*element{{}}
 	for {
 		token, err := decoder.Token()
@@ -75,11 +73,21 @@ func parseXML(text string) (*element, error) {
 		switch t := token.(type) {
 		case xml.StartElement:
 			e := &element{name: strings.ToLower(t.Name.Local), line: line, attributes: t.Attr}
+			e.addDefaults(d.defaults[e.name])
 			inner.children, open = append(inner.children, e), append(open, e)
 		case xml.EndElement:
 			open = open[:len(open)-1]
 		case xml.CharData:
 			inner.text = append(inner.text, t...)
+		}
+	}
+}
+
+// addDefaults adds those that e lacks. The first of a name counts.
+func (e *element) addDefaults(defaults []xml.Attr) {
+	for _, a := range defaults {
+		if _, ok := e.rawAttribute(a.Name.Local); !ok {
+			e.attributes = append(e.attributes, a)
 		}
 	}
 }
@@ -91,7 +99,7 @@ func (e *element) check() error {
 		if !strings.EqualFold(a.Name.Local, r.attribute) {
 			return e.errorf("unknown attribute %.40q", a.Name.Local)
 		}
-		if !slices.Contains(r.values, e.attribute(r.attribute)) {
+		if r.values != nil && !slices.Contains(r.values, e.attribute(r.attribute)) {
 			return e.errorf("%s must be one of %s", r.attribute, strings.Join(r.values, ", "))
 		}
 	}
@@ -99,15 +107,12 @@ func (e *element) check() error {
 		if !slices.Contains(r.required, child.name) && !slices.Contains(r.optional, child.name) {
 			return child.errorf("does not belong in <%s>", e.name)
 		}
-		if !rules[child.name].repeats && e.first(child.name) != child {
-			return child.errorf("may appear only once")
-		}
 		if err := child.check(); err != nil {
 			return err
 		}
 	}
 	for _, name := range r.required {
-		if e.first(name) == nil {
+		if len(e.all(name)) == 0 {
 			return e.errorf("has no <%s>", name)
 		}
 	}
@@ -120,20 +125,18 @@ func (e *element) errorf(format string, args ...any) error {
 
 func (e *element) value() string { return strings.TrimSpace(string(e.text)) }
 
-func (e *element) attribute(name string) string {
+func (e *element) rawAttribute(name string) (value string, ok bool) {
 	for _, a := range e.attributes {
 		if strings.EqualFold(a.Name.Local, name) {
-			return strings.ToLower(strings.TrimSpace(a.Value))
+			return a.Value, true
 		}
 	}
-	return ""
+	return "", false
 }
 
-func (e *element) first(name string) *element {
-	if i := slices.IndexFunc(e.children, func(child *element) bool { return child.name == name }); i >= 0 {
-		return e.children[i]
-	}
-	return nil
+func (e *element) attribute(name string) string {
+	value, _ := e.rawAttribute(name)
+	return strings.ToLower(strings.TrimSpace(value))
 }
 
 func (e *element) all(name string) []*element {
