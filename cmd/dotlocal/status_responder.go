@@ -52,6 +52,12 @@ func describeName(n responder.Name) string {
 	if n.Kind == responder.KindService {
 		text += fmt.Sprintf(", port %d", n.Port)
 	}
+	if n.Protocol != "" {
+		text += ", " + n.Protocol + " only"
+	}
+	if n.Yielded != 0 {
+		text += fmt.Sprintf("; %s left to the other responder on this machine", n.Yielded)
+	}
 	if n.Name != n.Wanted {
 		text += fmt.Sprintf(`; renamed, as "%s" was taken`, wire.Printable(n.Wanted.First()))
 	}

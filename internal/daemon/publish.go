@@ -14,8 +14,6 @@ import (
 // maxPublished bounds the services of "dotlocal publish".
 const maxPublished = 128
 
-var errResponderOff = errors.New("the responder is off; set enabled = true under [responder], and reload")
-
 // publication is a service that a client holds.
 type publication struct {
 	service  dnssd.Service
@@ -62,7 +60,8 @@ func (p *responderPart) hold(pub *publication) (*responderRun, error) {
 	defer p.mu.Unlock()
 	r := p.run
 	if !r.isNamed() {
-		return nil, errResponderOff
+		file := p.state.Load().Config.FileFor("responder.enabled")
+		return nil, fmt.Errorf("the responder is off; set enabled = true under [responder] in %s, then run: sudo dotlocal reload", file)
 	}
 	if len(r.published) >= maxPublished {
 		return nil, fmt.Errorf("%d services are published already, which is the limit", maxPublished)

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"reflect"
@@ -47,12 +48,13 @@ type responderRun struct {
 
 	config *config.Config
 	// names is the configuration without its services.
-	names       responder.Config
-	files       []dnssd.Service
-	published   []*publication
-	publishSeq  int
-	badFiles    []string
-	storeFailed string
+	names      responder.Config
+	files      []dnssd.Service
+	published  []*publication
+	publishSeq int
+	// fileProblems are the badFiles, and warnings about files that were read.
+	badFiles, fileProblems []string
+	storeFailed            string
 }
 
 func nudge(c chan<- struct{}) {
@@ -99,6 +101,13 @@ func namesToPublish(state *system.State) responder.Config {
 		return names
 	}
 	names.Host = c.Label(state.Hostname)
+	for _, i := range state.Interfaces {
+		for _, p := range i.Addrs {
+			if !p.Addr().IsLoopback() {
+				names.LocalAddrs = append(names.LocalAddrs, p.Addr())
+			}
+		}
+	}
 	for _, alias := range c.Aliases {
 		names.Aliases = append(names.Aliases, alias.Name)
 	}
@@ -153,12 +162,16 @@ func (p *responderPart) close() {
 func (r *responderRun) readFiles() {
 	var problems []error
 	r.files, problems = dnssd.ReadDir(servicesDir, r.files)
-	known := r.badFiles
-	r.badFiles = nil
+	known := r.fileProblems
+	r.badFiles, r.fileProblems = nil, nil
 	for _, err := range problems {
-		text := wire.Printable(err.Error())
-		if r.badFiles = append(r.badFiles, text); !slices.Contains(known, text) {
-			slog.Warn("bad service file", "error", text)
+		text, message := wire.Printable(err.Error()), "odd service file"
+		if _, odd := errors.AsType[dnssd.Warning](err); !odd {
+			r.badFiles, message = append(r.badFiles, text), "bad service file"
+		}
+		r.fileProblems = append(r.fileProblems, text)
+		if !slices.Contains(known, text) {
+			slog.Warn(message, "error", text)
 		}
 	}
 }
@@ -208,7 +221,7 @@ func (p *responderPart) store(r *responderRun, saved, memory responder.Memory) r
 		return memory
 	}
 	if r.storeFailed == "" {
-		slog.Warn("cannot store the new name; a restart will try the old one first", "error", err)
+		slog.Warn("cannot store the new name; after a restart a conflict may give another", "error", err)
 	}
 	r.storeFailed = "cannot store the responder's new name: " + wire.Printable(err.Error())
 	return saved
@@ -253,11 +266,17 @@ func logNames(before, now responder.Status) {
 	}
 	for _, n := range now.Names {
 		var old responder.Name
-		if i := slices.IndexFunc(before.Names, func(o responder.Name) bool { return o.Wanted == n.Wanted && o.Origin == n.Origin }); i >= 0 {
+		same := func(o responder.Name) bool {
+			return o.Wanted == n.Wanted && o.Origin == n.Origin && o.Protocol == n.Protocol
+		}
+		if i := slices.IndexFunc(before.Names, same); i >= 0 {
 			old = before.Names[i]
 		}
 		if n.Renames > old.Renames {
 			slog.Warn("name conflict; renamed", "wanted", n.Wanted.Short(), "name", n.Name.Short())
+		}
+		if n.Yielded != 0 && n.Yielded != old.Yielded {
+			slog.Info("leaving one address type to the other responder on this machine", "name", n.Name.Short(), "type", n.Yielded)
 		}
 		if n.State == old.State && n.Name == old.Name {
 			continue
@@ -280,7 +299,6 @@ func (p *responderPart) status(reply *control.StatusReply) {
 	if !r.isNamed() {
 		return
 	}
-	r.driver.Refresh()
 	status := r.driver.Status()
 	s := control.ResponderStatus{Hosts: []responder.Name{}, Services: []responder.Name{}, BadFiles: control.List(r.badFiles), Other: status.Other}
 	for _, n := range status.Names {
@@ -294,7 +312,8 @@ func (p *responderPart) status(reply *control.StatusReply) {
 		}
 	}
 	control.ResponderSection.Set(reply, s)
-	if reply.Warnings = append(reply.Warnings, r.badFiles...); r.storeFailed != "" {
+	reply.Warnings = append(reply.Warnings, r.fileProblems...)
+	if r.storeFailed != "" {
 		reply.Warnings = append(reply.Warnings, r.storeFailed)
 	}
 }

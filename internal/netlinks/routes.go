@@ -3,6 +3,7 @@ package netlinks
 import (
 	"encoding/binary"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -72,7 +73,7 @@ func (d destination) hasDirectRoute() bool {
 	// An error means that there is no route.
 	replies, _ := conn.Execute(netlink.Message{
 		Header: netlink.Header{Type: unix.RTM_GETROUTE, Flags: netlink.Request},
-		Data:   append(request, encoded...),
+		Data:   slices.Concat(request, encoded),
 	})
 	return len(replies) == 1 && d.isDirect(replies[0].Data)
 }

@@ -83,9 +83,18 @@ func Overlap(a, b netip.AddrPort) bool {
 }
 
 // Find returns the owner of a socket, in the calling thread's network namespace,
-// that stands in the way of binding addr.
+// that stands in the way of binding addr. It reads every process's descriptors.
 func Find(protocol Protocol, addr netip.AddrPort) (Owner, bool) {
-	var best socket
+	s, ok := FindSocket(protocol, addr)
+	if !ok {
+		return Owner{}, false
+	}
+	return s.Owner(), true
+}
+
+// FindSocket is the cheap half of Find: it reads only the kernel's table of sockets.
+func FindSocket(protocol Protocol, addr netip.AddrPort) (Socket, bool) {
+	var best Socket
 	families := []string{"", "6"}
 	if addr.Addr().Is6() {
 		slices.Reverse(families) // its own family is the likelier
@@ -97,10 +106,12 @@ func Find(protocol Protocol, addr netip.AddrPort) (Owner, bool) {
 			}
 		}
 	}
-	if !best.addr.IsValid() {
-		return Owner{}, false
-	}
-	o := Owner{Addr: best.addr, User: userName(best.uid), PID: holder(best.inode)}
+	return best, best.addr.IsValid()
+}
+
+// Owner looks for the process that has s open.
+func (s Socket) Owner() Owner {
+	o := Owner{Addr: s.addr, User: userName(s.uid), PID: holder(s.inode)}
 	o.Program = programOf[o.User]
 	if comm, err := os.ReadFile(fmt.Sprintf("/proc/%d/comm", o.PID)); err == nil {
 		o.Program = wire.Printable(strings.TrimSuffix(string(comm), "\n"))
@@ -108,18 +119,18 @@ func Find(protocol Protocol, addr netip.AddrPort) (Owner, bool) {
 	if o.Program == "systemd-resolve" { // the kernel keeps 15 bytes
 		o.Program = Resolved
 	}
-	return o, true
+	return o
 }
 
-// socket is a row of /proc/net/udp or its like.
-type socket struct {
+// Socket is a row of /proc/net/udp or its like. Equal values are the same socket.
+type Socket struct {
 	addr       netip.AddrPort
 	listening  bool
 	uid, inode string
 }
 
 // readTable returns the sockets that overlap addr.
-func readTable(path string, addr netip.AddrPort) (found []socket) {
+func readTable(path string, addr netip.AddrPort) (found []Socket) {
 	f, err := os.Open(path)
 	if err != nil {
 		return nil
@@ -133,12 +144,12 @@ func readTable(path string, addr netip.AddrPort) (found []socket) {
 	return found
 }
 
-func parseRow(line string) (socket, bool) {
+func parseRow(line string) (Socket, bool) {
 	const localField, stateField, uidField, inodeField = 1, 3, 7, 9
 	const stateListen = "0A"
 	fields := strings.Fields(line)
 	if len(fields) <= inodeField {
-		return socket{}, false
+		return Socket{}, false
 	}
 	addrText, portText, _ := strings.Cut(fields[localField], ":")
 	raw, addrErr := hex.DecodeString(addrText)
@@ -147,7 +158,7 @@ func parseRow(line string) (socket, bool) {
 		binary.NativeEndian.PutUint32(raw[i:], binary.BigEndian.Uint32(raw[i:]))
 	}
 	addr, ok := netip.AddrFromSlice(raw)
-	return socket{
+	return Socket{
 		addr:      netip.AddrPortFrom(addr.Unmap(), uint16(port)),
 		listening: fields[stateField] == stateListen,
 		uid:       fields[uidField],

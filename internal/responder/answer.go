@@ -94,19 +94,22 @@ func (m *Machine) answer(l *link, p *mdns.Packet) {
 	m.continueReplies(l, p, known)
 	// Unicast would not reach another subnet (section 11), and on this machine
 	// might come back to us (section 15.1).
-	reachable := l.OnLink(p.Source.Addr()) && !l.hasAddr(p.Source.Addr())
+	reachable := func() bool { return !l.hasAddr(p.Source.Addr()) && l.OnLink(p.Source.Addr()) }
 	defence := *r
 	delayed := len(p.Questions) > 1 // section 6.3
 	for _, q := range distinct(p.Questions) {
 		target := r
 		if slices.ContainsFunc(p.Authority, func(a wire.Record) bool { return a.Name.Equal(q.Name) }) {
+			if m.isHostName(q.Name) && m.isFromHere(l, p) {
+				continue // the name is shared with the other responder here
+			}
 			target = &defence
 		} else {
-			m.retry(m.byName[q.Name.Fold()])
+			m.checkHolder(l, q)
 		}
 		for _, s := range l.matching(q, family) {
 			if !known[s] {
-				target.add(s, reachable && (q.Unicast || direct))
+				target.add(s, (q.Unicast || direct) && reachable())
 				delayed = delayed || !s.unique()
 			}
 		}
@@ -124,6 +127,16 @@ func (m *Machine) answer(l *link, p *mdns.Packet) {
 		l.replies = append(l.replies, r)
 	} else {
 		m.deliver(l, r, repeatInterval)
+	}
+}
+
+// checkHolder starts to find out whether whoever has what q asks for is still there.
+func (m *Machine) checkHolder(l *link, q wire.Question) {
+	m.retry(q.Name)
+	for _, t := range addressTypes {
+		if c := l.cession(q.Name, t); c != nil && (q.Type == t || q.Type == wire.TypeANY) {
+			c.doubt(m.now)
+		}
 	}
 }
 
@@ -212,18 +225,19 @@ func (l *link) mayUnicast(now time.Time) bool {
 
 // answerLegacy replies as a unicast DNS server would (section 6.7).
 func (m *Machine) answerLegacy(l *link, p *mdns.Packet) {
-	if !l.OnLink(p.Source.Addr()) || !l.mayUnicast(m.now) {
+	if !l.mayUnicast(m.now) {
 		return
 	}
 	family := mdns.FamilyOf(p.Source.Addr())
 	var r reply
 	for _, q := range distinct(p.Questions) {
-		m.retry(m.byName[q.Name.Fold()])
+		m.checkHolder(l, q)
 		for _, s := range l.matching(q, family) {
 			r.add(s, true)
 		}
 	}
-	if len(r.sets) == 0 {
+	// Through a router, a reply could be aimed at anyone by a forged source.
+	if len(r.sets) == 0 || !l.OnLink(p.Source.Addr()) {
 		return
 	}
 	var edns *wire.EDNS

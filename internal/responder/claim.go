@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -51,6 +52,11 @@ type Name struct {
 	Renames int    `json:"renames"`
 	Port    uint16 `json:"port,omitempty"`
 	Origin  string `json:"origin,omitempty"`
+	// Protocol is "ipv4" or "ipv6" for a service that is limited to one.
+	Protocol string `json:"protocol,omitempty"`
+	// Yielded is the one address type of an established name that is left to
+	// another responder on this machine.
+	Yielded wire.Type `json:"yielded,omitempty"`
 }
 
 // Memory holds the numbers that conflicts have added to names. Its keys are stored.
@@ -63,13 +69,18 @@ type claim struct {
 	wanted, name wire.Name
 	// number is 1 for the wanted name, 2 for name-2, and so on.
 	number, renames int
-	addrs           []netip.Addr  // of a static host
-	service         dnssd.Service // of a service
-	// absent is StateTaken or StateYielded while another has the name.
-	absent State
+	// stored is the number that an earlier run ended with. The wanted name is tried
+	// first, since it may be free again, and then this one, which peers know.
+	stored  int
+	addrs   []netip.Addr  // of a static host
+	service dnssd.Service // of a service
+	// taken: another machine has the name.
+	taken bool
 }
 
-func (c *claim) families() mdns.Families { return cmp.Or(c.service.Only, mdns.IPv4|mdns.IPv6) }
+func (c *claim) families() mdns.Families { return c.service.Families() }
+
+func (c *claim) nextNumber() int { return max(c.number+1, c.stored) }
 
 // pointsAtHost reports whether c's records hold this machine's name.
 func (c *claim) pointsAtHost() bool { return c.kind == KindService && c.service.Host.IsRoot() }
@@ -97,11 +108,6 @@ func child(parent wire.Name, label, suffix string) wire.Name {
 	return name
 }
 
-func inLocal(n wire.Name) wire.Name {
-	joined, _ := n.Join(wire.Local)
-	return joined
-}
-
 // settleClaims derives the claims from the configuration. Those that stay keep
 // their state.
 func (m *Machine) settleClaims() {
@@ -109,31 +115,24 @@ func (m *Machine) settleClaims() {
 	for _, c := range m.claims {
 		old[c.key] = c
 	}
-	oldHost, oldNames := m.hostName(), m.byName
-	m.claims, m.byName = nil, map[wire.Name]*claim{}
-	add := func(want claim) {
-		want.key = fmt.Sprintf("%s %s", want.kind, want.wanted)
-		if want.kind == KindService {
-			want.key += fmt.Sprintf(" %d %s", want.service.Only, want.service.Origin)
+	oldHost := m.hostName()
+	m.claims, m.byName = nil, map[wire.Name][]*claim{}
+	add := func(group ...*claim) {
+		for i, want := range group {
+			group[i] = m.carryOver(old, want)
 		}
-		c := old[want.key]
-		if delete(old, want.key); c == nil {
-			c, want.number = &want, max(1, m.memory[want.key])
+		if !m.numberAlike(group) {
+			return
 		}
-		c.addrs, c.service = want.addrs, want.service
-		// Our own claims settle among themselves: the earlier one keeps the name.
-		for m.byName[c.numbered().Fold()] != nil {
-			if c.kind != KindService {
-				return
+		for _, c := range group {
+			name := c.numbered()
+			if name != c.name || c.pointsAtHost() && m.hostName() != oldHost {
+				for _, l := range m.links {
+					delete(l.stakes, c)
+				}
 			}
-			c.number++
-		}
-		c.name = c.numbered()
-		m.claims, m.byName[c.name.Fold()] = append(m.claims, c), c
-		if oldNames[c.name.Fold()] != c || c.pointsAtHost() && m.hostName() != oldHost {
-			for _, l := range m.links {
-				delete(l.stakes, c)
-			}
+			c.name = name
+			m.claims, m.byName[name.Fold()] = append(m.claims, c), append(m.byName[name.Fold()], c)
 		}
 	}
 	if m.config.Host != "" {
@@ -144,21 +143,72 @@ func (m *Machine) settleClaims() {
 	}
 }
 
-// eachWanted must have the host added first, as services are named after it.
-func (m *Machine) eachWanted(add func(claim)) {
-	add(claim{kind: KindHost, wanted: child(wire.Local, m.config.Host, "")})
+// carryOver takes from old the claim that want continues, or else starts want.
+func (m *Machine) carryOver(old map[string]*claim, want *claim) *claim {
+	want.key = fmt.Sprintf("%s %s", want.kind, want.wanted)
+	if want.kind == KindService {
+		want.key += fmt.Sprintf(" %d %s", want.service.Only, want.service.Origin)
+	}
+	c := old[want.key]
+	if c == nil {
+		want.number, want.stored = 1, m.memory[want.key]
+		return want
+	}
+	delete(old, want.key)
+	c.addrs, c.service = want.addrs, want.service
+	return c
+}
+
+// numberAlike gives a group the highest number that any of it has, or the next
+// that our earlier claims leave free. Only services can give way to those.
+func (m *Machine) numberAlike(group []*claim) (ok bool) {
+	var shared claim
+	for _, c := range group {
+		shared.number, shared.renames, shared.stored = max(shared.number, c.number), max(shared.renames, c.renames), max(shared.stored, c.stored)
+	}
+	for ; ; shared.number = shared.nextNumber() {
+		for _, c := range group {
+			c.number, c.renames, c.stored = shared.number, shared.renames, shared.stored
+		}
+		if !slices.ContainsFunc(group, m.clashes) {
+			return true
+		}
+		if group[0].kind != KindService {
+			return false
+		}
+	}
+}
+
+// clashes reports whether an earlier claim has c's name and cannot share it.
+func (m *Machine) clashes(c *claim) bool {
+	fromFile := func(c *claim) bool { return c.kind == KindService && !c.service.Transient }
+	return slices.ContainsFunc(m.byName[c.numbered().Fold()], func(o *claim) bool {
+		return !fromFile(c) || !fromFile(o) || c.service.Contradicts(&o.service)
+	})
+}
+
+// eachWanted adds the claims in the groups that are renamed together. It must
+// have the host added first, as services are named after it.
+func (m *Machine) eachWanted(add func(group ...*claim)) {
+	add(&claim{kind: KindHost, wanted: child(wire.Local, m.config.Host, "")})
 	for _, alias := range m.config.Aliases {
-		add(claim{kind: KindAlias, wanted: alias})
+		add(&claim{kind: KindAlias, wanted: alias})
 	}
 	for _, h := range m.config.Hosts {
-		add(claim{kind: KindStatic, wanted: h.Name, addrs: h.Addrs})
+		add(&claim{kind: KindStatic, wanted: h.Name, addrs: h.Addrs})
 	}
-	for _, s := range m.config.Services {
+	services := m.config.Services
+	var group []*claim
+	for i, s := range services {
 		label := s.Instance
 		if s.Wildcards {
 			label = strings.ReplaceAll(label, "%h", m.hostName().First())
 		}
-		add(claim{kind: KindService, wanted: child(inLocal(s.Type), label, ""), service: s})
+		group = append(group, &claim{kind: KindService, wanted: child(s.InDomain(s.Type), label, ""), service: s})
+		if i+1 == len(services) || services[i+1].Origin != s.Origin || services[i+1].Instance != s.Instance {
+			add(group...)
+			group = nil
+		}
 	}
 }
 
@@ -175,7 +225,10 @@ func (m *Machine) remember(passed *claim) {
 	if passed.service.Transient || max(1, m.memory[passed.key]) == passed.number {
 		return
 	}
-	next := Memory{passed.key: passed.number}
+	next := Memory{}
+	if passed.number > 1 {
+		next[passed.key] = passed.number
+	}
 	for _, c := range m.claims {
 		if number, ok := m.memory[c.key]; ok && c != passed {
 			next[c.key] = number
@@ -184,7 +237,10 @@ func (m *Machine) remember(passed *claim) {
 	m.memory = next
 }
 
-// Memory returns what NewMachine needs to take the same names again.
+// hadLost reports whether c is trying a name that an earlier run lost.
+func (m *Machine) hadLost(c *claim) bool { return m.memory[c.key] > c.number }
+
+// Memory returns what NewMachine needs to fall back to the same names.
 func (m *Machine) Memory() Memory { return maps.Clone(m.memory) }
 
 // Names describes every published name, the host's first.
@@ -194,10 +250,20 @@ func (m *Machine) Names() []Name {
 		if c.kind == kindShared {
 			continue
 		}
-		names = append(names, Name{
+		n := Name{
 			Kind: c.kind, Name: c.name, Wanted: c.wanted, State: m.stateOf(c), Renames: c.renames,
 			Port: c.service.Port, Origin: wire.Printable(c.service.Origin),
-		})
+		}
+		switch c.service.Only {
+		case mdns.IPv4:
+			n.Protocol = "ipv4"
+		case mdns.IPv6:
+			n.Protocol = "ipv6"
+		}
+		if n.State == StateEstablished {
+			n.Yielded = m.yieldedType(c)
+		}
+		names = append(names, n)
 	}
 	return names
 }
@@ -205,11 +271,18 @@ func (m *Machine) Names() []Name {
 func (m *Machine) stateOf(c *claim) State {
 	state := StateNoLink
 	for _, l := range m.links {
-		if s := l.stakes[c]; s != nil && s.held {
+		switch s := l.stakes[c]; {
+		case s == nil:
+		case s.held:
 			return StateEstablished
-		} else if s != nil {
+		case !s.yielded:
 			state = StateProbing
+		case state == StateNoLink:
+			state = StateYielded
 		}
 	}
-	return cmp.Or(c.absent, state)
+	if c.taken {
+		return StateTaken
+	}
+	return state
 }

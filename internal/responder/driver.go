@@ -1,10 +1,7 @@
 package responder
 
 import (
-	"cmp"
-	"log/slog"
 	"math/rand/v2"
-	"net/netip"
 	"sync"
 	"time"
 
@@ -12,7 +9,6 @@ import (
 	"dotlocal/internal/guard"
 	"dotlocal/internal/mdns"
 	"dotlocal/internal/multicast"
-	"dotlocal/internal/portowner"
 )
 
 // leastSleep tells a suspend from a delay between the readings of two clocks.
@@ -23,6 +19,8 @@ const leastSleep = 5 * time.Second
 type Driver struct {
 	service *multicast.Service
 	changed func()
+	// checking keeps checks of the port in order. It is taken before mu.
+	checking sync.Mutex
 
 	mu      sync.Mutex
 	machine *Machine
@@ -30,12 +28,8 @@ type Driver struct {
 	// The time of the last event, by the clock that runs during suspend and by
 	// the one that does not.
 	last, lastAwake time.Time
-	// named: there are names to probe for, and so a use for unicast.
-	named bool
-	// listening: we take the unicast to port 5353. Else holder may say who does.
-	listening bool
-	holder    string
-	closed    bool
+	port            port
+	closed          bool
 }
 
 // Status is the state of a Driver.
@@ -58,7 +52,7 @@ func Start(service *multicast.Service, memory Memory, changed func()) *Driver {
 func (d *Driver) Close() {
 	d.do(func(now time.Time) {
 		d.machine.Configure(now, Config{})
-		d.stopListening()
+		d.wantUnicast(false)
 		d.closed = true
 	})
 	d.service.SetListener(nil)
@@ -66,82 +60,37 @@ func (d *Driver) Close() {
 
 // Configure replaces what is published.
 func (d *Driver) Configure(c Config) {
-	d.do(func(now time.Time) {
-		if named := c.Host != ""; named != d.named {
-			d.named = named
-			d.stopListening()
-			d.seekUnicast(now)
-		}
-		d.machine.Configure(now, c)
-	})
+	// Only names that are probed for have a use for unicast. Who has the port
+	// must be known before the first probe.
+	var starts bool
+	d.do(func(time.Time) { starts = d.wantUnicast(c.Host != "") })
+	if starts {
+		d.checkPort()
+	}
+	d.do(func(now time.Time) { d.machine.Configure(now, c) })
 }
 
 // LinksChanged implements multicast.Listener.
 func (d *Driver) LinksChanged(links []mdns.Link) {
-	d.do(func(now time.Time) {
-		d.seekUnicast(now)
-		d.machine.SetLinks(now, links)
-	})
+	d.do(func(now time.Time) { d.machine.SetLinks(now, links) })
 }
 
 // Received implements multicast.Listener.
 func (d *Driver) Received(p *mdns.Packet) {
 	d.do(func(now time.Time) {
-		if d.machine.Receive(now, p); d.listening && d.machine.HeardOther() {
+		d.machine.Receive(now, p)
+		if d.port.listening && !d.machine.HeardOther().IsZero() {
 			d.stopListening()
-			d.holder = findHolder()
+			d.checkPortAfter(0)
 		}
 	})
 }
 
-// Status returns the present state.
+// Status returns the present state. It does no I/O.
 func (d *Driver) Status() Status {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	s := Status{Names: d.machine.Names(), Memory: d.machine.Memory(), Other: d.holder}
-	if d.machine.HeardOther() {
-		s.Other = cmp.Or(s.Other, "it answers from this machine's addresses")
-	}
-	return s
-}
-
-// Refresh looks whether another program still has the port.
-func (d *Driver) Refresh() { d.do(d.seekUnicast) }
-
-// seekUnicast takes the unicast to port 5353, unless that would take it from
-// another program (RFC 6762 section 15.1).
-func (d *Driver) seekUnicast(now time.Time) {
-	if d.listening || !d.named {
-		return
-	}
-	if d.holder = findHolder(); d.holder == "" {
-		if d.machine.HeardOther() {
-			d.machine.ForgetOther(now)
-		}
-		err := d.service.ListenUnicast(true)
-		if d.listening = err == nil; err != nil {
-			slog.Debug("the responder gets no unicast", "error", err)
-			d.stopListening()
-			d.holder = "it does not share port 5353"
-		}
-	}
-	d.machine.SetSharedPort(!d.listening)
-}
-
-func (d *Driver) stopListening() {
-	_ = d.service.ListenUnicast(false) // only starting can fail
-	d.listening, d.holder = false, ""
-}
-
-// findHolder asks about loopback addresses, which only a wildcard socket covers:
-// the querier's are bound to the groups.
-func findHolder() string {
-	for _, addr := range []netip.Addr{netip.AddrFrom4([4]byte{127, 0, 0, 1}), netip.IPv6Loopback()} {
-		if owner, ok := portowner.Find(portowner.UDP, netip.AddrPortFrom(addr, mdns.Port)); ok {
-			return owner.String()
-		}
-	}
-	return ""
+	return Status{Names: d.machine.Names(), Memory: d.machine.Memory(), Other: d.port.other}
 }
 
 // do runs one event of the machine, and carries out what comes of it.

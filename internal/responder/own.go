@@ -3,6 +3,7 @@ package responder
 import (
 	"hash/maphash"
 	"maps"
+	"slices"
 	"time"
 
 	"dotlocal/internal/wire"
@@ -25,6 +26,21 @@ func (o ownRecords) add(r wire.Record) {
 	if r.Flush {
 		o[keyOf(r, false)] = time.Time{}
 	}
+}
+
+// addRetired makes r count for as long as a withdrawn record does.
+func (o ownRecords) addRetired(now time.Time, r wire.Record) {
+	key := keyOf(r, false)
+	if until, ok := o[key]; !ok || !until.IsZero() {
+		o[key] = now.Add(retiredLife)
+	}
+}
+
+// isOwn also knows the address of an interface that was unplugged before the
+// start, which a reflector may still have in its cache.
+func (m *Machine) isOwn(r wire.Record) bool {
+	addr, isAddr := r.Addr()
+	return m.own.has(m.now, r) || isAddr && slices.Contains(m.config.LocalAddrs, addr)
 }
 
 func (o ownRecords) has(now time.Time, r wire.Record) bool {

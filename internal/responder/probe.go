@@ -20,8 +20,9 @@ const (
 	// retryWait precedes a probe for a name that another had. It lets that one
 	// speak first, so that we never meet it in a tie-break.
 	retryWait = 5 * time.Second
-	// sharedPortWait does the same for a responder that starts beside us.
-	sharedPortWait = 1500 * time.Millisecond
+	// startWait does the same for a responder that starts at the same time: on
+	// this machine, or on the one to which an earlier run lost the name.
+	startWait = 1500 * time.Millisecond
 )
 
 // stake is a claim on one link. It is probing, held, or idle while another has
@@ -30,6 +31,8 @@ type stake struct {
 	*claim
 	sets []*set
 	held bool
+	// yielded: another responder on this machine has left it no address to give.
+	yielded bool
 	// sentCount counts the probes or, once held, the announcements.
 	sentCount int
 	// due is the time of the next step; zero when there is none.
@@ -37,6 +40,8 @@ type stake struct {
 }
 
 func (s *stake) probing() bool { return s != nil && !s.held && !s.due.IsZero() }
+
+func (s *stake) stop() { s.held, s.sentCount, s.due = false, 0, time.Time{} }
 
 // proposal returns the records that a probe puts forward.
 func (s *stake) proposal() []wire.Record {
@@ -64,10 +69,10 @@ func (m *Machine) startProbing(l *link, s *stake) {
 	switch {
 	case m.now.Before(m.throttledUntil):
 		wait = throttledWait
-	case s.absent != "":
+	case s.taken:
 		wait = retryWait
-	case m.sharedPort && s.kind == KindHost:
-		wait = sharedPortWait
+	case m.sharedPort && s.kind == KindHost, m.hadLost(s.claim):
+		wait = startWait
 	}
 	s.held, s.sentCount = s.kind == kindShared, 0
 	l.schedule(s, l.probeStart.Add(wait))
@@ -89,11 +94,11 @@ func (m *Machine) step(l *link) {
 		case s.sentCount < probeCount:
 			probes = append(probes, s)
 			s.sentCount, s.due = s.sentCount+1, m.now.Add(probeInterval)
-		case s.pointsAtHost() && host.probing() && host.absent == "":
+		case s.pointsAtHost() && host.probing():
 			// Announced now, it might lead clients to another machine.
 			s.due = m.now.Add(probeInterval)
 		default:
-			s.held, s.sentCount, s.absent, m.out.Changed = true, 0, "", true
+			s.held, s.sentCount, s.taken, m.out.Changed = true, 0, false, true
 			m.remember(c)
 			m.announce(l, s)
 		}
@@ -137,7 +142,8 @@ func (m *Machine) sendProbes(l *link, family mdns.Families, stakes []*stake) {
 		questions, records, size = nil, nil, wire.HeaderLen
 	}
 	for _, s := range stakes {
-		if s.families()&family == 0 {
+		repeated := slices.ContainsFunc(questions, func(q wire.Question) bool { return q.Name.Equal(s.name) })
+		if s.families()&family == 0 || repeated {
 			continue
 		}
 		const questionFixedLen = 4
@@ -161,27 +167,37 @@ func isProbe(p *mdns.Packet) bool {
 	return len(p.Authority) > 0 && !p.Flags.Has(wire.QR) && p.Source.Port() == mdns.Port
 }
 
-// breakTies defers to a simultaneous probe with later data (section 8.2).
+// breakTies defers to a simultaneous probe with later data (section 8.2), and to
+// any probe for a name that an earlier run had lost.
 func (m *Machine) breakTies(l *link, p *mdns.Packet) {
 	var rivals map[*stake][]wire.Record
 	for _, r := range p.Authority {
-		if s := l.stakes[m.byName[r.Name.Fold()]]; s.probing() {
+		for _, s := range m.stakesAt(l, r.Name, mdns.FamilyOf(p.Source.Addr())) {
+			if !s.probing() {
+				continue
+			}
 			if rivals == nil {
 				rivals = map[*stake][]wire.Record{}
 			}
 			rivals[s] = append(rivals[s], r)
 		}
 	}
+	var lost []*stake
 	for s, theirs := range rivals {
 		ours := s.proposal()
 		slices.SortFunc(ours, compareRecords)
 		slices.SortFunc(theirs, compareRecords)
-		foreign := slices.ContainsFunc(theirs, func(r wire.Record) bool { return !m.own.has(m.now, r) })
-		if foreign && slices.CompareFunc(ours, theirs, compareRecords) < 0 {
+		switch {
+		case !slices.ContainsFunc(theirs, func(r wire.Record) bool { return !m.isOwn(r) }):
+		case m.hadLost(s.claim):
+			// After a power cut both start at once, and must not swap names.
+			lost = append(lost, s)
+		case slices.CompareFunc(ours, theirs, compareRecords) < 0:
 			s.sentCount = 0
 			l.schedule(s, clock.Latest(s.due, m.now.Add(tieBreakWait)))
 		}
 	}
+	m.resolve(l, lost)
 }
 
 func compareRecords(a, b wire.Record) int {

@@ -2,6 +2,7 @@ package responder
 
 import (
 	"fmt"
+	"maps"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -92,14 +93,84 @@ func TestLatecomerRenamesAndRemembers(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	alone := newSim(t, 2)
-	again := alone.add(Config{})
-	again.memory = memory
-	alone.configure(again, c)
-	alone.run(5 * time.Second)
+	s.nodes = s.nodes[:1]
+	again := s.restart(c, memory)
+	s.run(time.Minute)
 	expect(t, "after a restart", again.states(), want...)
-	alone.configure(again, Config{Host: "nas"})
+	s.configure(again, Config{Host: "nas"})
 	expect(t, "with another wanted name", again.states(), "nas.local probing")
+}
+
+// restart adds a machine that remembers an earlier run.
+func (s *sim) restart(c Config, memory Memory) *node {
+	n := s.add(Config{})
+	n.memory = memory
+	s.configure(n, c)
+	return n
+}
+
+func TestStoredRenameAppliesOnlyWhileTheWantedNameIsTaken(t *testing.T) {
+	t.Parallel()
+	const version1 = `{"version": 1, "numbers": {"host pi.local.": 4, "service Laser._ipp._tcp.local. 0 a.service": 3}}`
+	path := filepath.Join(t.TempDir(), "names.json")
+	if err := os.WriteFile(path, []byte(version1), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	memory, err := Load(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	laser := ipp
+	laser.Origin = "a.service"
+	c := withServices(laser)
+
+	s := newSim(t, 1)
+	n := s.restart(c, memory)
+	s.run(time.Minute)
+	expect(t, "alone", n.states(), "pi.local established", "Laser._ipp._tcp.local established")
+	if len(n.Memory()) > 0 {
+		t.Errorf("still stored: %v", n.Memory())
+	}
+
+	// Starting at once, the machine that had lost would win the tie-break.
+	for seed := range uint64(20) {
+		s = newSim(t, seed)
+		holder := s.add(c)
+		s.run(time.Duration(seed%2) * time.Minute)
+		n = s.restart(c, memory)
+		s.run(time.Minute)
+		expect(t, "the holder", holder.states(), "pi.local established", "Laser._ipp._tcp.local established")
+		expect(t, "beside it", n.states(), "pi-4.local established", "Laser #3._ipp._tcp.local established")
+		if !maps.Equal(n.Memory(), memory) {
+			t.Errorf("stored: %v", n.Memory())
+		}
+	}
+}
+
+func TestAddressOfAnUnpluggedInterfaceIsNoConflict(t *testing.T) {
+	t.Parallel()
+	s := newSim(t, 1)
+	n := s.add(Config{Host: "pi", LocalAddrs: []netip.Addr{netip.MustParseAddr("198.51.100.1")}})
+	s.run(300 * ms)
+	s.send(stranger, response(address("pi.local", "198.51.100.1")))
+	s.run(time.Minute)
+	expect(t, "names", n.states(), "pi.local established")
+}
+
+func TestDeprecatedAddressGivesWayToAPreferredOne(t *testing.T) {
+	t.Parallel()
+	s, n := settled(t, pi, newLink(1, "192.0.2.1/24", "2001:db8:1::1/64", "2001:db8:2::1/64"))
+	old, preferred := "pi.local. 120 AAAA 2001:db8:1::1!", "pi.local. 120 AAAA 2001:db8:2::1!"
+	n.links[0].Deprecated = []netip.Addr{netip.MustParseAddr("2001:db8:1::1")}
+	s.relink(n)
+	if got := answers(s.run(time.Minute)); !slices.Contains(got, preferred) || slices.Contains(got, old) {
+		t.Errorf("announced %q", got)
+	}
+	expect(t, "answers", answers(s.ask(query("pi.local AAAA"))), preferred)
+	n.links[0].Addrs = n.links[0].Addrs[:2]
+	s.relink(n)
+	s.run(time.Minute)
+	expect(t, "with no other", answers(s.ask(query("pi.local AAAA"))), old)
 }
 
 func TestDamagedStoreIsNamedAndGivesNoNames(t *testing.T) {
@@ -263,7 +334,7 @@ func TestNeverConflictsWithItself(t *testing.T) {
 		}
 		s.run(time.Minute)
 		expect(t, "names", n.states(), "pi.local established", "wiki.local established", "Laser._ipp._tcp.local established")
-		if len(n.conflicts) > 0 || n.HeardOther() || len(s.run(time.Hour)) > 0 {
+		if len(n.conflicts) > 0 || !n.HeardOther().IsZero() || len(s.run(time.Hour)) > 0 {
 			t.Errorf("seed %d: %d conflicts, other responder %v, %d late packets", seed, len(n.conflicts), n.HeardOther(), len(s.log))
 		}
 	}
@@ -336,27 +407,6 @@ func TestTakenAliasStandsDownUntilItIsFree(t *testing.T) {
 	s.configure(first, Config{})
 	s.run(time.Minute)
 	expect(t, "after the goodbye", answers(s.ask(query("wiki.local A"))), "wiki.local. 120 A 192.0.2.2!")
-}
-
-func TestHostNameIsLeftToAnotherResponderOnThisMachine(t *testing.T) {
-	t.Parallel()
-	s, n := settled(t, withServices(ipp), newLink(1, "192.0.2.1/24", "fe80::1/64"))
-	here, theirs := netip.MustParseAddrPort("192.0.2.1:5353"), address("pi.local", "192.0.2.1")
-	s.send(here, probe("pi.local ANY", theirs))
-	if log := s.run(time.Minute); len(log) > 0 || !n.HeardOther() {
-		t.Errorf("heard the other: %v; sent %q", n.HeardOther(), answers(log))
-	}
-	expect(t, "names", n.states(), "pi.local yielded", "Laser._ipp._tcp.local established")
-	expect(t, "answers", answers(s.ask(query("pi.local A"))))
-	s.send(here, response(theirs))
-	if log := s.run(time.Minute); len(log) > 0 {
-		t.Errorf("%d packets although the other responder answered", len(log))
-	}
-	s.ask(query("pi.local A"))
-	if log := s.run(time.Minute); log[0].Questions[0].Unicast {
-		t.Error("asked for unicast on a shared port")
-	}
-	expect(t, "once it is silent", n.states(), "pi.local established", "Laser._ipp._tcp.local established")
 }
 
 func TestRetiredRecordsAreBounded(t *testing.T) {

@@ -4,8 +4,9 @@
 // Machine is the protocol: packets and the time go in; packets and the next
 // deadline come out. Each name that must be unique is a claim (claim.go), with a
 // stake on each link that is probed and announced (probe.go). The records follow
-// from the claims and the links alone (table.go). Driver runs a Machine on the
-// querier's sockets.
+// from the claims and the links alone (table.go), less what another responder on
+// this machine answers for (other.go). Driver runs a Machine on the querier's
+// sockets.
 package responder
 
 import (
@@ -31,6 +32,8 @@ type Config struct {
 	Services []dnssd.Service
 	// Shared has, by the name of their link, records that others may hold too.
 	Shared map[string][]wire.Record
+	// LocalAddrs are this machine's on every interface, in use or not.
+	LocalAddrs []netip.Addr
 }
 
 // Host is another machine to answer for.
@@ -42,7 +45,7 @@ type Host struct {
 // Output is what the machine has produced since the last Advance.
 type Output struct {
 	Packets []mdns.Outgoing
-	// Changed is set when Names, Memory or HeardOther may give something new.
+	// Changed is set when Names or Memory may give something new.
 	Changed bool
 	// Next is when to call Advance again; zero when there is no need.
 	Next time.Time
@@ -55,7 +58,8 @@ type Machine struct {
 	config Config
 	// claims start with the host's, if there is one.
 	claims []*claim
-	byName map[wire.Name]*claim
+	// byName has several only for services that do not contradict each other.
+	byName map[wire.Name][]*claim
 	links  []*link
 	memory Memory
 
@@ -63,8 +67,10 @@ type Machine struct {
 	echoes echoes
 	// sharedPort: another program here may get the unicast to port 5353.
 	sharedPort bool
-	// heardOther: another responder here has spoken. otherReverse: of our addresses.
-	heardOther, otherReverse bool
+	// heardOther is when another responder here last spoke.
+	heardOther time.Time
+	// otherReverse has the families whose reverse names that one answers for.
+	otherReverse mdns.Families
 
 	// conflicts are the times of the latest few.
 	conflicts      []time.Time
@@ -83,6 +89,7 @@ type link struct {
 	probeStart time.Time
 	sets       map[setKey]*set
 	byName     map[wire.Name][]*set
+	ceded      map[setKey]*cession
 	channels   [2]channel
 	replies    []*reply
 	// unicasts counts the replies in the second that ends at unicastsUntil.
@@ -104,9 +111,6 @@ func (m *Machine) Configure(now time.Time, c Config) {
 // SetSharedPort says whether another program on this machine has port 5353 too.
 func (m *Machine) SetSharedPort(shared bool) { m.sharedPort = shared }
 
-// HeardOther reports whether another responder on this machine has spoken.
-func (m *Machine) HeardOther() bool { return m.heardOther }
-
 // SetLinks replaces the set of links.
 func (m *Machine) SetLinks(now time.Time, links []mdns.Link) {
 	m.now = now
@@ -118,7 +122,7 @@ func (m *Machine) SetLinks(now time.Time, links []mdns.Link) {
 		}
 		l := m.link(info.Index)
 		if l == nil {
-			l = &link{}
+			l = &link{ceded: map[setKey]*cession{}}
 		} else if l.mayBeElsewhere(info) {
 			l.stakes = nil // section 8: probe and announce afresh
 		}
@@ -152,6 +156,17 @@ func (m *Machine) link(index int) *link {
 	return nil
 }
 
+// stakesAt returns the stakes at a name that concern a family.
+func (m *Machine) stakesAt(l *link, name wire.Name, family mdns.Families) []*stake {
+	var stakes []*stake
+	for _, c := range m.byName[name.Fold()] {
+		if s := l.stakes[c]; s != nil && c.families()&family != 0 {
+			stakes = append(stakes, s)
+		}
+	}
+	return stakes
+}
+
 func (l *link) hasAddr(addr netip.Addr) bool {
 	return slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Addr() == addr })
 }
@@ -166,8 +181,8 @@ func (m *Machine) Receive(now time.Time, p *mdns.Packet) {
 	response := p.Flags.Has(wire.QR)
 	asserts := response || isProbe(p)
 	echo := asserts && m.echoes.has(&p.Message)
-	if asserts && !echo && p.Dest.IsMulticast() && l.hasAddr(p.Source.Addr()) {
-		m.hearOtherResponder(p)
+	if asserts && !echo && p.Dest.IsMulticast() && m.isFromHere(l, p) {
+		m.hearOtherResponder(l, p)
 	}
 	switch {
 	case response:
@@ -186,6 +201,7 @@ func (m *Machine) Advance(now time.Time) Output {
 	m.now = now
 	var next time.Time
 	for _, l := range m.links {
+		next = clock.Earliest(next, m.checkCessions(l))
 		if m.isDue(l.nextStep) {
 			m.step(l)
 		}

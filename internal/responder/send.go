@@ -73,19 +73,21 @@ func (m *Machine) respond(l *link, out mdns.Outgoing, id uint16, answers []*set)
 	for len(answers) > 0 {
 		b, count := wire.NewMulticastBuilder(header, l.MessageLimit()), 0
 		for count < len(answers) && b.Add(wire.Answer, answers[count].records...) {
-			answers[count].sent = true
+			answers[count].sent |= family
 			count++
 		}
 		if count == 0 {
 			m.sendRecords(l, out, header, answers[0].records)
-			answers[0].sent, answers = true, answers[1:]
+			answers[0].sent |= family
+			answers = answers[1:]
 			continue
 		}
 		for _, s := range l.additional(answers[:count], family) {
 			if multicast && m.now.Sub(s.last[i]) < repeatInterval || !b.Add(wire.Additional, s.records...) {
 				continue
 			}
-			if s.sent = true; multicast {
+			s.sent |= family
+			if multicast {
 				s.last[i], s.due[i] = m.now, time.Time{}
 			}
 		}
@@ -118,11 +120,11 @@ func (l *link) additional(answers []*set, family mdns.Families) []*set {
 	all := slices.Clone(answers)
 	add := func(name wire.Name, types ...wire.Type) {
 		for _, t := range types {
-			s := l.sets[setKey{name: name.Fold(), typ: t}]
+			s := l.liveSet(name, t, family)
 			if s == nil && t.IsAddress() {
-				s = l.sets[setKey{name: name.Fold(), typ: wire.TypeNSEC}]
+				s = l.liveSet(name, wire.TypeNSEC, family)
 			}
-			if s.live(family) && !slices.Contains(all, s) {
+			if s != nil && !slices.Contains(all, s) {
 				all = append(all, s)
 			}
 		}
@@ -145,7 +147,7 @@ func (m *Machine) sayGoodbye(l *link, sets []*set) {
 	for _, family := range l.Families.Each() {
 		var records []wire.Record
 		for _, s := range sets {
-			if !s.sent || !slices.ContainsFunc(s.owners, func(o *stake) bool { return o.families()&family != 0 }) {
+			if s.sent&family == 0 {
 				continue
 			}
 			for _, r := range s.records {
@@ -159,7 +161,7 @@ func (m *Machine) sayGoodbye(l *link, sets []*set) {
 		m.sendRecords(l, mdns.Outgoing{Link: l.Index, To: family.Group()}, wire.Header{Flags: wire.QR | wire.AA}, records)
 	}
 	for _, s := range sets {
-		s.sent = false
+		s.sent = 0
 	}
 }
 

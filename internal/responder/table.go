@@ -1,6 +1,7 @@
 package responder
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -21,10 +22,10 @@ const (
 // 6762 section 10.2), or one shared record.
 type set struct {
 	records []wire.Record
-	// owners are several only for the record that lists a service type.
+	// owners are several when services have a record in common.
 	owners []*stake
-	// sent: caches may hold it, so it is owed a goodbye.
-	sent bool
+	// sent has the families in which caches may hold it, and are owed a goodbye.
+	sent mdns.Families
 	// last is when it was multicast, and due when it will be, by family.
 	last, due [2]time.Time
 }
@@ -32,11 +33,12 @@ type set struct {
 type setKey struct {
 	name wire.Name
 	typ  wire.Type
-	data string // of a shared record
+	// data tells apart shared records, and a service's in each family.
+	data string
 }
 
-func keyOf(r wire.Record, unique bool) setKey {
-	if unique {
+func keyOf(r wire.Record, wholeSet bool) setKey {
+	if wholeSet {
 		return setKey{name: r.Name.Fold(), typ: r.Type}
 	}
 	return setKey{r.Name.Fold(), r.Type, r.FoldedData()}
@@ -52,13 +54,31 @@ func (s *set) live(family mdns.Families) bool {
 	return s != nil && slices.ContainsFunc(s.owners, func(o *stake) bool { return o.held && o.families()&family != 0 })
 }
 
+// families returns those in which s is, or is about to be, published.
+func (s *set) families() (all mdns.Families) {
+	for _, o := range s.owners {
+		all |= o.families()
+	}
+	return all
+}
+
+// liveSet returns the unique records of a name and type that may be sent, or nil.
+func (l *link) liveSet(name wire.Name, t wire.Type, family mdns.Families) *set {
+	for _, s := range l.byName[name.Fold()] {
+		if s.typ() == t && s.unique() && s.live(family) {
+			return s
+		}
+	}
+	return nil
+}
+
 // find returns the set that has r, or nil.
 func (l *link) find(r wire.Record) *set {
 	if len(l.byName[r.Name.Fold()]) == 0 {
 		return nil
 	}
-	for _, unique := range [...]bool{true, false} {
-		if s := l.sets[keyOf(r, unique)]; s != nil && slices.ContainsFunc(s.records, r.Same) {
+	for _, wholeSet := range [...]bool{true, false} {
+		if s := l.sets[keyOf(r, wholeSet)]; s != nil && slices.ContainsFunc(s.records, r.Same) {
 			return s
 		}
 	}
@@ -77,6 +97,7 @@ func (m *Machine) rebuild() {
 		}
 	}
 	for _, l := range m.links {
+		maps.DeleteFunc(l.ceded, func(key setKey, _ *cession) bool { return !m.isHostName(key.name) })
 		m.settleStakes(l)
 		m.fill(l, services)
 	}
@@ -113,16 +134,17 @@ func (m *Machine) fill(l *link, services map[*claim][]wire.Record) {
 		if st == nil {
 			continue
 		}
-		st.sets = nil
 		records := services[c]
 		if c.kind == kindShared {
 			records = m.config.Shared[l.Name]
 		} else if c.kind != KindService {
 			records = m.hostRecords(l, c)
+			m.setYielded(l, st, len(records) == 0)
 		}
+		st.sets = nil
 		for _, r := range records {
 			m.own.add(r)
-			key := keyOf(r, r.Flush)
+			key := keyOf(r, r.Flush && c.kind != KindService)
 			s := l.sets[key]
 			if s == nil {
 				if s = old[key]; s == nil {
@@ -139,28 +161,39 @@ func (m *Machine) fill(l *link, services map[*claim][]wire.Record) {
 			}
 		}
 	}
-	var gone []*set
+	var goodbyes []*set
 	for key, s := range old {
 		if l.sets[key] == nil {
-			gone = append(gone, s)
+			s.owners = nil
+			l.handOver(s)
+		}
+		lost := s.sent &^ s.families()
+		// New records flush the old ones, but NSEC is not announced.
+		if key.typ == wire.TypeNSEC && !slices.Equal(had[s], s.records) {
+			lost = s.sent
+		}
+		if lost != 0 {
+			s.sent &^= lost
+			goodbyes = append(goodbyes, &set{records: had[s], sent: lost})
 		}
 	}
+	m.sayGoodbye(l, goodbyes)
 	for _, s := range order {
-		if slices.Equal(had[s], s.records) {
-			continue
-		}
-		// New records flush the old ones, but NSEC is not announced.
-		if s.typ() == wire.TypeNSEC && s.sent {
-			gone = append(gone, &set{records: had[s], owners: s.owners, sent: true})
-		}
-		if owner := s.owners[0]; owner.held {
+		if owner := s.owners[0]; owner.held && s.typ() != wire.TypeNSEC && !slices.Equal(had[s], s.records) {
 			owner.sentCount = 0
 			l.schedule(owner, m.now)
 		}
 	}
-	m.sayGoodbye(l, gone)
-	for _, s := range gone {
-		s.owners = nil
+}
+
+// handOver spares a unique set its goodbye where new data will flush it.
+func (l *link) handOver(gone *set) {
+	for _, s := range l.byName[gone.name().Fold()] {
+		if both := gone.sent & s.families(); gone.unique() && s.typ() == gone.typ() && both != 0 {
+			gone.sent &^= both
+			s.sent |= both
+			s.last = gone.last
+		}
 	}
 }
 
@@ -169,19 +202,25 @@ func (m *Machine) fill(l *link, services map[*claim][]wire.Record) {
 func (m *Machine) hostRecords(l *link, c *claim) []wire.Record {
 	addrs := slices.Clone(c.addrs)
 	if c.kind != KindStatic {
-		for _, p := range l.Addrs {
-			addrs = append(addrs, p.Addr())
-		}
+		addrs = l.Advertised()
+	}
+	ceded := func(addr netip.Addr) bool { return l.cession(c.name, wire.AddressType(addr)) != nil }
+	if !slices.ContainsFunc(addrs, func(addr netip.Addr) bool { return !ceded(addr) }) {
+		return nil
 	}
 	slices.SortFunc(addrs, netip.Addr.Compare)
 	var records []wire.Record
 	for _, addr := range addrs[:min(len(addrs), maxAddrs)] {
-		records = append(records, wire.NewAddress(c.name, hostTTL, addr))
-		if c.kind == KindHost && !m.otherReverse {
+		if !ceded(addr) {
+			records = append(records, wire.NewAddress(c.name, hostTTL, addr))
+		}
+		if c.kind == KindHost && m.otherReverse&mdns.FamilyOf(addr) == 0 {
 			records = append(records, wire.NewPointer(wire.ReverseName(addr), wire.TypePTR, hostTTL, c.name))
 		}
 	}
-	return asUnique(records)
+	// Only the sole owner of a name may deny its other types (section 6.1).
+	shared := l.cededType(c.name) != 0
+	return slices.DeleteFunc(asUnique(records), func(r wire.Record) bool { return shared && r.Type == wire.TypeNSEC && r.Name == c.name })
 }
 
 // asUnique marks the records, and adds for each name the NSEC record that denies
@@ -213,10 +252,13 @@ func (m *Machine) serviceRecords(c *claim) []wire.Record {
 	records := append(
 		asUnique([]wire.Record{wire.NewSRV(c.name, hostTTL, wire.SRV{Port: s.Port, Target: target}), wire.NewTXT(c.name, otherTTL, s.TXT...)}),
 		wire.NewPointer(typeName, wire.TypePTR, otherTTL, c.name),
-		wire.NewPointer(inLocal(dnssd.Enumeration), wire.TypePTR, otherTTL, typeName),
+		wire.NewPointer(s.InDomain(dnssd.Enumeration), wire.TypePTR, otherTTL, typeName),
 	)
 	for _, subtype := range s.Subtypes {
 		records = append(records, wire.NewPointer(child(child(typeName, "_sub", ""), subtype, ""), wire.TypePTR, otherTTL, c.name))
+	}
+	for _, subtype := range s.OtherSubtypes {
+		records = append(records, wire.NewPointer(s.InDomain(subtype), wire.TypePTR, otherTTL, c.name))
 	}
 	return records
 }

@@ -95,7 +95,7 @@ func TestDirectQueryFromAnotherNetworkIsIgnored(t *testing.T) {
 	}
 }
 
-func TestRenamesAndKeepsTheNameAcrossRestarts(t *testing.T) {
+func TestRenameLastsAcrossRestartsWhileTheNameIsTaken(t *testing.T) {
 	t.Parallel()
 	lan := lab.NewLink(t, lab.DualStack)
 	first, second := lab.NewHost(t, "pi", lan), lab.NewHost(t, "pi", lan)
@@ -109,11 +109,15 @@ func TestRenamesAndKeepsTheNameAcrossRestarts(t *testing.T) {
 	contains(t, second.Dotlocal("status").Stdout, `pi-2.local  established; renamed, as "pi" was taken`)
 	awaitAddress(t, second, "pi.local.", first.V4())
 	awaitAddress(t, second, "pi-2.local.", second.V4())
+	lab.Eventually(t, "the name is stored", func() bool { return strings.Contains(second.ReadFile(namesPath), `"host pi.local.": 2`) })
 	daemon.Stop()
+	second.WriteFile(namesPath, `{"version": 1, "numbers": {"host pi.local.": 7}}`)
+	startResponder(second, "", "pi-7").Stop()
 	if log := avahi.Stop().Stderr; strings.Contains(log, "conflict") {
 		t.Errorf("Avahi lost its name:\n%s", log)
 	}
-	startResponder(second, "", "pi-2")
+	startResponder(second, "", "pi")
+	lab.Eventually(t, "the rename is forgotten", func() bool { return !strings.Contains(second.ReadFile(namesPath), "pi.local") })
 }
 
 func TestDefendsItsNameAndAFullDiskStopsNothing(t *testing.T) {

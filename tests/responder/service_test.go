@@ -160,7 +160,7 @@ func TestServiceFilesAreFollowedAndABadOneIsNamed(t *testing.T) {
 	lan := lab.NewLink(t, lab.IPv4Only)
 	pi, laptop := lab.NewHost(t, "pi", lan), lab.NewHost(t, "laptop", lan)
 	web := lab.Service{Instance: "Web", Type: "_http._tcp", Port: 80, TXT: []string{"path=/"}}
-	pi.WriteFile(servicesDir+"bad.service", strings.Replace(laser.XML(), "631", "ipp", 1))
+	pi.WriteFile(servicesDir+"bad.service", strings.Replace(laser.XML(), "631", "70000", 1))
 	daemon := startResponder(pi, "", "pi")
 	const problem = servicesDir + "bad.service:7: <port>"
 	contains(t, daemon.Stderr(), problem)
