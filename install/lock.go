@@ -28,7 +28,10 @@ func (in *installer) lock() (unlock func(), err error) {
 		}
 		// The run before may have removed the file since it was opened.
 		var stat unix.Stat_t
-		if err := unix.Fstat(int(f.Fd()), &stat); err != nil || stat.Nlink > 0 {
+		if err := unix.Fstat(int(f.Fd()), &stat); err != nil {
+			return nil, errors.Join(err, f.Close())
+		}
+		if stat.Nlink > 0 {
 			return func() {
 				os.Remove(name)
 				f.Close()

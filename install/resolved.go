@@ -147,7 +147,7 @@ func (in *installer) resolvedSetting(key string) (value, origin string) {
 		text, _ := in.readText(path)
 		for line := range strings.Lines(text) {
 			if k, v, _ := strings.Cut(line, "="); strings.TrimSpace(k) == key {
-				value, origin = strings.ToLower(strings.TrimSpace(v)), path
+				value, origin = strings.ToLower(strings.Trim(v, " \t\n\"'")), path
 			}
 		}
 	}

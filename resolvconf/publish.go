@@ -13,9 +13,9 @@ import (
 	"dotlocal/internal/rootpath"
 )
 
-// Prepare, called as root, gives the directory of the generated files to the
-// owner of /run/dotlocal, so that Publish works without privilege. Like
-// Publish, it does nothing where the files are another program's.
+// Prepare gives the directory of the generated files to the owner of
+// /run/dotlocal, so that Publish works without privilege. It does nothing unless
+// called as root, or where the files are another program's.
 func (sys System) Prepare() error {
 	if !sys.publishes() || os.Geteuid() != 0 {
 		return nil
