@@ -31,6 +31,9 @@ const (
 // IsAddress reports whether t is A or AAAA.
 func (t Type) IsAddress() bool { return t == TypeA || t == TypeAAAA }
 
+// OtherFamily returns AAAA for A, and A for AAAA.
+func (t Type) OtherFamily() Type { return TypeA + TypeAAAA - t }
+
 // Class is a record or question class.
 type Class uint16
 

@@ -47,11 +47,40 @@ func Parse(msg []byte) (Message, error) {
 // cache-flush bits from the class, and skips and counts broken questions and
 // records (RFC 6762 section 6.1). Only a short header is an error.
 func ParseMulticast(msg []byte) (m Message, broken int, err error) {
-	r := reader{msg: msg, multicast: true}
+	r := reader{msg: msg, multicast: true, lenient: true}
 	if m, err = r.message(); err != nil && len(msg) >= HeaderLen {
 		return m, r.broken + 1, nil
 	}
 	return m, r.broken, err
+}
+
+// Damage says what was wrong with a reply.
+type Damage uint8
+
+// The kinds of damage, the least first.
+const (
+	Intact Damage = iota
+	// RecordsLost means that broken records were skipped, or that the message
+	// ends early after its answers.
+	RecordsLost
+	// AnswersCut means that it ends before its last answer.
+	AnswersCut
+)
+
+// ParseReply reads what glibc would of a server's reply: that looks only at the
+// answer section, and skips the records that it cannot use. A damaged reply
+// loses AD.
+func ParseReply(msg []byte) (Message, Damage) {
+	r := reader{msg: msg, lenient: true}
+	m, err := r.message()
+	if err == nil && r.broken == 0 {
+		return m, Intact
+	}
+	m.Flags &^= AD
+	if !r.pastAnswers {
+		return m, AnswersCut
+	}
+	return m, RecordsLost
 }
 
 // ParseNameAt reads the name at off in msg, and returns the offset after it.
@@ -72,13 +101,16 @@ func ParseRecordAt(msg []byte, off int) (Record, int, error) {
 // reader's methods return, with an error, whether the offset still moved past
 // the broken item, so that the next one can be read.
 type reader struct {
-	msg        []byte
-	off        int
-	multicast  bool
-	allowEmpty bool
-	first      Name // the name at HeaderLen, to which most pointers lead
-	broken     int
-	expanded   int
+	msg       []byte
+	off       int
+	multicast bool
+	// lenient skips and counts broken items.
+	lenient     bool
+	pastAnswers bool
+	allowEmpty  bool
+	first       Name // the name at HeaderLen, to which most pointers lead
+	broken      int
+	expanded    int
 }
 
 func (r *reader) message() (m Message, err error) {
@@ -114,15 +146,16 @@ func (r *reader) message() (m Message, err error) {
 				return m, err
 			}
 		}
+		r.pastAnswers = true
 	}
 	return m, nil
 }
 
 func (r *reader) forgive(skipped bool) bool {
-	if r.multicast && skipped {
+	if r.lenient && skipped {
 		r.broken++
 	}
-	return r.multicast && skipped
+	return r.lenient && skipped
 }
 
 // setEDNS takes the one OPT record that a message may have (RFC 6891 section 6.1.1).
@@ -219,7 +252,7 @@ func (r *reader) data(l layout, end int) (string, error) {
 		data = n.Append(data)
 	}
 	tail := r.msg[r.off:end]
-	if r.multicast && l.tail != anyTail && len(tail) > l.tail {
+	if r.lenient && l.tail != anyTail && len(tail) > l.tail {
 		tail = tail[:l.tail] // padding that a sloppy length took in
 	}
 	if l.tail != anyTail && len(tail) != l.tail {
