@@ -30,10 +30,10 @@ func (s *Server) answerNow(buf, msg []byte, from origin, now time.Time) (reply [
 	var key memoKey
 	usual := allowed && from.transport != overTLS && key.scan(msg)
 	if usual {
-		if e := s.memo.find(&key, now); e != nil && e.replyLen(&key) <= from.transport.limit(key.ednsSize) {
+		if e, turn := s.memo.find(&key, from.transport.limit(key.ednsSize), now); e != nil {
 			s.count.reply(e.rcode)
 			s.count.fast[e.source].Add(1)
-			return e.appendReply(buf, msg, &key, now), nil
+			return e.appendReply(buf, msg, &key, turn, now), nil
 		}
 	}
 

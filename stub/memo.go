@@ -32,7 +32,7 @@ type memo struct {
 
 // memoEntry is a reply without its ID and question. Names in it point into the
 // question, so they follow the letter case of whichever query it is joined to.
-// Only used ever changes.
+// Only used and turn ever change.
 type memoEntry struct {
 	// data is the key, the header after the ID, the records, and then the
 	// offset in the reply of each TTL: one allocation, and one cache miss.
@@ -41,20 +41,33 @@ type memoEntry struct {
 	rcode      wire.Rcode
 	source     uint8 // index in sources
 	used       bool
-	lease      lookup.Lease
+	// addrs addresses of addrLen bytes take turns, from the record firstAddr on.
+	firstAddr, addrs, addrLen, turn uint8
+	lease                           lookup.Lease
 }
 
 func (e *memoEntry) cost() int { return len(e.data) + entryOverhead }
 
 func (e *memoEntry) replyLen(k *memoKey) int { return k.questionEnd() + int(e.recordsLen) }
 
-// appendReply appends the reply to msg, whose key is k. buf may be msg[:0].
-func (e *memoEntry) appendReply(buf, msg []byte, k *memoKey, now time.Time) []byte {
+// appendReply appends the reply to msg, whose key is k, with its addresses moved
+// forward by turn places. buf may be msg[:0].
+func (e *memoEntry) appendReply(buf, msg []byte, k *memoKey, turn uint8, now time.Time) []byte {
 	start, data := len(buf), e.data[len(k.bytes()):]
 	records, ttls := data[afterIDLen:][:e.recordsLen], data[afterIDLen+int(e.recordsLen):]
 	buf = append(append(buf, msg[:k.questionEnd()]...), records...)
 	reply := buf[start:]
 	copy(reply[flagsAt:], data[:afterIDLen])
+	if turn > 0 {
+		const ttlToData = 6
+		dataAt := func(i int) int {
+			offset := ttls[2*(int(e.firstAddr)+i%int(e.addrs)):]
+			return ttlToData + (int(offset[0])<<8 | int(offset[1]))
+		}
+		for i := range int(e.addrs) {
+			copy(reply[dataAt(i):], records[dataAt(i+int(turn))-k.questionEnd():][:e.addrLen])
+		}
+	}
 	if age := e.lease.Age(now); age > 0 {
 		for ; ttls != ""; ttls = ttls[2:] {
 			field := reply[int(ttls[0])<<8|int(ttls[1]):]
@@ -87,6 +100,10 @@ func newMemoEntry(k *memoKey, reply []byte, a *lookup.Answer, now time.Time) *me
 		source:     uint8(max(0, slices.Index(sources[:], a.Source))),
 		lease:      a.Lease,
 	}
+	// A reply that fits the memo has fewer than 256 records.
+	if start, end := lookup.AddressRun(a.Answers); a.Lease.Rotates && end-start > 1 {
+		e.firstAddr, e.addrs, e.addrLen = uint8(start), uint8(end-start), uint8(len(a.Answers[start].Data))
+	}
 	// The TTLs in reply have aged already. If the resolver read the clock in a
 	// later second than now, they stay one too low, which is the safe side.
 	if age := e.lease.Age(now); age > 0 {
@@ -105,20 +122,24 @@ func skipName(msg []byte, off int) int {
 	return off + 1
 }
 
-// find returns the entry for k if it is valid at now, or nil.
-func (m *memo) find(k *memoKey, now time.Time) *memoEntry {
+// find returns the entry for k if it is valid at now, or nil, and the turn of
+// its addresses. An entry whose reply is over limit is not used.
+func (m *memo) find(k *memoKey, limit int, now time.Time) (e *memoEntry, turn uint8) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	e := m.entries[string(k.bytes())]
-	if e == nil {
-		return nil
+	e = m.entries[string(k.bytes())]
+	if e == nil || e.replyLen(k) > limit {
+		return nil, 0
 	}
 	if !e.lease.Valid(now) {
 		m.removeLocked(string(k.bytes()))
-		return nil
+		return nil, 0
 	}
 	e.used = true
-	return e
+	if e.addrs > 1 {
+		e.turn = (e.turn + 1) % e.addrs
+	}
+	return e, e.turn
 }
 
 // keep stores reply, which holds all of a, if a's lease allows.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"hash/fnv"
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"testing"
 	"time"
@@ -238,5 +239,29 @@ func BenchmarkHit(b *testing.B) {
 				s.answerNow(buf, queries[i%names], localUDP, now)
 			}
 		})
+	}
+}
+
+func TestMemoRotatesAddressesAsTheResolverWould(t *testing.T) {
+	now, target := time.Unix(1<<30, 0), wire.MustName("target.example")
+	for _, rotates := range []bool{true, false} {
+		var turn uint32
+		answer := func(r lookup.Request) lookup.Answer {
+			records := append([]wire.Record{wire.NewPointer(r.Question.Name, wire.TypeCNAME, 60, target)}, addresses(target, 5)...)
+			lookup.Rotate(records, turn)
+			return lookup.Answer{Answers: records, Lease: lookup.Lease{Until: now.Add(time.Minute), Rotates: rotates}}
+		}
+		fast, query := New(&fakeResolver{answer: answer}, Options{}), lab.Pack(lab.Question("www.example", dns.TypeA))
+		from := origin{netip.IPv6Loopback(), overUDP}
+		for i := range uint32(12) {
+			turn = 0
+			got, _ := fast.answerNow(nil, query, from, now)
+			if rotates {
+				turn = i
+			}
+			if want, _ := New(&fakeResolver{answer: answer}, Options{}).answerNow(nil, query, from, now); !bytes.Equal(got, want) {
+				t.Errorf("rotates %t, reply %d:\n got %x\nwant %x", rotates, i, got, want)
+			}
+		}
 	}
 }

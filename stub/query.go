@@ -76,7 +76,7 @@ func isQuery(msg []byte) bool {
 func (q *query) parse(msg []byte, from origin) (rejection lookup.Answer, ok bool) {
 	m, err := wire.Parse(msg)
 	q.header, q.limit = m.Header, from.transport.limit(0)
-	q.request = lookup.Request{Client: from.client, CheckingDisabled: m.Flags.Has(wire.CD)}
+	q.request = lookup.Request{Client: from.client, Datagram: from.transport == overUDP, CheckingDisabled: m.Flags.Has(wire.CD)}
 	if q.hasQuestion = len(m.Questions) == 1 && be.Uint16(msg[questionsAt:]) == 1; q.hasQuestion {
 		q.request.Question = m.Questions[0]
 	}

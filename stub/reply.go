@@ -58,6 +58,9 @@ func (s *Server) replyHeader(q *query, a *lookup.Answer) wire.Header {
 			h.Flags |= wire.RA
 		}
 	}
+	if a.Truncated {
+		h.Flags |= wire.TC
+	}
 	if a.Authoritative {
 		h.Flags |= wire.AA
 	}

@@ -62,7 +62,7 @@ func TestResolverGetsTheRequest(t *testing.T) {
 	q.IsEdns0().SetDo()
 	opt := unpack(t, direct(s, lab.Pack(q), localUDP)).IsEdns0()
 
-	want := lookup.Request{Question: wire.NewQuestion(wire.MustName("WWW.example"), wire.TypeA), DNSSECOK: true, CheckingDisabled: true, Client: loopback}
+	want := lookup.Request{Question: wire.NewQuestion(wire.MustName("WWW.example"), wire.TypeA), DNSSECOK: true, CheckingDisabled: true, Datagram: true, Client: loopback}
 	if got != want {
 		t.Errorf("request %+v, want %+v", got, want)
 	}

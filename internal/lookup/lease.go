@@ -32,6 +32,8 @@ type Lease struct {
 	AgesFrom time.Time
 	// Data is revoked by the source of the answer, Policy by the resolver.
 	Data, Policy Stamp
+	// Rotates says that each repetition is to Rotate the addresses by one more.
+	Rotates bool
 }
 
 // Valid reports whether asking again at now would give the same answer.

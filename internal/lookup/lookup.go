@@ -25,6 +25,10 @@ type Request struct {
 	CheckingDisabled bool
 	// Client is the source address; invalid for doors that have none.
 	Client netip.Addr
+	// Datagram says that the client can be sent a truncated answer.
+	Datagram bool
+	// FailFast asks not to wait for servers that have stopped replying.
+	FailFast bool
 }
 
 // Source says who supplied an answer.
@@ -50,6 +54,8 @@ type Answer struct {
 	Authoritative bool
 	// Authentic allows AD, for a client that set AD or DO (RFC 6840 section 5.8).
 	Authentic bool
+	// Truncated asks for TC: the whole answer needs TCP.
+	Truncated bool
 	// Error says why the answer is a failure or stale. It may be nil.
 	Error *wire.ExtendedError
 

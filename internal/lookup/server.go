@@ -16,22 +16,28 @@ const (
 type Server struct {
 	// Addr has a zone when it is link-local.
 	Addr netip.AddrPort
-	TLS  bool
+	// TCP is plain DNS that is never sent over UDP.
+	TCP, TLS bool
 	// TLSName is the name that the certificate must bear; without one it must
 	// bear the address.
 	TLSName string
 }
 
-// ParseServer reads "192.0.2.1", "[fe80::1%eth0]:53" or "tls://192.0.2.1#dns.example".
+// ParseServer reads "192.0.2.1", "[fe80::1%eth0]:53", "tcp://192.0.2.1" or
+// "tls://192.0.2.1#dns.example".
 func ParseServer(text string) (Server, error) {
 	var s Server
 	rest, port := text, uint16(dnsPort)
 	if scheme, after, ok := strings.Cut(text, "://"); ok {
-		if !strings.EqualFold(scheme, "tls") {
-			return s, fmt.Errorf("%q: the only scheme is tls://", text)
+		switch strings.ToLower(scheme) {
+		case "tcp":
+			s.TCP, rest = true, after
+		case "tls":
+			s.TLS, port = true, tlsPort
+			rest, s.TLSName, _ = strings.Cut(after, "#")
+		default:
+			return s, fmt.Errorf("%q: the schemes are tcp:// and tls://", text)
 		}
-		s.TLS, port = true, tlsPort
-		rest, s.TLSName, _ = strings.Cut(after, "#")
 	}
 	var err error
 	switch s.Addr, err = ParseAddrPort(rest, port); {
@@ -68,8 +74,11 @@ func (s Server) String() string {
 	if s.Addr.Port() == port {
 		text = s.Addr.Addr().String()
 	}
-	if s.TLS {
+	switch {
+	case s.TLS:
 		text = strings.TrimSuffix("tls://"+text+"#"+s.TLSName, "#")
+	case s.TCP:
+		text = "tcp://" + text
 	}
 	return text
 }
