@@ -1,6 +1,8 @@
 package resolvconf
 
 import (
+	"cmp"
+	"fmt"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -10,8 +12,13 @@ import (
 	"dotlocal/internal/resolvfile"
 )
 
-// maxNdots is glibc's cap.
-const maxNdots = 15
+// glibc's caps and defaults.
+const (
+	maxNdots                     = 15
+	defaultTimeout, maxTimeout   = 5, 30
+	defaultAttempts, maxAttempts = 2, 5
+	maxLibcServers               = 3
+)
 
 // Querying holds the options of resolv.conf that say how servers are asked.
 // The zero value is libc's default.
@@ -39,13 +46,14 @@ func (l *loader) mergeOptions(snap *Snapshot, active []*source) {
 		for _, option := range s.Options {
 			name, value, _ := strings.Cut(option, ":")
 			snap.options = slices.DeleteFunc(snap.options, func(old string) bool { return old == name || strings.HasPrefix(old, name+":") })
+			snap.Querying.set(name, value)
 			if len(snap.options) < resolvfile.MaxOptions {
 				snap.options = append(snap.options, option)
 			}
 			switch name {
 			case "ndots":
-				if n, err := strconv.ParseUint(value, 10, 31); err == nil {
-					snap.Ndots = min(int(n), maxNdots)
+				if n, ok := leadingNumber(value); ok {
+					snap.Ndots = min(n, maxNdots)
 				}
 			case "trust-ad":
 				snap.TrustAD = snap.TrustAD || s.coversAll(snap)
@@ -64,5 +72,47 @@ func (s *source) coversAll(snap *Snapshot) bool {
 		!slices.ContainsFunc(snap.Domains, func(d Domain) bool { return slices.ContainsFunc(d.Servers, other) })
 }
 
+func (q *Querying) set(name, value string) {
+	n, _ := leadingNumber(value)
+	name, cleared := strings.CutPrefix(name, "-") // since glibc 2.41
+	switch name {
+	case "timeout":
+		q.Timeout = time.Duration(min(max(n, 1), maxTimeout)) * time.Second
+	case "attempts":
+		q.Attempts = min(max(n, 1), maxAttempts)
+	case "rotate":
+		q.Rotate = !cleared
+	case "use-vc", "usevc", "tcp": // Go reads the BSDs' spellings too
+		q.UseVC = !cleared
+	}
+}
+
+// leadingNumber reads a number as atoi does, so that "2s" and "2," are 2.
+func leadingNumber(value string) (n int, ok bool) {
+	digits := value[:len(value)-len(strings.TrimLeft(value, "0123456789"))]
+	number, _ := strconv.ParseUint(digits, 10, 16) // the largest, if it overflows
+	return int(number), digits != ""
+}
+
 // stubOptions returns the options for a resolv.conf that names only the stub.
-func (s *Snapshot) stubOptions() []string { return s.options }
+// libc's patience grows with the number of servers, so it is given as much for
+// the one as it would have had for all. The words go last: there they override
+// for glibc and Go, and not for musl, whose timeout covers all servers anyway.
+func (s *Snapshot) stubOptions() []string {
+	servers := min(len(s.Servers), maxLibcServers)
+	if servers < 2 {
+		return s.options
+	}
+	timeout := cmp.Or(int(s.Querying.Timeout/time.Second), defaultTimeout)
+	round := timeout
+	for rank := 1; rank < servers; rank++ {
+		round += max(timeout<<rank/servers, 1)
+	}
+	patience := round * cmp.Or(s.Querying.Attempts, defaultAttempts)
+	attempts := min((patience+timeout-1)/timeout, maxAttempts)
+	options := append(slices.Clone(s.options), fmt.Sprintf("attempts:%d", attempts))
+	if longer := min((patience+attempts-1)/attempts, maxTimeout); longer > timeout {
+		options = append(options, fmt.Sprintf("timeout:%d", longer))
+	}
+	return options
+}

@@ -6,6 +6,10 @@ import (
 )
 
 // forwardGroup describes one group of the plan to the forwarder.
-func forwardGroup(_ *system.State, u *system.Upstreams) forward.Upstreams {
-	return forward.Upstreams{Servers: u.Servers, TrustAD: u.TrustAD}
+func forwardGroup(state *system.State, u *system.Upstreams) forward.Upstreams {
+	q := state.Querying(u)
+	return forward.Upstreams{
+		Servers: u.Servers, Behind: u.Behind, TrustAD: u.TrustAD,
+		Timing: forward.Timing{Timeout: q.Timeout, Attempts: q.Attempts}, Rotate: q.Rotate, TCP: q.UseVC,
+	}
 }

@@ -12,10 +12,10 @@ import (
 const (
 	maxTTL       = 24 * 60 * 60
 	maxDenialTTL = 60 * 60 // RFC 2308 section 5
-	// provisionalDenialTTL bounds how long a stand-in's denial can hide a name
-	// that only the preferred server knows, here and in clients' caches.
-	provisionalDenialTTL = 5
-	staleTTL             = 30 // RFC 8767 section 4
+	// provisionalTTL bounds how long a stand-in can hide what the preferred
+	// server knows, here and in clients' caches.
+	provisionalTTL = 5
+	staleTTL       = 30 // RFC 8767 section 4
 )
 
 const (
@@ -27,16 +27,12 @@ const (
 
 // digest turns a reply into an answer, changing m's records in place. It says for
 // how many seconds that may be cached, and whether it denies what was asked for.
-func digest(m *wire.Message, k *key, s *server, provisional bool) (a lookup.Answer, ttl uint32, denial bool) {
+func digest(m *wire.Message, k *key, s *server) (a lookup.Answer, ttl uint32, denial bool) {
 	scrubbed := scrub(m, k.name)
-	denial = m.Rcode == wire.NXDomain || len(m.Answers) == 0 ||
-		k.qtype != wire.TypeANY && !hasType(m.Answers, k.qtype)
+	denial = lacksRecords(m, k.qtype)
 	limit, hasSOA := uint32(maxTTL), false
 	if denial {
 		limit = maxDenialTTL
-		if provisional {
-			limit = provisionalDenialTTL
-		}
 		for _, r := range m.Authority {
 			if soa, ok := r.SOA(); ok {
 				limit, hasSOA = min(limit, r.TTL, soa.Minimum), true // RFC 2308 section 3
@@ -57,6 +53,10 @@ func digest(m *wire.Message, k *key, s *server, provisional bool) (a lookup.Answ
 		Source:     lookup.FromUpstream,
 		Server:     s.Addr,
 	}, ttl, denial
+}
+
+func lacksRecords(m *wire.Message, t wire.Type) bool {
+	return m.Rcode != wire.NoError || len(m.Answers) == 0 || t != wire.TypeANY && !hasType(m.Answers, t)
 }
 
 // capTTLs lowers TTLs to limit, and returns the lowest.
@@ -137,20 +137,19 @@ func hasLocal(records []wire.Record) bool {
 
 // answer rebuilds the cached answer, with the TTLs that remain.
 func (h *hit) answer(k *key) lookup.Answer {
-	if h.message == nil {
-		a := errLoop
+	if h.failure != nil {
+		a := *h.failure
 		a.Cached = true
 		return a
 	}
-	m, err := wire.Parse(h.message)
-	if err != nil {
-		return errInternal // it was read once before
-	}
-	a, _, _ := digest(&m, k, h.server, h.provisional)
+	m, _ := wire.ParseReply(h.message)
+	a, _, _ := digest(&m, k, h.server)
+	lookup.Rotate(a.Answers, h.turn)
 	a.Cached, a.Lease = true, h.lease
 	for _, section := range [...][]wire.Record{a.Answers, a.Authority, a.Additional} {
 		for i := range section {
-			if section[i].TTL -= h.age; h.expired {
+			section[i].TTL = min(section[i].TTL, h.maxTTL) - h.age
+			if h.expired {
 				section[i].TTL = staleTTL
 			}
 		}

@@ -10,11 +10,16 @@ import (
 
 const (
 	// entryOverhead is an entry, its place in the index and the allocator's rounding.
-	entryOverhead = 176
+	entryOverhead = 192
+	// failureOverhead is an answer without records, and the longest error text.
+	failureOverhead = 512
 	// maxStale is the least that RFC 8767 section 5 suggests.
 	maxStale = 24 * time.Hour
-	// failureRecheck is how long after a failure to renew an answer it is served
-	// stale without waiting (RFC 8767 section 5).
+	// failureTTL is how long a failure is repeated without asking (RFC 9520
+	// section 3.2), or a stale answer in its place.
+	failureTTL = 3 * time.Second
+	// failureRecheck takes its place for a stale answer whose renewal took all
+	// of a client's time (RFC 8767 section 5).
 	failureRecheck = 30 * time.Second
 	// renewEvery is the least time between attempts to renew one answer.
 	renewEvery = time.Second
@@ -28,17 +33,26 @@ const (
 type entry struct {
 	links[entry]
 	key     key
-	message []byte // nil when the question ran into a loop
+	message []byte
 	server  *server
+	// failure takes the place of both.
+	failure *lookup.Answer
 	// leases is advanced when the entry leaves the cache.
 	leases lookup.Generation
 
 	stored, renewAt, failingUntil time.Duration
-	ttl                           uint32
-	provisional, proven           bool
+	ttl, maxTTL                   uint32
+	// turn counts hits, by which addresses rotate.
+	turn                        uint32
+	provisional, denial, proven bool
 }
 
-func (e *entry) size() int { return entryOverhead + e.key.name.Len() + cap(e.message) }
+func (e *entry) size() int {
+	if e.failure != nil {
+		return entryOverhead + e.key.name.Len() + failureOverhead
+	}
+	return entryOverhead + e.key.name.Len() + cap(e.message)
+}
 
 func (e *entry) life() time.Duration { return time.Duration(e.ttl) * time.Second }
 
@@ -56,6 +70,8 @@ type cache struct {
 	bytes, provenBytes int
 	limit              int
 	serveStale         bool
+	// failures is set when it may hold some.
+	failures bool
 	// Reading the cache's clock takes a system call, so the replies of one poll,
 	// which share the instant putAt, share the reading putTime.
 	putAt   instant
@@ -81,9 +97,8 @@ func (c *cache) hash(k *key) uint64 { return maphash.Comparable(c.seed, *k) }
 type staleMode uint8
 
 const (
-	staleIfFailing    staleMode = iota // if renewing it failed a moment ago
-	staleAtOnce                        // the servers are dead
-	staleAfterFailure                  // renewing it has just failed
+	freshOrFailing staleMode = iota // if renewing it failed a moment ago
+	evenStale                       // the wait for a new one has ended
 )
 
 // renewal says why a hit should be asked for again in the background.
@@ -97,12 +112,13 @@ const (
 
 // hit is a copy of what the cache knows, for use outside its lock.
 type hit struct {
-	usable, expired, provisional bool
-	renew                        renewal
-	age                          uint32
-	message                      []byte
-	server                       *server
-	lease                        lookup.Lease
+	usable, expired   bool
+	renew             renewal
+	age, maxTTL, turn uint32
+	message           []byte
+	server            *server
+	failure           *lookup.Answer
+	lease             lookup.Lease
 }
 
 func (c *cache) get(k *key, mode staleMode) (h hit) {
@@ -121,21 +137,19 @@ func (c *cache) get(k *key, mode staleMode) (h hit) {
 			c.unlink(e, hash)
 			return hit{}
 		}
-		if mode == staleAfterFailure {
-			e.failingUntil = now + failureRecheck
-		}
-		if mode == staleIfFailing && now >= e.failingUntil {
+		if mode == freshOrFailing && now >= e.failingUntil {
 			return h
 		}
 		c.staleHits++
 	} else {
 		c.hits++
 	}
-	h.usable, h.provisional, h.message, h.server = true, e.provisional, e.message, e.server
-	c.promote(e)
-	if e.message == nil {
-		return h
+	if e.failure != nil {
+		return hit{usable: true, failure: e.failure}
 	}
+	e.turn++
+	h.usable, h.message, h.server, h.maxTTL, h.turn = true, e.message, e.server, e.maxTTL, e.turn
+	c.promote(e)
 
 	// The lease ends where the next hit would have something to start.
 	left := e.life() - e.life()/prefetchShare - age
@@ -151,7 +165,7 @@ func (c *cache) get(k *key, mode staleMode) (h hit) {
 			left = min(e.renewAt-now, e.life()-age)
 		}
 		h.age = uint32(age / time.Second)
-		h.lease = lookup.Lease{Until: wall.Add(left), AgesFrom: wall.Add(-(age % time.Second)), Data: e.leases.Stamp()}
+		h.lease = lookup.Lease{Until: wall.Add(left), AgesFrom: wall.Add(-(age % time.Second)), Data: e.leases.Stamp(), Rotates: true}
 	}
 	return h
 }
@@ -200,7 +214,7 @@ func (c *cache) unlink(e *entry, hash uint64) {
 	delete(c.index, hash)
 	e.leases.Advance()
 	// A lease may keep e from the garbage collector.
-	e.key, e.message, e.server = key{}, nil, nil
+	e.key, e.message, e.server, e.failure = key{}, nil, nil, nil
 }
 
 // put replaces the answer for k. One that may not be cached still ends the old.
@@ -215,17 +229,75 @@ func (c *cache) put(k *key, o *outcome, now instant) {
 	if o.ttl == 0 || c.limit == 0 {
 		return
 	}
-	e := &entry{key: *k, message: o.message, server: o.server, ttl: o.ttl, provisional: o.provisional}
+	e := &entry{key: *k, message: o.message, server: o.server, ttl: o.ttl, maxTTL: o.maxTTL, provisional: o.provisional, denial: o.denial}
 	if now != c.putAt {
 		c.putAt, c.putTime = now, time.Duration(c.now().UnixNano())
 	}
 	e.stored = c.putTime
 	c.index[hash] = e
 	c.attach(e, false)
+	if old != nil {
+		e.turn = old.turn
+	}
 	if old != nil && old.proven {
 		c.promote(e)
 	}
 	c.shrink()
+}
+
+// putFailure notes that k could not be answered. An answer that is still of use
+// stays. timedOut says that the failure took all of a client's time.
+func (c *cache) putFailure(k *key, failure *lookup.Answer, timedOut bool) {
+	hash := c.hash(k)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now := time.Duration(c.now().UnixNano())
+	if old := c.index[hash]; old != nil {
+		if old.key == *k && old.failure == nil && !c.spent(old, now-old.stored) {
+			old.failingUntil = now + failureTTL
+			if timedOut {
+				old.failingUntil = now + failureRecheck
+			}
+			return
+		}
+		c.unlink(old, hash)
+	}
+	e := &entry{key: *k, failure: failure, stored: now, ttl: uint32(failureTTL / time.Second)}
+	c.index[hash] = e
+	c.attach(e, false)
+	c.failures = true
+	c.shrink()
+}
+
+func (c *cache) forgetFailures() {
+	c.mu.Lock()
+	some := c.failures
+	c.failures = false
+	c.mu.Unlock()
+	if some {
+		c.removeIf(func(e *entry) bool { return e.failure != nil })
+	}
+}
+
+// recordsFrom returns the server whose fresh answer to k has records, or nil.
+func (c *cache) recordsFrom(k *key) *server {
+	hash := c.hash(k)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	e := c.index[hash]
+	if e == nil || e.key != *k || e.denial || time.Duration(c.now().UnixNano())-e.stored >= e.life() {
+		return nil
+	}
+	return e.server
+}
+
+// holdsRecords reports whether the answer to k has records, fresh or not.
+func (c *cache) holdsRecords(k *key) bool {
+	hash := c.hash(k)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	e := c.index[hash]
+	return e != nil && e.key == *k && e.message != nil && !e.denial
 }
 
 func (c *cache) shrink() {

@@ -65,12 +65,11 @@ func TestHowLongRepliesAreCached(t *testing.T) {
 		"NXDOMAIN for a week":   {3, nil, []string{"example. 604800 SOA a. b. 1 2 3 4 604800"}, maxDenialTTL},
 		"NXDOMAIN without SOA":  {3, nil, nil, 0},
 		"NODATA without SOA":    {0, nil, nil, 0},
-		"SERVFAIL":              {2, nil, []string{testSOA}, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(s *sim) {
 				srv := s.server()
-				srv.handle(func(x exchange) {
+				srv.handle(func(x query) {
 					m := x.reply(c.rcode, c.answers...)
 					m.Ns = lab.Records(c.authority...)
 					x.send(m)
@@ -164,23 +163,22 @@ func TestStaleAnswersBridgeAnOutage(t *testing.T) {
 		s.ask(g, "gone.example")
 		s.suspend(time.Hour)
 		srv.silence()
-		stale := s.ask(g, www).is(oldIP).within(staleWait).because(wire.ErrorStaleAnswer, "")
+		stale := s.ask(g, www).is(oldIP).within(staleAfter).because(wire.ErrorStaleAnswer, "")
 		equal(s, "TTL", stale.Answers[0].TTL, 30)
 		equal(s, "leased", stale.Lease.Valid(s.f.cache.now()), false)
-		s.ask(g, www).is(oldIP).within(0)
-		time.Sleep(flightLife)
-		s.ask(g, "gone.example").is("NXDOMAIN").within(0).because(wire.ErrorStaleNXDomain, "")
+		s.ask(g, www).is(oldIP).within(briefChance)
+		time.Sleep(timeout)
+		s.ask(g, "gone.example").is("NXDOMAIN").within(briefChance).because(wire.ErrorStaleNXDomain, "")
 
 		srv.set(wwwNew)
 		srv.revive()
-		time.Sleep(2 * time.Second)
-		s.ask(g, www).within(0)
-		time.Sleep(2 * simRTT)
-		s.ask(g, www).is(newIP)
+		time.Sleep(time.Minute)
+		s.ask(g, www).is(newIP).within(simRTT)
 
 		srv.fail(dns.RcodeServerFailure)
 		s.suspend(time.Hour)
-		s.ask(g, www).is(newIP).within(simRTT)
+		s.ask(g, www).is(newIP).within(2 * simRTT)
+		s.ask(g, www).is(newIP).within(0)
 		s.suspend(maxStale)
 		s.ask(g, www).is("SERVFAIL")
 	})
@@ -189,11 +187,11 @@ func TestStaleAnswersBridgeAnOutage(t *testing.T) {
 func TestStaleAnswersDoNotOverrule(t *testing.T) {
 	for name, c := range map[string]struct {
 		opts  Options
-		reply func(exchange) *dns.Msg
+		reply func(query) *dns.Msg
 	}{
-		"the option":   {Options{CacheBytes: 1 << 20}, func(x exchange) *dns.Msg { return x.reply(2) }},
-		"a validator":  {defaults, func(x exchange) *dns.Msg { return withEDE(x.reply(2), dns.ExtendedErrorCodeDNSBogus, "") }},
-		"a newer word": {defaults, func(x exchange) *dns.Msg { return x.reply(3) }},
+		"the option":   {Options{CacheBytes: 1 << 20}, func(x query) *dns.Msg { return x.reply(2) }},
+		"a validator":  {defaults, func(x query) *dns.Msg { return withEDE(x.reply(2), dns.ExtendedErrorCodeDNSBogus, "") }},
+		"a newer word": {defaults, func(x query) *dns.Msg { return x.reply(3) }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(s *sim) {
@@ -201,7 +199,7 @@ func TestStaleAnswersDoNotOverrule(t *testing.T) {
 				g := configure(s, s.f, c.opts, specs(srv))[0]
 				s.ask(g, www)
 				s.suspend(time.Hour)
-				srv.handle(func(x exchange) { x.send(c.reply(x)) })
+				srv.handle(func(x query) { x.send(c.reply(x)) })
 				equal(s, "answers", len(s.ask(g, www).Answers), 0)
 				srv.silence()
 				s.ask(g, www).is("SERVFAIL")
@@ -279,8 +277,87 @@ func TestDumpAndStatus(t *testing.T) {
 www.example. A NOERROR 192.0.2.1 30 false [www.example. 30 A 198.51.100.1]`)
 		status, err := json.Marshal(s.f.Status())
 		equal(s, "error", err, nil)
-		if want := `{"server":"192.0.2.1","health":"up","rtt_ms":10,"edns":true,"queries":2,"replies":2,`; !strings.Contains(string(status), want) {
+		if want := `{"server":"192.0.2.1","health":"up","rtt_ms":10,"edns":true,"queries":3,"replies":3,`; !strings.Contains(string(status), want) {
 			s.Errorf("status %s lacks %s", status, want)
+		}
+	})
+}
+
+func TestHealthyServerIsNeverPassedOverForAStaleAnswer(t *testing.T) {
+	for name, slowDown := range map[string]func(*simServer){
+		"a slow link":   func(srv *simServer) { srv.behind(700 * ms) },
+		"a slower link": func(srv *simServer) { srv.behind(1200 * ms) },
+		"a slow name":   func(srv *simServer) { srv.delay(www, 7*time.Second) },
+		"a slow name, A only": func(srv *simServer) {
+			srv.handle(func(x query) {
+				if x.name() == www {
+					time.Sleep(4 * time.Second)
+				}
+				if x.isA() {
+					srv.answer(x)
+				}
+			})
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(s *sim) {
+				srv := s.server("www.example. 1 A " + oldIP)
+				g := s.group(srv)
+				s.ask(g, www).is(oldIP)
+				srv.set(wwwNew)
+				slowDown(srv)
+				time.Sleep(2 * time.Second)
+				s.ask(g, www).is(newIP)
+			})
+		})
+	}
+}
+
+func TestStaleAnswerComesBeforeTheClientGivesUpOnAStuckName(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(wwwOld)
+		g := s.group(srv)
+		s.ask(g, www)
+		s.suspend(time.Hour)
+		srv.only(func(x query) bool { return x.name() != www })
+		s.ask(g, www).is(oldIP).after(budget - briefChance).within(budget - briefChance)
+		time.Sleep(time.Second)
+		s.ask(g, www).is(oldIP).within(0)
+	})
+}
+
+func TestFailuresAreCachedForAMoment(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(wwwOld, wikiRecord)
+		srv.fail(dns.RcodeServerFailure)
+		g := s.group(srv)
+		s.ask(g, www).is("SERVFAIL")
+		srv.revive()
+		time.Sleep(failureTTL - ms)
+		s.ask(g, www).is("SERVFAIL").within(0).because(wire.ErrorOther, "answered SERVFAIL")
+		equal(s, "queries", len(srv.queries(www)), defaultAttempts)
+		time.Sleep(ms)
+		s.ask(g, www).is(oldIP)
+
+		srv.fail(dns.RcodeRefused)
+		s.ask(g, wiki).is("REFUSED")
+		srv.revive()
+		s.f.NetworkChanged()
+		s.ask(g, wiki).is(wikiIP)
+	})
+}
+
+func TestCachedAddressesTakeTurns(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server()
+		srv.handle(func(x query) {
+			x.send(x.reply(0, "www.example. 9 CNAME a.example.", "a.example. 9 A 192.0.2.1", "a.example. 9 A 192.0.2.2", "a.example. 9 A 192.0.2.3"))
+		})
+		g := s.group(srv)
+		for range 2 {
+			s.ask(g, www).is("a.example. 192.0.2.1 192.0.2.2 192.0.2.3")
+			s.ask(g, www).is("a.example. 192.0.2.2 192.0.2.3 192.0.2.1")
+			s.ask(g, www).is("a.example. 192.0.2.3 192.0.2.1 192.0.2.2")
 		}
 	})
 }

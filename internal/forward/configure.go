@@ -27,9 +27,9 @@ func (f *Forwarder) Configure(opts Options, upstreams []Upstreams) ([]*Group, er
 	defer f.mu.Unlock()
 	old := f.groups
 	reusable := slices.DeleteFunc(slices.Clone(old), func(g *Group) bool {
-		return !opts.Authorities.Equal(f.trust.Authorities) && g.usesTLS()
+		return !opts.Authorities.Equal(f.trust) && g.usesTLS()
 	})
-	f.groups, f.trust = nil, authorities{opts.Authorities}
+	f.groups, f.trust = nil, opts.Authorities
 
 	handles := make([]*Group, len(upstreams))
 	for i, u := range upstreams {

@@ -19,7 +19,7 @@ import (
 func TestRepliesThatDoNotMatchAreDropped(t *testing.T) {
 	simulate(t, func(s *sim) {
 		srv := s.server(wwwOld)
-		srv.handle(func(x exchange) {
+		srv.handle(func(x query) {
 			for _, spoil := range []func(*dns.Msg){
 				func(m *dns.Msg) { m.Id++ },
 				func(m *dns.Msg) { m.Response = false },
@@ -66,7 +66,7 @@ func TestQueryCarriesDOAndCDAndEachHasItsOwnAnswer(t *testing.T) {
 func TestADComesOnlyFromATrustedGroup(t *testing.T) {
 	simulate(t, func(s *sim) {
 		srv := s.server()
-		srv.handle(func(x exchange) {
+		srv.handle(func(x query) {
 			m := x.reply(0, wwwOld)
 			m.AuthenticatedData = true
 			x.send(m)
@@ -81,37 +81,6 @@ func TestADComesOnlyFromATrustedGroup(t *testing.T) {
 		s.suspend(time.Hour)
 		equal(s, "stale", s.ask(groups[1], www).is(oldIP).Authentic, false)
 	})
-}
-
-func TestServerWithoutEDNSIsAskedWithout(t *testing.T) {
-	for name, refuse := range map[string]func(exchange){
-		"FORMERR":      func(x exchange) { m := x.reply(1); m.Extra = nil; x.send(m) },
-		"echoed OPT":   func(x exchange) { x.send(x.reply(1)) },
-		"bare FORMERR": func(x exchange) { x.send(new(dns.Msg).SetRcodeFormatError(x.Msg)) },
-		"NOTIMP":       func(x exchange) { m := x.reply(4); m.Extra = nil; x.send(m) },
-		"BADVERS":      func(x exchange) { x.send(x.reply(dns.RcodeBadVers)) },
-		"silence":      func(exchange) {},
-	} {
-		t.Run(name, func(t *testing.T) {
-			simulate(t, func(s *sim) {
-				srv := s.server(wwwOld)
-				srv.handle(func(x exchange) {
-					if x.IsEdns0() != nil {
-						refuse(x)
-					} else {
-						srv.answer(x)
-					}
-				})
-				g := s.group(srv)
-				s.ask(g, www).is(oldIP)
-				s.ask(g, numbered(1)).is("NXDOMAIN").within(simRTT)
-				srv.revive()
-				time.Sleep(plainFor)
-				s.ask(g, numbered(2))
-				equal(s, "EDNS is tried again", srv.queries(numbered(2))[0].IsEdns0() != nil, true)
-			})
-		})
-	}
 }
 
 // bigSet is too much for a datagram.
@@ -138,12 +107,12 @@ func TestTruncatedAnswersComeOverOneTCPConnection(t *testing.T) {
 func TestStalledTCPConnectionIsReplaced(t *testing.T) {
 	simulate(t, func(s *sim) {
 		srv := s.server(bigSet(www)...)
-		srv.handle(func(x exchange) {
+		srv.handle(func(x query) {
 			if !x.tcp || srv.connections() > 1 {
 				srv.answer(x)
 			}
 		})
-		equal(s, "records", len(s.ask(s.group(srv), www).within(2*resendEvery+simRTT).Answers), 100)
+		equal(s, "records", len(s.ask(s.group(srv), www).within(2*resendAfter+simRTT).Answers), 100)
 	})
 }
 
@@ -152,25 +121,87 @@ func TestServerWithoutTCPFailsOnlyLargeAnswers(t *testing.T) {
 		srv := s.server(bigSet(www)...)
 		srv.reject("tcp")
 		g := s.group(srv)
-		s.ask(g, www).is("SERVFAIL").within(simRTT).because(wire.ErrorNetwork, "TCP to 192.0.2.1: connection refused")
+		s.ask(g, www).is("SERVFAIL").within(2*simRTT).because(wire.ErrorNetwork, "TCP to 192.0.2.1: connection refused")
 		equal(s, "health", s.health(0), "up")
 		equal(s, "records with a backup", len(s.ask(s.group(srv, s.server(bigSet(www)...)), www).Answers), 100)
 	})
 }
 
-func TestMalformedReplyIsFetchedOverTCP(t *testing.T) {
+func TestReplyCutAmongItsAnswersIsFetchedOverTCP(t *testing.T) {
 	simulate(t, func(s *sim) {
-		srv := s.server(wwwOld)
-		srv.handle(func(x exchange) {
-			b := lab.Pack(srv.lookUp(x))
+		srv := s.server(wwwOld, wikiRecord, "two.example. A 192.0.2.1", "two.example. A 192.0.2.2")
+		srv.handle(func(x query) {
+			m := srv.lookUp(x)
+			m.Extra = nil
+			b := lab.Pack(m)
 			if !x.tcp || x.name() != www {
-				b = b[:len(b)-15]
+				b = b[:len(b)-3]
 			}
 			x.write(b)
 		})
 		g := s.group(srv)
-		s.ask(g, www).is(oldIP).within(2 * simRTT)
-		s.ask(g, wiki).is("SERVFAIL").within(2*simRTT).because(wire.ErrorInvalidData, "malformed")
+		s.ask(g, www).is(oldIP).within(3 * simRTT)
+		s.ask(g, wiki).is("SERVFAIL").within(3*simRTT).because(wire.ErrorInvalidData, "malformed")
+		equal(s, "TTL of what could be read", s.ask(g, "two.example.").is("192.0.2.1").Answers[0].TTL, 0)
+	})
+}
+
+func TestReplyThatGlibcCanUseIsUsed(t *testing.T) {
+	const authorityCount, additionalCount = 9, 11
+	shortA := &dns.RFC3597{Hdr: dns.RR_Header{Name: www, Rrtype: dns.TypeA, Class: dns.ClassINET}, Rdata: "0102"}
+	for name, spoil := range map[string]func(*dns.Msg) []byte{
+		"missing additional records": func(m *dns.Msg) []byte { b := lab.Pack(m); b[additionalCount] += 2; return b },
+		"junk for authority":         func(m *dns.Msg) []byte { b := lab.Pack(m); b[authorityCount] = 7; return append(b, 0xff, 0xff) },
+		"an address too short":       func(m *dns.Msg) []byte { m.Answer = append([]dns.RR{shortA}, m.Answer...); return lab.Pack(m) },
+		"two OPT records":            func(m *dns.Msg) []byte { return lab.Pack(m.SetEdns0(512, false).SetEdns0(512, false)) },
+		"no QR":                      func(m *dns.Msg) []byte { m.Response = false; return lab.Pack(m) },
+		"TC over TCP too":            func(m *dns.Msg) []byte { m.Truncated = true; return lab.Pack(m) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(s *sim) {
+				srv := s.server(wwwOld)
+				srv.handle(func(x query) { x.write(spoil(srv.lookUp(x))) })
+				g := s.group(srv)
+				s.ask(g, www).is(oldIP).within(resendAfter + simRTT)
+				s.ask(g, www).is(oldIP).within(0)
+			})
+		})
+	}
+}
+
+func TestClientOverUDPIsToldToUseTCPWhenThatTakesLong(t *testing.T) {
+	simulate(t, func(s *sim) {
+		const rtt = 1500 * ms
+		srv := s.server(bigSet(www)...).behind(rtt)
+		g := s.timedGroup(Timing{Timeout: 2 * time.Second, Attempts: 1}, srv)
+		req := request(www, wire.TypeA)
+		req.Datagram = true
+		equal(s, "truncated", resolve(s, g, req).within(rtt).Truncated, true)
+		equal(s, "records over TCP", len(s.ask(g, www).within(rtt).Answers), 100)
+	})
+}
+
+func TestTruncatedRecordsAreBetterThanNoneWithoutTCP(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(bigSet(www)...)
+		srv.reject("tcp")
+		req := request(www, wire.TypeA)
+		req.Datagram = true
+		a := resolve(s, s.group(srv), req)
+		equal(s, "truncated, with records", a.Truncated && len(a.Answers) > 0, true)
+	})
+}
+
+func TestTCPServersAreNeverAskedOverUDP(t *testing.T) {
+	simulate(t, func(s *sim) {
+		byScheme, byOption := s.server(wwwOld), s.server(wwwOld)
+		byScheme.spec.TCP = true
+		byOption.delay(www, 20*time.Second) // glibc has no timeout over TCP
+		groups := configure(s, s.f, defaults, specs(byScheme), Upstreams{Servers: specs(byOption).Servers, TCP: true})
+		for i, srv := range []*simServer{byScheme, byOption} {
+			s.ask(groups[i], www).is(oldIP)
+			equal(s, "a datagram", slices.ContainsFunc(srv.queries(""), func(x query) bool { return !x.tcp }), false)
+		}
 	})
 }
 
@@ -201,7 +232,7 @@ func TestUpstreamCannotPlantLocalRecords(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(s *sim) {
 				srv := s.server()
-				srv.handle(func(x exchange) {
+				srv.handle(func(x query) {
 					m := x.reply(0, c.answers...)
 					m.Ns, m.Extra = lab.Records(c.authority...), lab.Records(c.additional...)
 					x.send(m)
@@ -238,7 +269,7 @@ func (u *captureUDP) send(t *try, _ []byte) error {
 }
 
 func FuzzReply(f *testing.F) {
-	x := exchange{Msg: lab.Question(www, dns.TypeA).SetEdns0(1232, true)}
+	x := query{Msg: lab.Question(www, dns.TypeA).SetEdns0(1232, true)}
 	denial := x.reply(3, "www.example. CNAME nas.local.", "printer.local. A 192.0.2.1")
 	denial.Ns = lab.Records(testSOA)
 	for _, m := range []*dns.Msg{x.reply(0, wwwOld), denial, withEDE(x.reply(2), 6, "bogus"), x.reply(1)} {

@@ -45,10 +45,15 @@ func TestDeadServerCostsOnlyTheFirstLookup(t *testing.T) {
 			time.Sleep(40 * ms)
 		}
 		equal(s, "health", s.health(0), "dead")
-		if n := len(first.queries("")); n > 12 {
+		before := len(first.queries(""))
+		for i := range 200 {
+			s.ask(g, numbered(200+i)).is("NXDOMAIN").within(minOverdue)
+			time.Sleep(40 * ms)
+		}
+		if n := len(first.queries("")) - before; n > 12 {
 			s.Errorf("%d probes in 10 s", n)
 		}
-		time.Sleep(flightLife)
+		time.Sleep(budget)
 		probes := len(first.queries(""))
 		time.Sleep(time.Hour)
 		equal(s, "probes after an idle hour", len(first.queries("")), probes)
@@ -61,7 +66,7 @@ func TestFailoverIsInOrder(t *testing.T) {
 		servers[0].silence()
 		servers[1].reject("udp")
 		servers[2].fail(dns.RcodeRefused)
-		s.ask(s.group(servers...), www).is(oldIP).within(300*ms + 3*simRTT)
+		s.ask(s.group(servers...), www).is(oldIP).within(300*ms + 4*simRTT)
 		equal(s, "queries at the last", len(servers[4].queries("")), 0)
 	})
 }
@@ -73,7 +78,7 @@ func TestFailBack(t *testing.T) {
 	}{
 		"asked often after a hiccup":  {0, 100 * ms, 11},
 		"asked often after an outage": {time.Minute, 100 * ms, 11},
-		"asked once, 5 s later":       {time.Minute, provisionalDenialTTL * time.Second, 0},
+		"asked once, 5 s later":       {time.Minute, provisionalTTL * time.Second, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(s *sim) {
@@ -83,7 +88,7 @@ func TestFailBack(t *testing.T) {
 				s.ask(g, www).is(oldIP)
 				time.Sleep(c.outage)
 				denial := s.ask(g, wiki).is("NXDOMAIN")
-				equal(s, "TTL of the backup's denial", denial.Authority[0].TTL, provisionalDenialTTL)
+				equal(s, "TTL of the backup's denial", denial.Authority[0].TTL, provisionalTTL)
 				// It is back, but further away than the backup.
 				first.delay(wiki, 5*ms)
 				misses := 0
@@ -117,10 +122,10 @@ func TestAllServersDead(t *testing.T) {
 		a.silence()
 		b.silence()
 		g := configure(s, s.f, defaults, specs(a, b), specs(outside))[0]
-		s.ask(g, www).is("SERVFAIL").within(maxWait).unreachable(true).because(wire.ErrorNoReachableAuthority, "192.0.2.1: no reply")
+		s.ask(g, www).is("SERVFAIL").after(2*budget).within(2*budget).unreachable(true).because(wire.ErrorNoReachableAuthority, "192.0.2.1: no reply")
 		time.Sleep(time.Second)
 		for i := range 30 {
-			s.ask(g, numbered(i)).within(100 * ms).unreachable(true)
+			s.ask(g, numbered(i)).within(lastChance).unreachable(true)
 		}
 		equal(s, "queries outside the group", len(outside.queries("")), 0)
 
@@ -146,41 +151,15 @@ func TestEmptyGroupFailsAtOnce(t *testing.T) {
 	})
 }
 
-func TestSlowNameDoesNotCondemnItsServer(t *testing.T) {
-	simulate(t, func(s *sim) {
-		srv := s.server(wwwOld)
-		srv.delay(www, 4*time.Second)
-		g := s.group(srv)
-		s.ask(g, www).is("SERVFAIL").within(maxWait).unreachable(false).because(wire.ErrorNetwork, "in time")
-		equal(s, "health", s.health(0), "up")
-		// This is libc's second attempt.
-		s.ask(g, www).is(oldIP).within(time.Second + simRTT)
-	})
-}
-
-func TestServerBehindASlowLinkIsUsable(t *testing.T) {
-	simulate(t, func(s *sim) {
-		srv := s.server()
-		srv.handle(func(x exchange) {
-			time.Sleep(2500 * ms)
-			srv.answer(x)
-		})
-		g := s.group(srv)
-		for i := range 3 {
-			s.ask(g, numbered(i)).is("NXDOMAIN")
-		}
-	})
-}
-
 func TestLostQueryIsSentAgain(t *testing.T) {
 	simulate(t, func(s *sim) {
 		srv := s.server(wwwOld)
-		srv.handle(func(x exchange) {
+		srv.handle(func(x query) {
 			if x.name() != www || len(srv.queries(www)) > 1 {
 				srv.answer(x)
 			}
 		})
-		s.ask(s.group(srv), www).is(oldIP).within(resendEvery + simRTT)
+		s.ask(s.group(srv), www).is(oldIP).within(resendAfter + simRTT)
 	})
 }
 
@@ -199,31 +178,33 @@ func TestNetworkChangeGivesDeadServersAnotherChance(t *testing.T) {
 
 func TestUpstreamFailuresArePassedOn(t *testing.T) {
 	for name, c := range map[string]struct {
-		reply  func(exchange) *dns.Msg
-		rcode  string
-		code   wire.ErrorCode
-		text   string
-		backup int
+		reply func(query) *dns.Msg
+		rcode string
+		code  wire.ErrorCode
+		text  string
 	}{
-		"SERVFAIL":       {func(x exchange) *dns.Msg { return x.reply(2) }, "SERVFAIL", 0, "192.0.2.1 answered SERVFAIL", 1},
-		"REFUSED":        {func(x exchange) *dns.Msg { return x.reply(5) }, "REFUSED", 0, "answered REFUSED", 1},
-		"FORMERR":        {func(x exchange) *dns.Msg { return x.reply(1) }, "SERVFAIL", 0, "answered FORMERR", 1},
-		"its own EDE 22": {func(x exchange) *dns.Msg { return withEDE(x.reply(2), 22, "at \x1b[2J") }, "SERVFAIL", 22, `at \027[2J`, 1},
-		"DNSSEC bogus":   {func(x exchange) *dns.Msg { return withEDE(x.reply(2), 6, "") }, "SERVFAIL", 6, "", 0},
-		"blocked":        {func(x exchange) *dns.Msg { return withEDE(x.reply(5), 15, "") }, "REFUSED", 15, "", 0},
-		"referral": {func(x exchange) *dns.Msg {
+		"SERVFAIL":       {func(x query) *dns.Msg { return x.reply(2) }, "SERVFAIL", 0, "192.0.2.1 answered SERVFAIL"},
+		"REFUSED":        {func(x query) *dns.Msg { return x.reply(5) }, "REFUSED", 0, "answered REFUSED"},
+		"FORMERR":        {func(x query) *dns.Msg { return x.reply(1) }, "SERVFAIL", 0, "answered FORMERR"},
+		"its own EDE 22": {func(x query) *dns.Msg { return withEDE(x.reply(2), 22, "at \x1b[2J") }, "SERVFAIL", 22, `at \027[2J`},
+		"DNSSEC bogus":   {func(x query) *dns.Msg { return withEDE(x.reply(2), 6, "") }, "SERVFAIL", 6, ""},
+		"blocked":        {func(x query) *dns.Msg { return withEDE(x.reply(5), 15, "") }, "REFUSED", 15, ""},
+		"referral": {func(x query) *dns.Msg {
 			m := x.reply(0, ". NS a.root.example.")
 			m.Answer, m.Ns, m.RecursionAvailable = nil, m.Answer, false
 			return m
-		}, "SERVFAIL", 0, "does not recurse", 1},
+		}, "SERVFAIL", 0, "does not recurse"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(s *sim) {
 				first, backup := s.server(), s.server()
-				first.handle(func(x exchange) { x.send(c.reply(x)) })
+				first.handle(func(x query) { x.send(c.reply(x)) })
 				backup.fail(dns.RcodeServerFailure)
-				s.ask(s.group(first, backup), www).is(c.rcode).because(c.code, c.text).unreachable(false).within(3 * simRTT)
-				equal(s, "queries at the backup", len(backup.queries("")), c.backup)
+				s.ask(s.group(first, backup), www).is(c.rcode).because(c.code, c.text).unreachable(false).within(5 * simRTT)
+				backup.set(wwwOld)
+				backup.revive()
+				time.Sleep(failureTTL)
+				s.ask(s.group(first, backup), www).is(oldIP).within(3 * simRTT)
 			})
 		})
 	}
@@ -237,60 +218,7 @@ func TestFailureDoesNotWaitForADeadBackup(t *testing.T) {
 		g := s.group(first, backup)
 		s.ask(g, numbered(1)).is("SERVFAIL").unreachable(false)
 		time.Sleep(time.Second)
-		s.ask(g, numbered(2)).is("SERVFAIL").within(simRTT)
-	})
-}
-
-func TestLoopEndsInPromptFailure(t *testing.T) {
-	longest := strings.Repeat(strings.Repeat("x", 62)+".", 4) + "y."
-	for name, build := range map[string]func(*sim, *simServer, *Group){
-		"through a foreign forwarder": func(_ *sim, srv *simServer, g *Group) { srv.forwardTo(g) },
-		"through another of ours": func(s *sim, srv *simServer, g *Group) {
-			us := s.server()
-			us.forwardTo(g)
-			srv.forwardTo(configure(s, s.newForwarder(), defaults, specs(us))[0])
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			simulate(t, func(s *sim) {
-				srv := s.server()
-				g := s.group(srv)
-				build(s, srv, g)
-				s.ask(g, www).is("SERVFAIL").within(600*ms).because(wire.ErrorOther, "loop").unreachable(false)
-				s.ask(g, www).is("SERVFAIL").within(0)
-				s.ask(g, longest).is("SERVFAIL").within(2 * simRTT)
-				equal(s, "problem", s.f.Status().Groups[0].Servers[0].Problem, "forwarding loop")
-				time.Sleep(time.Minute)
-				if n := len(srv.queries("")); n > 12 {
-					s.Errorf("%d queries went round", n)
-				}
-
-				srv.set(wwwOld)
-				srv.revive()
-				s.ask(g, www).is(oldIP)
-				time.Sleep(time.Second)
-				equal(s, "problem once mended", s.f.Status().Groups[0].Servers[0].Problem, "")
-			})
-		})
-	}
-}
-
-func TestLoopingServerYieldsToTheNext(t *testing.T) {
-	simulate(t, func(s *sim) {
-		looping, sound := s.server(), s.server(wwwOld, wikiRecord)
-		g := s.group(looping, sound)
-		looping.forwardTo(g)
-		s.ask(g, www).is(oldIP).within(200 * ms)
-		s.ask(g, wiki).is(wikiIP).within(2 * simRTT)
-	})
-}
-
-func TestOthersCanariesAreOrdinaryNames(t *testing.T) {
-	simulate(t, func(s *sim) {
-		srv := s.server()
-		name := s.newForwarder().canaryLabel("0123456789abcdef") + ".example."
-		s.ask(s.group(srv), name)
-		equal(s, "queries", len(srv.queries(name)), 1)
+		s.ask(g, numbered(2)).is("SERVFAIL").within(2*simRTT + minOverdue)
 	})
 }
 
@@ -351,7 +279,7 @@ func TestRandomlyBehavingServers(t *testing.T) {
 			for i := range servers {
 				random := rand.New(rand.NewPCG(seed, uint64(i)))
 				servers[i] = s.server()
-				servers[i].handle(func(x exchange) { misbehave(servers[i], random, x) })
+				servers[i].handle(func(x query) { misbehave(servers[i], random, x) })
 			}
 			g := s.group(servers...)
 			concurrently(200, func(i int) {
@@ -359,7 +287,7 @@ func TestRandomlyBehavingServers(t *testing.T) {
 				if i%50 == 0 {
 					s.f.NetworkChanged()
 				}
-				r := s.ask(g, numbered(i%15)).within(maxWait + minTick)
+				r := s.ask(g, numbered(i%15)).within(3*budget + streamPatience)
 				if r.Rcode == wire.NoError {
 					equal(s, "name", r.Answers[0].Name.String(), numbered(i%15))
 				} else if r.Error == nil || r.Source == lookup.FromLocal && strings.Contains(r.Error.Text, "internal") {
@@ -370,7 +298,7 @@ func TestRandomlyBehavingServers(t *testing.T) {
 	}
 }
 
-func misbehave(srv *simServer, random *rand.Rand, x exchange) {
+func misbehave(srv *simServer, random *rand.Rand, x query) {
 	var kind, delay int
 	srv.locked(func() { kind, delay = random.IntN(10), random.IntN(12) })
 	time.Sleep(ms << delay)

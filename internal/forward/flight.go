@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -9,26 +10,14 @@ import (
 )
 
 const (
-	// maxWait bounds a lookup, well inside the 5 s after which libc gives up.
-	maxWait = 3 * time.Second
-	// staleWait bounds a lookup for which there is an expired answer: the
-	// client response timer of RFC 8767 section 5.
-	staleWait = 600 * time.Millisecond
-	// flightLife outlasts maxWait so that a slow answer serves libc's retry.
-	flightLife = 5 * time.Second
-	// resendEvery is when a question counts as lost, or its server as too slow.
-	resendEvery = time.Second
-	maxResends  = 2
-
 	maxFlights = 1024
-	maxWaiters = 4096 // of one flight
 	// jostleAfter is the age from which a flight must yield to a new one when
-	// there are maxFlights, so that slow names cannot shut out quick ones.
+	// there is no room, so that slow names cannot shut out quick ones.
 	jostleAfter = 250 * time.Millisecond
 )
 
 // flight is the pursuit of one answer. It is settled once it has the answer or
-// has failed, and ends when its probes have ended too.
+// has failed, and ends when its last try has.
 type flight struct {
 	links[flight]
 	f       *Forwarder
@@ -36,30 +25,52 @@ type flight struct {
 	started instant
 	waiters []*waiter
 	tries   []*try // the open ones
-	resends int
+	// exchanges are by the servers' rank.
+	exchanges []exchange
 
-	// lead is the server whose turn it is, since ledAt.
-	lead  *server
-	ledAt instant
-	// asked got the question. done need not get it again; those in declined
-	// have themselves said so. checked got a canary.
-	asked, done, declined, checked serverSet
+	// first is the rank at which the search for a server begins.
+	first int
+	// lead is the server whose turn it is.
+	lead *server
+	// accepted gave the answer that the flight was settled with.
+	accepted *server
+	// setback is the answer to give if no server does better.
+	setback *setback
+	// partial is a truncated reply, and patientUntil the end of the wait for the whole.
+	partial      *lookup.Answer
+	patientUntil instant
 
 	joined, settled, ended bool
-	// setback is the answer to give if no server does better.
-	setback *lookup.Answer
-	// held is a stand-in's denial, which waits a moment for a better server.
-	held *outcome
+	// returned says that the question came back to us, and is now for the
+	// servers behind the one that sent it.
+	returned bool
+	// insistent marks a client's retry of an address question: see pair.go.
+	insistent bool
 
 	// The usual flight needs no allocation but its own.
-	firstTry  try
-	oneTry    [1]*try
-	oneWaiter [1]*waiter
+	firstTry     try
+	oneTry       [1]*try
+	oneWaiter    [1]*waiter
+	twoExchanges [2]exchange
+}
+
+// setback is a failure, or a reply that will do only for want of another.
+type setback struct {
+	lookup.Answer
+	// lasting ones are cached for a moment.
+	lasting bool
 }
 
 func (f *Forwarder) newFlight(k *key, now instant) *flight {
-	fl := &flight{f: f, key: *k, started: now}
-	fl.tries, fl.waiters = fl.oneTry[:0], fl.oneWaiter[:0]
+	g := k.group
+	fl := &flight{f: f, key: *k, started: now, insistent: g.pairs.isRetry(k, now)}
+	fl.tries, fl.waiters, fl.exchanges = fl.oneTry[:0], fl.oneWaiter[:0], fl.twoExchanges[:]
+	if len(g.servers) > len(fl.exchanges) {
+		fl.exchanges = make([]exchange, len(g.servers))
+	}
+	if g.spec.Rotate {
+		fl.first = int(f.random.Uint64() % uint64(g.front))
+	}
 	f.open[*k] = fl
 	f.flights.push(fl)
 	return fl
@@ -67,10 +78,11 @@ func (f *Forwarder) newFlight(k *key, now instant) *flight {
 
 // makeRoom reports whether there can be another flight.
 func (f *Forwarder) makeRoom(now instant) bool {
-	if f.flights.len >= maxFlights {
+	full := func() bool { return f.flights.len >= maxFlights || f.openTries >= maxSockets }
+	if full() {
 		f.udp.catchUp()
 	}
-	if f.flights.len < maxFlights {
+	if !full() {
 		return true
 	}
 	oldest := f.flights.first
@@ -84,298 +96,131 @@ func (f *Forwarder) makeRoom(now instant) bool {
 	return true
 }
 
+// shortOfSockets keeps the last sockets for first tries.
+func (f *Forwarder) shortOfSockets() bool { return f.openTries >= maxSockets*3/4 }
+
+// servers returns those that may get the question, in order of preference.
+func (fl *flight) servers() []*server {
+	g := fl.key.group
+	if fl.returned {
+		return g.servers[g.front:]
+	}
+	return g.servers[:g.front]
+}
+
+func (fl *flight) health() health { return bestHealth(fl.servers()) }
+
 // advance does what is due, and asks for a tick when more will be.
 func (fl *flight) advance(now instant) {
 	if fl.ended {
 		return
 	}
-	wake := fl.started + flightLife
-	if now >= wake {
-		fl.abort(fl.failure())
-		return
-	}
+	wake := never
 	fl.judge(now)
 	if !fl.settled {
-		wake = min(wake, fl.pursue(now))
+		wake = fl.pursue(now)
 	}
 	if !fl.settled {
-		wake = min(wake, fl.inquire(now), fl.releaseOverdue(now))
+		wake = min(wake, fl.checkLoops(now), fl.releaseOverdue(now))
 	}
+	wake = min(wake, fl.expireTries(now))
 	if fl.settled && len(fl.tries) == 0 {
 		fl.end()
+		return
 	}
-	if !fl.ended {
-		fl.f.wakeBy(min(wake, fl.judge(now)), now)
-	}
+	fl.f.wakeBy(min(wake, fl.judge(now)), now)
 }
 
-// judge gives up on servers and streams that have been quiet for too long.
-func (fl *flight) judge(now instant) (next instant) {
+// expireTries closes the tries that nobody waits for and that have lingered long enough.
+func (fl *flight) expireTries(now instant) (next instant) {
 	next = never
-	for _, t := range fl.tries {
-		if t.kind == canary {
+	for i := len(fl.tries) - 1; i >= 0; i-- {
+		t := fl.tries[i]
+		if t.kind == question && !fl.settled {
 			continue
 		}
-		if at := t.streamStallsAt(); now >= at {
-			t.stream.retire()
+		if t.kind == liveness && !t.quiet() {
+			t.close() // something else has shown it
+		} else if at := t.sent + max(fl.key.group.timing.linger(), t.server.deadAfter()); now < at {
+			next = min(next, at)
 		} else {
-			next = min(next, at)
-		}
-		if !t.quiet() || t.overTCP() {
-			continue
-		}
-		s := t.server
-		switch age := now - t.sent; {
-		case age >= deadAfter:
-			s.demote(dead, "no reply", now)
-		case age >= s.patience():
-			s.demote(silent, "no reply", now)
-			next = min(next, t.sent+deadAfter)
-		default:
-			next = min(next, t.sent+s.patience())
+			t.abandon()
 		}
 	}
 	return next
 }
 
-// pursue asks the servers whose turn has come, or settles the flight.
-func (fl *flight) pursue(now instant) (next instant) {
-	if o := fl.held; o != nil {
-		if until := fl.holdUntil(o.server); now < until {
-			return until
+// deadline is when libc would have made all its attempts.
+func (fl *flight) deadline() instant {
+	var round time.Duration
+	for i, s := range fl.servers() {
+		switch x := fl.exchange(s); {
+		case x.done:
+			round += min(s.rtt(), s.window)
+		case i < libcServers:
+			round += s.window
 		}
-		fl.accept(o, now)
-		return never
 	}
-	for !fl.leadHolds(now) && fl.askNext(now) {
+	timing := fl.key.group.timing
+	budget := max(round, timing.Timeout) * time.Duration(timing.Attempts)
+	if fl.key.group.spec.TCP {
+		budget = streamPatience // all servers have been asked by then
 	}
-	next = never
-	if fl.leadHolds(now) {
-		next = fl.ledAt + resendEvery
-	}
-	if fl.resends < maxResends && now >= fl.resendAt() {
-		fl.resend(now)
-	}
-	if fl.resends < maxResends {
-		next = min(next, fl.resendAt())
-	}
-	if !slices.ContainsFunc(fl.tries, fl.worthWaitingFor) {
-		if fl.setback == &errLoop {
-			fl.rememberLoop(now)
-		}
-		fl.settle(fl.failure())
-		return never
-	}
-	return next
+	return max(fl.started+fl.pairBudget(budget), fl.patientUntil)
 }
 
-func (fl *flight) leadHolds(now instant) bool {
-	s := fl.lead
-	return s != nil && s.health == up && !fl.done.has(s) && now < fl.ledAt+resendEvery
-}
-
-func (fl *flight) worthWaitingFor(t *try) bool {
-	return t.kind == question && (t.server.health != dead || fl.setback == nil)
-}
-
-// askNext hands the lead to the first server that is up and has not been asked,
-// probing those before it on the way. If there is none, it asks all the rest.
-func (fl *flight) askNext(now instant) bool {
-	servers := fl.key.group.servers
-	for _, s := range servers {
-		switch {
-		case fl.asked.has(s):
-		case s.health == up:
-			fl.lead, fl.ledAt = s, now
-			fl.ask(s, now)
-			return true
-		case s.probeDue(now):
-			fl.ask(s, now)
-		}
+// noteSetback keeps the first setback; what a server said goes before our own findings.
+func (fl *flight) noteSetback(why *setback) {
+	if why != nil && (fl.setback == nil || fl.setback.Source == lookup.FromLocal || why.Rcode == wire.NoError || isVerdict(why.Error)) {
+		fl.setback = why
 	}
-	for _, s := range servers {
-		if !fl.asked.has(s) {
-			fl.ask(s, now)
-		}
-	}
-	return false
-}
-
-// ask puts the question to s for the first time.
-func (fl *flight) ask(s *server, now instant) {
-	fl.asked.add(s)
-	t := fl.newTry(s, question, now)
-	probe := s.health != up && s.probeDue(now)
-	if t.lingers = probe; probe {
-		s.probedAt = now
-	}
-	t.send(now)
-	if probe && t.open && fl.key.group.health() == dead {
-		// A quick sign of life buys the time that a slow name needs.
-		fl.probe(s, now)
-	}
-}
-
-func (fl *flight) resendAt() instant { return fl.started + instant(fl.resends+1)*resendEvery }
-
-// resend repeats the question to servers that have had time to answer. Earlier
-// tries stay open.
-func (fl *flight) resend(now instant) {
-	fl.resends++
-	for _, s := range fl.key.group.servers {
-		last := fl.lastTry(s)
-		if last == nil || s.health == dead || now-last.sent < resendEvery/2 {
-			continue
-		}
-		if last.stream != nil && last.stream == s.stream {
-			continue // a stream in good standing loses nothing
-		}
-		t := fl.newTry(s, question, now)
-		t.tcp = last.tcp
-		// Some firewalls drop what has an OPT record.
-		t.plain = t.plain || fl.resends == maxResends && !s.knowsEDNS && !s.TLS && !fl.key.dnssecOK
-		t.send(now)
-	}
-}
-
-// lastTry returns the latest open try that puts the question to s, or nil.
-func (fl *flight) lastTry(s *server) *try {
-	for _, t := range slices.Backward(fl.tries) {
-		if t.server == s && t.kind == question {
-			return t
-		}
-	}
-	return nil
-}
-
-// inquire finds out why a server has not answered: it may be dead, or in a loop.
-func (fl *flight) inquire(now instant) (next instant) {
-	next = never
-	for _, s := range fl.key.group.servers {
-		t := fl.lastTry(s)
-		if t == nil {
-			continue
-		}
-		at := t.sent + s.checkAfter()
-		if now < at {
-			next = min(next, at)
-		} else if t.quiet() && s.health == up && s.probeDue(now) {
-			fl.probe(s, now)
-		}
-		// A question that has gone round joins its own flight, unless the
-		// server has merged it with one that it was already forwarding.
-		suspect := s.looped || now >= at && fl.joined || fl.resends > 0 && s.health == silent
-		if suspect && s.health != dead && !fl.checked.has(s) {
-			fl.sendCanary(s, now)
-		}
-	}
-	return next
-}
-
-// probe asks s what any server can answer or refuse without delay.
-func (fl *flight) probe(s *server, now instant) {
-	s.probedAt = now
-	t := fl.newTry(s, liveness, now)
-	t.question, t.plain, t.lingers = wire.NewQuestion(wire.Name{}, wire.TypeNS), !s.TLS, true
-	t.send(now)
-}
-
-// holdUntil says how long a denial by s waits for a server that is preferred
-// and is being probed with the same question.
-func (fl *flight) holdUntil(s *server) (until instant) {
-	for _, t := range fl.tries {
-		if t.kind == question && t.lingers && t.server.rank < s.rank {
-			until = max(until, t.sent+t.server.twoTrips(minTick, 20*time.Millisecond))
-		}
-	}
-	return until
-}
-
-// deadline is when w stops waiting, as things stand.
-func (fl *flight) deadline(w *waiter) instant {
-	switch g := fl.key.group; {
-	case g.health() == dead:
-		return w.since + g.lastChance()
-	case w.hasStale:
-		return w.since + staleWait
-	}
-	return w.since + maxWait
-}
-
-func (g *Group) lastChance() (wait time.Duration) {
-	for _, s := range g.servers {
-		wait = max(wait, s.lastChance())
-	}
-	return wait
-}
-
-// releaseOverdue fails the waiters whose time is up. The flight goes on without
-// them, unless all its servers are dead.
-func (fl *flight) releaseOverdue(now instant) (next instant) {
-	next = never
-	fl.waiters = slices.DeleteFunc(fl.waiters, func(w *waiter) bool {
-		if at := fl.deadline(w); now < at {
-			next = min(next, at)
-			return false
-		}
-		fl.f.counts.Failures++
-		w.give(fl.failure())
-		return true
-	})
-	if g := fl.key.group; len(fl.waiters) == 0 && g.health() == dead {
-		if next = fl.started + g.lastChance(); now >= next {
-			fl.settle(&errSlow)
-			return never
-		}
-	}
-	return next
 }
 
 // failure says why there is no answer.
-func (fl *flight) failure() *lookup.Answer {
-	g := fl.key.group
+func (fl *flight) failure() *setback {
+	alive := func(s *server) bool {
+		return s.health == up && (s.quietSince == 0 || s.quietSince > fl.exchange(s).askedAt)
+	}
 	switch {
 	case fl.setback != nil:
 		return fl.setback
-	case g.health() == up:
-		return &errSlow
+	case slices.ContainsFunc(fl.servers(), alive):
+		return &setback{errSlow, true}
 	}
-	s := g.servers[0]
-	return new(failure(wire.ErrorNoReachableAuthority, "no upstream server can be reached ("+s.String()+": "+s.problem+")"))
+	s := fl.servers()[0]
+	return &setback{Answer: failure(wire.ErrorNoReachableAuthority, "no upstream server can be reached ("+s.String()+": "+cmp.Or(s.problem, "no reply")+")")}
 }
 
-// giveUpOn ends all tries of the question at s. why, if not nil, may become the
-// flight's answer; what a server said goes before our own findings.
-func (fl *flight) giveUpOn(s *server, why *lookup.Answer) {
-	fl.done.add(s)
-	if why != nil && (fl.setback == nil || fl.setback.Source == lookup.FromLocal) {
-		fl.setback = why
+// fail settles the flight without an answer, and remembers that (RFC 9520 section 3.2).
+func (fl *flight) fail(now instant) {
+	g, why := fl.key.group, fl.failure()
+	if Unreachable(why.Answer) {
+		g.failFastUntil = now + failFastFor
 	}
-	for t := fl.lastTry(s); t != nil; t = fl.lastTry(s) {
-		t.close()
+	if why.lasting && fl.partial == nil && !g.retired {
+		fl.f.cache.putFailure(&fl.key, &why.Answer, fl.setback == nil)
 	}
+	fl.releaseTruncated()
+	fl.settle(&why.Answer)
 }
 
-// settle answers the waiters and closes the tries that are not probes.
+// settle answers the waiters. Tries stay open, for what their replies will tell.
 func (fl *flight) settle(a *lookup.Answer) {
 	if fl.settled {
 		return
 	}
-	fl.settled, fl.held = true, nil
+	fl.settled = true
 	delete(fl.f.open, fl.key)
-	if a.Rcode != wire.NoError && a.Rcode != wire.NXDomain {
+	if isFailure(a) {
 		fl.f.counts.Failures += uint64(len(fl.waiters))
 	}
 	for _, w := range fl.waiters {
 		w.give(a)
 	}
 	fl.waiters = nil
-	for i := len(fl.tries) - 1; i >= 0; i-- {
-		if t := fl.tries[i]; !t.lingers {
-			t.abandon()
-		}
-	}
 }
+
+func isFailure(a *lookup.Answer) bool { return a.Rcode != wire.NoError && a.Rcode != wire.NXDomain }
 
 func (fl *flight) abort(a *lookup.Answer) {
 	fl.settle(a)

@@ -1,9 +1,9 @@
 // Package forward sends questions to upstream DNS servers and caches the answers.
 //
 // A question that misses the cache becomes a flight, which identical questions
-// join. A flight makes tries, each one message to one server. Flights have no
-// goroutines of their own: callers, the socket readers and one timer move them
-// on, each holding the Forwarder's mutex.
+// join. A flight has an exchange with each server that it asks, and an exchange
+// has tries, each one message. Flights have no goroutines of their own: callers,
+// the socket readers and one timer move them on, each holding the Forwarder's mutex.
 package forward
 
 import (
@@ -16,18 +16,11 @@ import (
 	"sync"
 	"time"
 
+	"dotlocal/internal/cafile"
 	"dotlocal/internal/clock"
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/wire"
 )
-
-// Upstreams describes a group: servers that stand in for each other.
-type Upstreams struct {
-	// Servers are in order of preference.
-	Servers []lookup.Server
-	// TrustAD passes on the servers' claim that an answer was validated.
-	TrustAD bool
-}
 
 // Forwarder owns the cache, the sockets and the flights of all groups.
 type Forwarder struct {
@@ -43,18 +36,20 @@ type Forwarder struct {
 	mu      sync.Mutex
 	closed  bool
 	groups  []*Group
-	trust   authorities
+	trust   cafile.Authorities
 	udp     datagrams
 	streams map[*stream]struct{}
 	// open has the flights that a question can still join; flights has all.
 	open    map[key]*flight
 	flights list[flight, *flight]
-	timer   *time.Timer
-	wakeAt  instant
-	random  *rand.ChaCha8
-	scratch []byte
-	counts  Counts
-	drops   Drops
+	// openTries is at least the number of sockets in use.
+	openTries int
+	timer     *time.Timer
+	wakeAt    instant
+	random    *rand.ChaCha8
+	scratch   []byte
+	counts    Counts
+	drops     Drops
 }
 
 // New returns a Forwarder with no groups. It opens nothing until it is asked.
@@ -87,13 +82,14 @@ func (f *Forwarder) NetworkChanged() {
 	for _, g := range f.groups {
 		moved := false
 		for _, s := range g.servers {
-			s.reconsider()
-			moved = s.locate() || moved
+			moved = s.reconsider() || moved
 		}
 		if moved {
 			g.flush()
 		}
+		g.failFastUntil = 0
 	}
+	f.cache.forgetFailures()
 }
 
 // Flush empties the cache and returns how many answers it held.

@@ -1,23 +1,47 @@
 package forward
 
 import (
-	"context"
 	"slices"
 
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/wire"
 )
 
+// Upstreams describes a group: servers that stand in for each other.
+type Upstreams struct {
+	// Servers are in order of preference.
+	Servers []lookup.Server
+	// Behind take a question that one of Servers has sent back to us, and no other.
+	Behind []lookup.Server
+	// TrustAD passes on the servers' claim that an answer was validated.
+	TrustAD bool
+	Timing  Timing
+	// Rotate makes the servers equals, and TCP keeps them from being asked over
+	// UDP: resolv.conf's rotate and use-vc.
+	Rotate, TCP bool
+}
+
+func (u *Upstreams) equal(other *Upstreams) bool {
+	return slices.Equal(u.Servers, other.Servers) && slices.Equal(u.Behind, other.Behind) &&
+		u.TrustAD == other.TrustAD && u.Timing == other.Timing && u.Rotate == other.Rotate && u.TCP == other.TCP
+}
+
 // Group resolves questions through its own servers and no others.
 type Group struct {
-	f       *Forwarder
-	spec    Upstreams
+	f      *Forwarder
+	spec   Upstreams
+	timing Timing
+	// servers has the front ones, those of spec.Servers, and then those behind.
 	servers []*server
+	front   int
 
 	// These are guarded by f.mu.
 	retired bool
 	// provisional is set when the cache may hold answers from a stand-in.
 	provisional bool
+	// failFastUntil is the time until which dead servers get only a last chance.
+	failFastUntil instant
+	pairs         pairs
 }
 
 var _ lookup.Resolver = (*Group)(nil)
@@ -41,25 +65,40 @@ func (k *key) question() wire.Question {
 	return wire.Question{Name: k.name, Type: k.qtype, Class: k.class}
 }
 
-func (u *Upstreams) equal(other *Upstreams) bool {
-	return u.TrustAD == other.TrustAD && slices.Equal(u.Servers, other.Servers)
-}
-
 func (f *Forwarder) newGroup(u Upstreams) *Group {
-	u.Servers = slices.Clone(u.Servers)
-	g := &Group{f: f, spec: u}
-	for _, spec := range u.Servers {
-		if slices.ContainsFunc(g.servers, func(s *server) bool { return s.Server == spec }) {
-			continue
-		}
-		if len(g.servers) == maxServers {
-			f.log.Warn("too many upstream servers; the rest are ignored", "limit", maxServers, "first_ignored", spec)
-			break
-		}
-		g.servers = append(g.servers, g.newServer(spec))
+	u.Servers, u.Behind = slices.Clone(u.Servers), slices.Clone(u.Behind)
+	g := &Group{f: f, spec: u, timing: u.Timing.withDefaults()}
+	g.addServers(u.Servers)
+	g.front = len(g.servers)
+	if g.front > 0 {
+		g.addServers(u.Behind)
 	}
 	return g
 }
+
+func (g *Group) addServers(specs []lookup.Server) {
+	before := len(g.servers)
+	for _, spec := range specs {
+		rank := len(g.servers) - before
+		if slices.ContainsFunc(g.servers[before:], func(s *server) bool { return s.Server == spec }) {
+			continue
+		}
+		if rank == maxServers {
+			g.f.log.Warn("too many upstream servers; the rest are ignored", "limit", maxServers, "first_ignored", spec)
+			break
+		}
+		window := g.timing.window(rank, len(specs))
+		switch {
+		case g.spec.TCP:
+			window = streamPatience
+		case g.spec.Rotate:
+			window = max(window, g.timing.Timeout) // any of them may be libc's first
+		}
+		g.servers = append(g.servers, g.newServer(spec, window))
+	}
+}
+
+func (g *Group) hasBehind() bool { return len(g.servers) > g.front }
 
 func (g *Group) usesTLS() bool {
 	return slices.ContainsFunc(g.servers, func(s *server) bool { return s.TLS })
@@ -75,22 +114,13 @@ func (g *Group) retire() {
 	}
 }
 
-// health is that of the healthiest server.
-func (g *Group) health() health {
-	best := dead
-	for _, s := range g.servers {
-		best = min(best, s.health)
-	}
-	return best
-}
-
 // Cached answers from the cache, and may start to renew the answer.
 func (g *Group) Cached(req lookup.Request) (lookup.Answer, bool) {
 	if len(g.servers) == 0 {
 		return errNoServers, true
 	}
 	k := g.key(&req)
-	h := g.f.cache.get(&k, staleIfFailing)
+	h := g.f.cache.get(&k, freshOrFailing)
 	if !h.usable {
 		return lookup.Answer{}, false
 	}
@@ -120,107 +150,4 @@ func (g *Group) renew(k *key, h *hit) {
 	f.counts.Prefetches++
 	fl := f.newFlight(k, now)
 	fl.guarded(func() { fl.advance(now) })
-}
-
-// waiter is a caller of Resolve. Its answer is set before done is signalled.
-type waiter struct {
-	done     chan struct{}
-	answer   lookup.Answer
-	flight   *flight
-	since    instant
-	hasStale bool
-}
-
-func newWaiter() any { return &waiter{done: make(chan struct{}, 1)} }
-
-func (w *waiter) give(a *lookup.Answer) {
-	w.answer, w.flight = *a, nil
-	w.done <- struct{}{}
-}
-
-// Resolve answers from the cache or the servers, within maxWait.
-func (g *Group) Resolve(ctx context.Context, req lookup.Request) lookup.Answer {
-	if len(g.servers) == 0 {
-		return errNoServers
-	}
-	k := g.key(&req)
-	w := g.f.waiters.Get().(*waiter)
-	h := g.enter(&k, w)
-	if h.usable {
-		g.f.waiters.Put(w)
-		return g.serve(&k, &h)
-	}
-	select {
-	case <-w.done:
-	case <-ctx.Done():
-		g.f.withdraw(w)
-		<-w.done
-		h.expired = false
-	}
-	a := w.answer
-	w.answer = lookup.Answer{}
-	g.f.waiters.Put(w)
-	if h.expired && a.Rcode != wire.NoError && a.Rcode != wire.NXDomain {
-		if h = g.f.cache.get(&k, staleAfterFailure); h.usable {
-			return h.answer(&k)
-		}
-	}
-	return a
-}
-
-// withdraw ends w's wait. Its flight goes on, for others and for the cache.
-func (f *Forwarder) withdraw(w *waiter) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if fl := w.flight; fl != nil {
-		at := slices.Index(fl.waiters, w)
-		fl.waiters = slices.Delete(fl.waiters, at, at+1)
-		w.give(&errCanceled)
-	}
-}
-
-// enter returns a usable hit, or sees to it that w gets an answer.
-func (g *Group) enter(k *key, w *waiter) hit {
-	f := g.f
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	now := f.now()
-	if f.isCanary(k.name) {
-		f.canaryReturned(k.name, now)
-		w.give(&canaryAnswer)
-		return hit{}
-	}
-	// The cache is read under f.mu so that no flight can end in between.
-	mode := staleIfFailing
-	if g.health() == dead {
-		mode = staleAtOnce
-	}
-	h := f.cache.get(k, mode)
-	if h.usable {
-		return h
-	}
-	f.counts.Misses++
-	fl := f.open[*k]
-	switch {
-	case f.closed:
-		w.give(&errClosed)
-		return h
-	case fl == nil && f.makeRoom(now):
-		fl = f.newFlight(k, now)
-	case fl == nil || len(fl.waiters) >= maxWaiters:
-		f.drops.Overload++
-		w.give(&errBusy)
-		return h
-	default:
-		f.counts.Joined++
-		fl.joined = true
-	}
-	w.flight, w.since, w.hasStale = fl, now, h.expired
-	fl.waiters = append(fl.waiters, w)
-	if len(fl.waiters) <= 2 { // it may have to start, or to suspect a loop
-		fl.guarded(func() { fl.advance(now) })
-	} else {
-		f.wakeBy(fl.deadline(w), now)
-	}
-	return h
 }

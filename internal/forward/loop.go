@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"hash/maphash"
 	"strings"
+	"time"
 
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/wire"
@@ -20,8 +21,9 @@ const (
 	canaryHalfLen  = 16
 	canaryLabelLen = len(canaryPrefix) + 2*canaryHalfLen
 
-	// loopTTL keeps the other forwarder's retries from going round again.
-	loopTTL = 5
+	// suspectFor is how long a server that was put in front of us gets a canary
+	// with each question. It answers some itself, and passes the rest to us.
+	suspectFor = 10 * time.Minute
 )
 
 // canaryAnswer is a denial, because forwarders retry after a failure.
@@ -37,13 +39,46 @@ func (f *Forwarder) isCanary(folded wire.Name) bool {
 	return ok && len(label) == canaryLabelLen && label == f.canaryLabel(rest[:canaryHalfLen])
 }
 
+// checkLoops sends a canary to each server that may have sent the question back.
+func (fl *flight) checkLoops(now instant) (next instant) {
+	next = never
+	for _, s := range fl.servers() {
+		x := fl.exchange(s)
+		if !x.pending() || x.checked || s.health == dead {
+			continue
+		}
+		// A question that has gone round joins its own flight, unless the
+		// server has merged it with one that it was already forwarding.
+		at := never
+		switch {
+		case s.looped || s.isInFront() && now < s.loopedAt+suspectFor:
+			at = now
+		case fl.joined:
+			at = x.askedAt + s.checkAfter()
+		case s.health == silent && (x.resends > 0 || s.isInFront()):
+			at = now
+		case s.isInFront():
+			at = x.askedAt + s.silentAfter()
+		}
+		if now >= at {
+			fl.sendCanary(s, now)
+		} else {
+			next = min(next, at)
+		}
+	}
+	return next
+}
+
+// isInFront reports whether there are servers for what s sends back.
+func (s *server) isInFront() bool { return s.rank < s.group.front && s.group.hasBehind() }
+
 func (fl *flight) sendCanary(s *server, now instant) {
-	fl.checked.add(s)
+	fl.exchange(s).checked = true
 	label := fl.f.canaryLabel(fmt.Sprintf("%016x", fl.f.random.Uint64()))
 	for parent := fl.key.name; ; parent = parent.Parent() {
 		if name, err := parent.Child(label); err == nil {
-			t := fl.newTry(s, canary, now)
-			t.question, t.lingers = wire.NewQuestion(name, wire.TypeTXT), true
+			t := fl.newTry(s, canary)
+			t.question, t.plain = wire.NewQuestion(name, wire.TypeTXT), !s.TLS
 			t.send(now)
 			return
 		}
@@ -58,24 +93,34 @@ func (f *Forwarder) canaryReturned(name wire.Name, now instant) {
 			if t.kind != canary || t.question.Name != name {
 				continue
 			}
-			s := t.server
-			s.heard()
-			s.looped = true
-			f.drops.Loop++
-			if s.mayLog(now) {
-				f.log.Warn("forwarding loop: an upstream server sends our questions back to us", "server", s.Server)
-			}
 			t.close()
-			fl.declined.add(s)
-			fl.giveUpOn(s, &errLoop)
-			fl.guarded(func() { fl.advance(now) })
+			fl.guarded(func() {
+				fl.cameBack(t.server, now)
+				fl.advance(now)
+			})
 			return
 		}
 	}
 }
 
-func (fl *flight) rememberLoop(now instant) {
-	if !fl.key.group.retired {
-		fl.f.cache.put(&fl.key, &outcome{ttl: loopTTL}, now)
+func (fl *flight) cameBack(s *server, now instant) {
+	s.heard(now)
+	s.loopedAt = now
+	fl.exchange(s).refused = true
+	if s.isInFront() {
+		for _, front := range s.group.servers[:s.group.front] {
+			fl.giveUpOn(front, nil)
+		}
+		if !fl.returned {
+			fl.returned, fl.lead, fl.setback, fl.joined = true, nil, nil, false
+		}
+		return
 	}
+	s.looped = true
+	fl.f.drops.Loop++
+	if s.mayLog(now) {
+		fl.f.log.Warn("forwarding loop: an upstream server sends our questions back to us", "server", s.Server)
+	}
+	// It is cached, which keeps the other forwarder's retries from going round again.
+	fl.giveUpOn(s, &setback{errLoop, true})
 }

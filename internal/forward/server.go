@@ -6,64 +6,47 @@ import (
 	"time"
 
 	"dotlocal/internal/lookup"
+	"dotlocal/internal/wire"
 )
 
-// maxServers bounds a group, so that a serverSet can hold it.
+// maxServers bounds a list of servers.
 const maxServers = 32
 
-// serverSet has a bit for each rank in a group.
-type serverSet uint32
-
-func (set serverSet) has(s *server) bool { return set&(1<<s.rank) != 0 }
-func (set *serverSet) add(s *server)     { *set |= 1 << s.rank }
-
-// health is what is known of a server. Any reply makes it up.
-type health uint8
-
-const (
-	up     health = iota
-	silent        // it let a question and a probe go unanswered: others come first
-	dead          // silent for deadAfter, or refused by the network: nobody waits for it
-)
-
-func (h health) String() string { return [...]string{"up", "silent", "dead"}[h] }
-
-const (
-	// deadAfter is longer than the round trip of the slowest real links.
-	deadAfter = maxWait
-	// probeEvery is the least time between probes of a server that is not up.
-	// Lookups cause them, so an idle machine sends none.
-	probeEvery = time.Second
-	// assumedRTT stands in until the first reply.
-	assumedRTT = 40 * time.Millisecond
-	// plainFor is how long a server that refused EDNS is spared it. RFC 6891
-	// section 6.2.2 allows "a brief time".
-	plainFor = 10 * time.Minute
-	// logEvery keeps a server that comes and goes from filling the log.
-	logEvery = time.Minute
-)
+// logEvery keeps a server that comes and goes from filling the log.
+const logEvery = time.Minute
 
 // server is an upstream in one group. It is guarded by Forwarder.mu.
 type server struct {
 	lookup.Server
 	group *Group
 	rank  int
-	tls   *tls.Config
+	// window is how long libc would wait for it before asking the next.
+	window time.Duration
+	tls    *tls.Config
+	stream *stream
 	// source is this machine's address on the last known route to the server.
-	source netip.Addr
+	source  netip.Addr
+	noRoute bool
 
-	health health
+	health  health
+	problem string // why it is not up
 	// signs counts signs of life, so that a try can tell whether there was one
 	// since it was sent.
-	signs    uint64
-	rtt      time.Duration // smoothed; zero until measured
-	probedAt instant
-	problem  string // why it is not up
-	looped   bool   // its last canary came back
+	signs uint64
+	// quietSince is when the first query went out since the last sign of life,
+	// or zero. probes counts those sent since.
+	quietSince, sentAt, probedAt instant
+	probes, openTries            int
+	// answered is the latest question that it answered.
+	answered wire.Question
+	// smoothRTT and lastRTT are zero until it has been heard.
+	smoothRTT, lastRTT time.Duration
 
-	knowsEDNS  bool
-	plainUntil instant
-	stream     *stream
+	edns        ednsSupport
+	ipv6Support typeSupport
+	// loopedAt is when a canary last came back; looped is set if the latest did.
+	loopedAt instant
+	looped   bool
 
 	loggedAt   instant
 	loggedDead bool
@@ -71,108 +54,71 @@ type server struct {
 	queries, replies, timeouts, errors uint64
 }
 
-func (g *Group) newServer(spec lookup.Server) *server {
-	s := &server{Server: spec, group: g, rank: len(g.servers)}
+func (g *Group) newServer(spec lookup.Server, window time.Duration) *server {
+	s := &server{Server: spec, group: g, rank: len(g.servers), window: window}
 	if spec.TLS {
-		s.tls = g.f.trust.config(spec)
+		s.tls = tlsConfig(spec, g.f.trust)
 	}
 	s.locate()
 	return s
 }
 
-// locate reports whether the route to s starts at another address than before.
-// Having no route is no move: that is when stale answers are wanted.
-func (s *server) locate() (moved bool) {
+// streamOnly reports whether the server is never asked over UDP.
+func (s *server) streamOnly() bool { return s.TLS || s.TCP || s.group.spec.TCP }
+
+// locate looks up the route to s. moved says that it starts at another address
+// than before, and found that there was none. Losing it is neither: that is
+// when stale answers are wanted.
+func (s *server) locate() (moved, found bool) {
 	source := s.group.f.udp.source(s.Addr)
 	if source.IsValid() {
-		moved, s.source = s.source.IsValid() && s.source != source, source
+		moved, found = s.source.IsValid() && s.source != source, s.noRoute
+		s.source = source
 	}
+	s.noRoute = !source.IsValid()
+	return moved, found
+}
+
+// reconsider forgets what may have been true only of the former network, and
+// reports whether the server is now reached from another address.
+func (s *server) reconsider() (moved bool) {
+	moved, found := s.locate()
+	// Links that come and go elsewhere, as containers' do, revive no server.
+	if moved || found {
+		s.signs++
+		s.health, s.quietSince, s.probes = min(s.health, silent), 0, 0
+	}
+	if moved {
+		s.smoothRTT, s.lastRTT, s.ipv6Support, s.answered = 0, 0, untested, wire.Question{}
+	}
+	s.probedAt, s.edns = 0, ednsSupport{}
+	s.stream.retire()
 	return moved
 }
 
-// twoTrips is the time in which a live server can be expected to reply, kept
-// within bounds.
-func (s *server) twoTrips(least, most time.Duration) time.Duration {
-	rtt := s.rtt
-	if rtt == 0 {
-		rtt = assumedRTT
-	}
-	return min(max(2*rtt, least), most)
-}
-
-// checkAfter is the silence after which a probe is sent, to tell a slow name
-// from a dead server. With no server to turn to there is no hurry to know.
-func (s *server) checkAfter() time.Duration {
-	if len(s.group.servers) == 1 {
-		return 500 * time.Millisecond
-	}
-	return s.twoTrips(100*time.Millisecond, 250*time.Millisecond)
-}
-
-// patience is the silence after which the next server takes over.
-func (s *server) patience() time.Duration {
-	return s.checkAfter() + s.twoTrips(200*time.Millisecond, 350*time.Millisecond)
-}
-
-// lastChance is how long a lookup waits for s when every server is dead: just
-// enough that the first lookup after an outage succeeds.
-func (s *server) lastChance() time.Duration {
-	wait := s.twoTrips(50*time.Millisecond, 250*time.Millisecond)
-	if s.TLS {
-		wait *= 2 // for the handshakes
-	}
-	return wait
-}
-
-func (s *server) probeDue(now instant) bool { return now >= s.probedAt+probeEvery }
-
 func (s *server) measure(rtt time.Duration) {
-	if s.rtt == 0 {
-		s.rtt = max(rtt, 1)
+	rtt = min(rtt, s.group.timing.linger()) // more is a stall of this process
+	s.lastRTT = max(rtt, 1)
+	if s.smoothRTT == 0 {
+		s.smoothRTT = s.lastRTT
 	}
-	s.rtt += (rtt - s.rtt) / 8 // RFC 6298 section 2.3
+	s.smoothRTT += (rtt - s.smoothRTT) / 8 // RFC 6298 section 2.3
 }
 
-// heard notes a sign of life.
-func (s *server) heard() {
-	s.signs++
-	s.probedAt = 0
-	if s.health == up {
-		return
+// rtt follows a link that slows down at once, and one that speeds up gradually.
+func (s *server) rtt() time.Duration { return max(s.smoothRTT, s.lastRTT) }
+
+// overdueAfter is when the server has missed its reply by a whole round trip.
+func (s *server) overdueAfter() time.Duration {
+	trips := time.Duration(2)
+	if s.streamOnly() && (s.stream == nil || s.stream.servedAt == 0) {
+		trips = 4 // for the handshakes
 	}
-	s.health, s.problem = up, ""
-	g := s.group
-	if s.loggedDead {
-		s.loggedDead = false
-		g.f.log.Info("upstream server is back", "server", s.Server)
-	}
-	if g.provisional {
-		// What stand-ins said must not hide what this server knows.
-		g.provisional = false
-		g.f.cache.removeIf(func(e *entry) bool {
-			if e.key.group != g || !e.provisional {
-				return false
-			}
-			behind := e.server.rank > s.rank
-			g.provisional = g.provisional || !behind
-			return behind
-		})
-	}
+	return max(trips*s.rtt(), minOverdue)
 }
 
-// demote lowers the server's health to h, if it was better.
-func (s *server) demote(h health, problem string, now instant) {
-	if h <= s.health {
-		return
-	}
-	s.health, s.problem = h, problem
-	f := s.group.f
-	f.wakeBy(now, now) // other flights may be waiting for it
-	if h == dead && s.mayLog(now) {
-		s.loggedDead = true
-		f.log.Warn("upstream server is unreachable", "server", s.Server, "reason", problem)
-	}
-}
+// tooSlow reports whether libc would have turned to the next server before each reply.
+func (s *server) tooSlow() bool { return s.smoothRTT > s.window }
 
 func (s *server) mayLog(now instant) bool {
 	if now < s.loggedAt+logEvery {
@@ -180,12 +126,4 @@ func (s *server) mayLog(now instant) bool {
 	}
 	s.loggedAt = now
 	return true
-}
-
-// reconsider forgets what may have been true only of the former network.
-func (s *server) reconsider() {
-	s.signs++
-	s.health = min(s.health, silent)
-	s.probedAt, s.plainUntil, s.knowsEDNS = 0, 0, false
-	s.stream.retire()
 }

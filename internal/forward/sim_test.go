@@ -25,9 +25,13 @@ import (
 func TestMain(m *testing.M) { lab.Main(m) }
 
 const (
-	ms      = time.Millisecond
-	simRTT  = 10 * ms
-	testSOA = "example. 300 SOA ns.example. admin.example. 1 2 3 4 60"
+	ms     = time.Millisecond
+	simRTT = 10 * ms
+	// libc's defaults, and what follows from them.
+	timeout     = 5 * time.Second
+	budget      = 2 * timeout
+	resendAfter = 800 * ms
+	testSOA     = "example. 300 SOA ns.example. admin.example. 1 2 3 4 60"
 )
 
 // sim is a Forwarder on a fake clock and a fake network, whose servers speak
@@ -52,7 +56,7 @@ func bubble(t *testing.T, scenario func(*sim)) {
 		s := &sim{T: t, servers: map[netip.AddrPort]*simServer{}}
 		s.f = s.newForwarder()
 		scenario(s)
-		time.Sleep(2 * flightLife)
+		time.Sleep(5 * time.Minute)
 		if n := s.f.Status().InFlight; n != 0 {
 			t.Errorf("%d flights never ended", n)
 		}
@@ -92,20 +96,27 @@ func (s *sim) group(servers ...*simServer) *Group {
 	return configure(s, s.f, defaults, specs(servers...))[0]
 }
 
+func (s *sim) timedGroup(timing Timing, servers ...*simServer) *Group {
+	u := specs(servers...)
+	u.Timing = timing
+	return configure(s, s.f, defaults, u)[0]
+}
+
 func (s *sim) suspend(d time.Duration) { s.suspended.Add(int64(d)) }
 
-// exchange is a query at a simulated server.
-type exchange struct {
+// query is a query at a simulated server.
+type query struct {
 	*dns.Msg
 	tcp    bool
 	write  func([]byte)
 	hangUp func()
 }
 
-func (x exchange) send(m *dns.Msg) { x.write(lab.Pack(m)) }
-func (x exchange) name() string    { return x.Question[0].Name }
+func (x query) send(m *dns.Msg) { x.write(lab.Pack(m)) }
+func (x query) isA() bool       { return x.Question[0].Qtype == dns.TypeA }
+func (x query) name() string    { return x.Question[0].Name }
 
-func (x exchange) reply(rcode int, answers ...string) *dns.Msg {
+func (x query) reply(rcode int, answers ...string) *dns.Msg {
 	m := new(dns.Msg).SetRcode(x.Msg, rcode)
 	m.RecursionAvailable, m.Answer = true, lab.Records(answers...)
 	if opt := x.IsEdns0(); opt != nil {
@@ -119,15 +130,16 @@ type simServer struct {
 
 	mu      sync.Mutex
 	records []dns.RR
-	handler func(exchange)
+	handler func(query)
 	refuse  map[string]error // by network
-	got     []exchange
+	got     []query
 	dials   int
+	rtt     time.Duration
 }
 
 func (s *sim) server(records ...string) *simServer {
 	addr := netip.AddrPortFrom(netip.AddrFrom4([4]byte{192, 0, 2, byte(1 + len(s.servers))}), 53)
-	srv := &simServer{spec: lookup.Server{Addr: addr}, records: lab.Records(records...), refuse: map[string]error{}}
+	srv := &simServer{spec: lookup.Server{Addr: addr}, records: lab.Records(records...), refuse: map[string]error{}, rtt: simRTT}
 	srv.handler = srv.answer
 	s.servers[addr] = srv
 	return srv
@@ -139,18 +151,33 @@ func (srv *simServer) locked(f func()) {
 	f()
 }
 
-func (srv *simServer) handle(h func(exchange)) { srv.locked(func() { srv.handler = h }) }
-func (srv *simServer) silence()                { srv.handle(func(exchange) {}) }
-func (srv *simServer) revive()                 { srv.handle(srv.answer) }
+func (srv *simServer) handle(h func(query)) { srv.locked(func() { srv.handler = h }) }
+func (srv *simServer) silence()             { srv.handle(func(query) {}) }
+func (srv *simServer) revive()              { srv.handle(srv.answer) }
 func (srv *simServer) set(records ...string) {
 	srv.locked(func() { srv.records = lab.Records(records...) })
 }
 
-func (srv *simServer) fail(rcode int) { srv.handle(func(x exchange) { x.send(x.reply(rcode)) }) }
+func (srv *simServer) fail(rcode int) { srv.handle(func(x query) { x.send(x.reply(rcode)) }) }
+
+// behind puts the server at the far end of a slow link.
+func (srv *simServer) behind(rtt time.Duration) *simServer {
+	srv.locked(func() { srv.rtt = rtt })
+	return srv
+}
+
+// only makes the server drop the queries that are not such.
+func (srv *simServer) only(such func(query) bool) {
+	srv.handle(func(x query) {
+		if such(x) {
+			srv.answer(x)
+		}
+	})
+}
 
 // delay makes the server slow for one name only.
 func (srv *simServer) delay(name string, d time.Duration) {
-	srv.handle(func(x exchange) {
+	srv.handle(func(x query) {
 		if x.name() == name {
 			time.Sleep(d)
 		}
@@ -158,7 +185,7 @@ func (srv *simServer) delay(name string, d time.Duration) {
 	})
 }
 
-func (srv *simServer) lookUp(x exchange) *dns.Msg {
+func (srv *simServer) lookUp(x query) *dns.Msg {
 	m := x.reply(dns.RcodeNameError)
 	srv.locked(func() {
 		for _, rr := range srv.records {
@@ -175,7 +202,7 @@ func (srv *simServer) lookUp(x exchange) *dns.Msg {
 	return m
 }
 
-func (srv *simServer) answer(x exchange) {
+func (srv *simServer) answer(x query) {
 	m := srv.lookUp(x)
 	if opt := x.IsEdns0(); !x.tcp && opt != nil {
 		m.Truncate(int(opt.UDPSize()))
@@ -186,19 +213,20 @@ func (srv *simServer) answer(x exchange) {
 }
 
 // queries returns what the server was asked about name, or about any if it is "".
-func (srv *simServer) queries(name string) (got []exchange) {
+func (srv *simServer) queries(name string) (got []query) {
 	srv.locked(func() { got = slices.Clone(srv.got) })
-	return slices.DeleteFunc(got, func(x exchange) bool { return name != "" && x.name() != name })
+	return slices.DeleteFunc(got, func(x query) bool { return name != "" && x.name() != name })
 }
 
-func (srv *simServer) serve(msg []byte, x exchange) {
+func (srv *simServer) serve(msg []byte, x query) {
 	x.Msg = new(dns.Msg)
 	if err := x.Unpack(msg); err != nil {
 		panic(fmt.Sprintf("malformed query %x: %v", msg, err))
 	}
-	var handler func(exchange)
-	srv.locked(func() { handler, srv.got = srv.handler, append(srv.got, x) })
-	time.Sleep(simRTT)
+	var handler func(query)
+	var rtt time.Duration
+	srv.locked(func() { handler, rtt, srv.got = srv.handler, srv.rtt, append(srv.got, x) })
+	time.Sleep(rtt)
 	handler(x)
 }
 
@@ -223,7 +251,7 @@ func (u simUDP) send(t *try, msg []byte) error {
 	if srv.locked(func() { refusal = srv.refuse["udp"] }); refusal != nil {
 		time.AfterFunc(simRTT, func() { event(func() { t.onError(refusal, f.now()) }) })
 	} else {
-		go srv.serve(slices.Clone(msg), exchange{write: func(reply []byte) { event(func() { t.onMessage(reply, f.now()) }) }})
+		go srv.serve(slices.Clone(msg), query{write: func(reply []byte) { event(func() { t.onMessage(reply, f.now()) }) }})
 	}
 	return nil
 }
@@ -243,7 +271,7 @@ func (s *sim) dial(_ context.Context, _, address string) (net.Conn, error) {
 			if err != nil {
 				return
 			}
-			go srv.serve(msg, exchange{tcp: true, write: func(b []byte) { _, _ = conn.Write(b) }, hangUp: func() { _ = far.Close() }})
+			go srv.serve(msg, query{tcp: true, write: func(b []byte) { _, _ = conn.Write(b) }, hangUp: func() { _ = far.Close() }})
 		}
 	}()
 	return near, nil
@@ -286,15 +314,15 @@ func (srv *simServer) connections() (n int) {
 
 // forwardTo makes the server a forwarder that keeps nothing of a query but its
 // question, and whose upstream is g.
-func (srv *simServer) forwardTo(g *Group) {
-	srv.handle(func(x exchange) {
-		a := g.Resolve(context.Background(), request(x.name(), wire.Type(x.Question[0].Qtype)))
-		m := x.reply(int(a.Rcode))
-		for _, r := range a.Answers {
-			m.Answer = append(m.Answer, lab.Records(r.String())...)
-		}
-		x.send(m)
-	})
+func (srv *simServer) forwardTo(g *Group) { srv.handle(func(x query) { x.relayTo(g) }) }
+
+func (x query) relayTo(g *Group) {
+	a := g.Resolve(context.Background(), request(x.name(), wire.Type(x.Question[0].Qtype)))
+	m := x.reply(int(a.Rcode))
+	for _, r := range a.Answers {
+		m.Answer = append(m.Answer, lab.Records(r.String())...)
+	}
+	x.send(m)
 }
 
 func request(name string, t wire.Type) lookup.Request {
@@ -319,6 +347,15 @@ func resolve(t testing.TB, g *Group, req lookup.Request) seen {
 
 func (s *sim) ask(g *Group, name string) seen { return resolve(s, g, request(name, wire.TypeA)) }
 
+// askBoth asks for A and AAAA at once, as glibc does.
+func (s *sim) askBoth(g *Group, name string) (a, aaaa seen) {
+	var wg sync.WaitGroup
+	wg.Go(func() { aaaa = resolve(s, g, request(name, wire.TypeAAAA)) })
+	a = s.ask(g, name)
+	wg.Wait()
+	return a, aaaa
+}
+
 // is checks the data of the answers, or the response code if there are none.
 func (r seen) is(want string) seen {
 	r.t.Helper()
@@ -339,6 +376,14 @@ func (r seen) within(limit time.Duration) seen {
 	r.t.Helper()
 	if r.took > limit {
 		r.t.Errorf("took %v, want at most %v", r.took, limit)
+	}
+	return r
+}
+
+func (r seen) after(least time.Duration) seen {
+	r.t.Helper()
+	if r.took < least {
+		r.t.Errorf("took %v, want at least %v", r.took, least)
 	}
 	return r
 }

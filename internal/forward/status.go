@@ -11,6 +11,7 @@ import (
 
 // Status is a snapshot of the Forwarder. It holds no looked-up names.
 type Status struct {
+	// Groups are in the order configured. The servers behind them follow.
 	Groups   []GroupStatus `json:"groups"`
 	Cache    CacheStatus   `json:"cache"`
 	InFlight int           `json:"in_flight"`
@@ -81,11 +82,20 @@ func (f *Forwarder) Status() Status {
 	st := Status{Groups: []GroupStatus{}, Cache: f.cache.status(), InFlight: f.flights.len, Counts: f.counts, Drops: f.drops}
 	now := f.now()
 	for _, g := range f.groups {
-		gs := GroupStatus{Servers: []ServerStatus{}, TrustAD: g.spec.TrustAD}
-		for _, s := range g.servers {
-			gs.Servers = append(gs.Servers, s.status(now))
+		st.Groups = append(st.Groups, g.status(g.servers[:g.front], now))
+	}
+	for _, g := range f.groups {
+		if g.hasBehind() {
+			st.Groups = append(st.Groups, g.status(g.servers[g.front:], now))
 		}
-		st.Groups = append(st.Groups, gs)
+	}
+	return st
+}
+
+func (g *Group) status(servers []*server, now instant) GroupStatus {
+	st := GroupStatus{Servers: []ServerStatus{}, TrustAD: g.spec.TrustAD}
+	for _, s := range servers {
+		st.Servers = append(st.Servers, s.status(now))
 	}
 	return st
 }
@@ -93,7 +103,7 @@ func (f *Forwarder) Status() Status {
 func (s *server) status(now instant) ServerStatus {
 	st := ServerStatus{
 		Server: s.Server, Health: s.health.String(), Problem: s.problem,
-		RTTMillis: float64(s.rtt.Microseconds()) / 1000, EDNS: now >= s.plainUntil,
+		RTTMillis: float64(s.smoothRTT.Microseconds()) / 1000, EDNS: now >= s.edns.sparedUntil,
 		Queries: s.queries, Replies: s.replies, Unanswered: s.timeouts, Errors: s.errors,
 	}
 	if s.looped && st.Problem == "" {
@@ -162,7 +172,7 @@ func (c *cache) snapshot() []*copied {
 		if e.message == nil || c.spent(e, age) {
 			continue
 		}
-		h := hit{expired: age >= e.life(), provisional: e.provisional, message: e.message, server: e.server}
+		h := hit{expired: age >= e.life(), maxTTL: e.maxTTL, message: e.message, server: e.server}
 		h.age = uint32(min(age, e.life()) / time.Second)
 		all = append(all, &copied{e.key, h, e.ttl - h.age})
 	}

@@ -20,7 +20,7 @@ import (
 
 const (
 	// dialTimeout covers the TLS handshake too.
-	dialTimeout = flightLife
+	dialTimeout = streamPatience
 	// streamIdle is below the time after which most servers and NATs give up.
 	streamIdle = 20 * time.Second
 	// maxUnsent bounds the queries that wait for a connection to take them.
@@ -97,16 +97,17 @@ func (c *stream) forget(t *try) {
 }
 
 // streamStallsAt says when t's connection is to be replaced. A NAT may have
-// forgotten it, which TCP is slow to notice, and NSD 4.6 stops answering on one
+// forgotten it, or an outage met its SYN, which TCP is slow to get over; and NSD 4.6 stops answering on one
 // that it could not write a whole reply to.
 func (t *try) streamStallsAt() instant {
 	c := t.stream
-	// Over TLS the name may just be slow, which a probe will have shown. Over
-	// TCP it is not, for the server has answered it in a datagram.
-	if c == nil || !c.established || !t.overTCP() && !t.quiet() {
+	// Over TLS the name may just be slow, which a probe will have shown. Plain
+	// connections are cheap, and many servers answer on one strictly in turn.
+	s := t.server
+	if c == nil || s.TLS && !t.quiet() {
 		return never
 	}
-	return max(t.sent, c.servedAt) + max(resendEvery, 3*t.server.rtt)
+	return max(t.sent, c.servedAt) + max(s.resendAfter(), 3*s.rtt())
 }
 
 // retire lets the stream finish its queries, but gives it no more. c may be nil.

@@ -94,7 +94,7 @@ func TestQueriesSurviveAConnectionThatIsClosed(t *testing.T) {
 	simulate(t, func(s *sim) {
 		srv := s.server()
 		var one sync.Mutex
-		srv.handle(func(x exchange) {
+		srv.handle(func(x query) {
 			if one.TryLock() {
 				srv.answer(x)
 				x.hangUp()
@@ -110,7 +110,7 @@ func TestQueriesSurviveAConnectionThatIsClosed(t *testing.T) {
 func TestOneFruitlessConnectionIsForgiven(t *testing.T) {
 	simulate(t, func(s *sim) {
 		srv := s.server(wwwOld)
-		srv.handle(func(x exchange) {
+		srv.handle(func(x query) {
 			if srv.connections() == 2 && x.name() == www {
 				srv.answer(x)
 			}
@@ -128,12 +128,12 @@ func TestConnectionThatANATForgotIsReplaced(t *testing.T) {
 		srv := s.server(wwwOld)
 		g := s.tlsGroup(srv, "")
 		s.ask(g, wiki)
-		srv.handle(func(x exchange) {
+		srv.handle(func(x query) {
 			if srv.connections() > 1 {
 				srv.answer(x)
 			}
 		})
-		s.ask(g, www).is(oldIP).within(resendEvery + simRTT)
+		s.ask(g, www).is(oldIP).within(resendAfter + simRTT)
 		s.f.NetworkChanged()
 		s.ask(g, numbered(1)).within(simRTT)
 		equal(s, "connections", srv.connections(), 3)
@@ -146,13 +146,12 @@ func TestFailBackToATLSServerTakesANewConnection(t *testing.T) {
 		first.spec.TLS = true
 		g := configure(s, s.f, trusting(s), specs(first, backup))[0]
 		s.ask(g, numbered(1))
-		first.handle(func(x exchange) {
+		first.handle(func(x query) {
 			if first.connections() > 1 {
 				first.answer(x)
 			}
 		})
-		s.ask(g, numbered(2)).is("NXDOMAIN").within(300*ms + simRTT)
-		time.Sleep(2 * time.Second)
+		s.ask(g, numbered(2)).is("NXDOMAIN").within(timeout)
 		s.ask(g, wiki).is(wikiIP)
 	})
 }

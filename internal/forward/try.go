@@ -5,7 +5,6 @@ import (
 	"errors"
 	"slices"
 
-	"dotlocal/internal/lookup"
 	"dotlocal/internal/wire"
 )
 
@@ -39,8 +38,6 @@ type try struct {
 	kind     tryKind
 	plain    bool // without EDNS
 	tcp      bool // over a stream, whether the server needs one or not
-	// lingers keeps a probe open after its flight is settled.
-	lingers bool
 	// forgiven marks the repeat of a try whose connection served nothing.
 	forgiven bool
 	open     bool
@@ -50,14 +47,12 @@ type try struct {
 	stream *stream
 }
 
-func (fl *flight) newTry(s *server, kind tryKind, now instant) *try {
+func (fl *flight) newTry(s *server, kind tryKind) *try {
 	t := &fl.firstTry
 	if t.flight != nil {
 		t = new(try)
 	}
 	t.flight, t.server, t.kind, t.question = fl, s, kind, fl.key.question()
-	// DNSSEC records are worth finding out again that the server lacks EDNS.
-	t.plain = now < s.plainUntil && !fl.key.dnssecOK
 	return t
 }
 
@@ -65,7 +60,7 @@ func (fl *flight) newTry(s *server, kind tryKind, now instant) *try {
 func (t *try) again() *try {
 	return &try{
 		flight: t.flight, server: t.server, question: t.question,
-		kind: t.kind, plain: t.plain, tcp: t.tcp, lingers: t.lingers,
+		kind: t.kind, plain: t.plain, tcp: t.tcp,
 	}
 }
 
@@ -74,17 +69,25 @@ func (t *try) quiet() bool { return t.signs == t.server.signs }
 
 // overTCP reports whether t strays from the server's usual transport, so that
 // its fate says nothing of the server's health.
-func (t *try) overTCP() bool { return t.tcp && !t.server.TLS }
+func (t *try) overTCP() bool { return t.tcp && !t.server.streamOnly() }
 
 func (t *try) send(now instant) {
 	fl, s := t.flight, t.server
 	f := fl.f
 	t.sent, t.signs, t.open = now, s.signs, true
 	t.id = uint16(f.random.Uint64())
+	if t.kind == question {
+		fl.exchange(s).noteSent(t, now)
+	}
+	if t.kind != canary && !t.overTCP() {
+		s.noteQuery(now)
+	}
 	fl.tries = append(fl.tries, t)
+	f.openTries++
+	s.openTries++
 	s.queries++
 	var err error
-	if s.TLS || t.tcp {
+	if s.streamOnly() || t.tcp {
 		err = s.connection().send(t)
 	} else {
 		f.scratch = t.appendQuery(f.scratch[:0])
@@ -136,6 +139,8 @@ func (t *try) close() {
 	fl := t.flight
 	at := slices.Index(fl.tries, t)
 	fl.tries = slices.Delete(fl.tries, at, at+1)
+	fl.f.openTries--
+	t.server.openTries--
 	if t.stream != nil {
 		t.stream.forget(t)
 	} else {
@@ -157,18 +162,33 @@ func (t *try) fail(err error, now instant) {
 	t.close()
 	fl, s := t.flight, t.server
 	text := wire.Printable(err.Error())
-	var why *lookup.Answer
+	var why *setback
 	if _, local := errors.AsType[localError](err); local {
 		fl.f.drops.Overload++
-		why = new(failure(wire.ErrorOther, "cannot ask upstream: "+text))
+		why = &setback{Answer: failure(wire.ErrorOther, "cannot ask upstream: "+text)}
 	} else if s.errors++; t.overTCP() {
-		why = new(failure(wire.ErrorNetwork, "TCP to "+s.String()+": "+text))
+		why = &setback{Answer: failure(wire.ErrorNetwork, "TCP to "+s.String()+": "+text)}
 	} else {
 		s.demote(dead, text, now)
 		s.problem = text
 	}
-	if t.kind == question && fl.lastTry(s) == nil {
+	if t.kind != question {
+		return
+	}
+	x := fl.exchange(s)
+	x.final = true
+	switch {
+	case fl.lastTry(s) == nil && t.overTCP() && !x.sentPlain && !fl.key.dnssecOK:
+		// Without EDNS a reply is often shorter, or is sent whole regardless.
+		fl.noteSetback(why)
+		t.tcp = false
+		t.recheck(ednsTruncated, now)
+	case fl.lastTry(s) == nil:
 		fl.giveUpOn(s, why)
+	case t.overTCP():
+		// What is still out over UDP has one more round trip.
+		fl.noteSetback(why)
+		x.abandonAt = now + s.overdueAfter()
 	}
 }
 

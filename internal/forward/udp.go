@@ -31,9 +31,8 @@ type datagrams interface {
 const (
 	// maxSockets leaves every flight room for a second try.
 	maxSockets = 2 * maxFlights
-	// maxDatagram forgives servers that overstep ednsSize. A longer reply is cut,
-	// fails to parse, and is fetched over TCP.
-	maxDatagram = 4096
+	// maxDatagram forgives servers that overstep every size, as glibc does.
+	maxDatagram = 1<<16 - 1
 	pollBatch   = 128
 )
 

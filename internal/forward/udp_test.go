@@ -41,11 +41,11 @@ func listen(t testing.TB, address string) (*net.UDPConn, netip.AddrPort) {
 }
 
 // serveUDP calls handle for one query after another.
-func serveUDP(conn *net.UDPConn, handle func(x exchange, from netip.AddrPort)) {
+func serveUDP(conn *net.UDPConn, handle func(x query, from netip.AddrPort)) {
 	buf := make([]byte, 512)
 	for {
 		n, from, err := conn.ReadFromUDPAddrPort(buf)
-		x := exchange{Msg: new(dns.Msg), write: func(b []byte) { _, _ = conn.WriteToUDPAddrPort(b, from) }}
+		x := query{Msg: new(dns.Msg), write: func(b []byte) { _, _ = conn.WriteToUDPAddrPort(b, from) }}
 		if err != nil || x.Unpack(buf[:n]) != nil {
 			return
 		}
@@ -59,7 +59,7 @@ func TestEachQueryHasARandomPortAndID(t *testing.T) {
 	for _, address := range []string{"127.0.0.1:0", "[::1]:0"} {
 		conn, addr := listen(t, address)
 		drawn := make(chan [2]int, 2*queries)
-		go serveUDP(conn, func(x exchange, from netip.AddrPort) {
+		go serveUDP(conn, func(x query, from netip.AddrPort) {
 			drawn <- [2]int{int(from.Port()), int(x.Id)}
 			x.send(x.reply(dns.RcodeNameError))
 		})
@@ -82,7 +82,7 @@ func TestReplyMustComeFromTheServersAddressAndPort(t *testing.T) {
 	conn, addr := listen(t, "127.0.0.1:0")
 	otherPort, _ := listen(t, "127.0.0.1:0")
 	otherAddress, _ := listen(t, netip.AddrPortFrom(netip.MustParseAddr("127.0.0.2"), addr.Port()).String())
-	go serveUDP(conn, func(x exchange, from netip.AddrPort) {
+	go serveUDP(conn, func(x query, from netip.AddrPort) {
 		for _, stranger := range []*net.UDPConn{otherPort, otherAddress} {
 			_, _ = stranger.WriteToUDPAddrPort(lab.Pack(x.reply(0, wwwNew)), from)
 		}
@@ -95,15 +95,15 @@ func TestWhatCameToOnePortIsNotReadOnTheNext(t *testing.T) {
 	t.Parallel()
 	conn, addr := listen(t, "127.0.0.1:0")
 	g := realGroup(t, only(addr))
-	go serveUDP(conn, func(x exchange, _ netip.AddrPort) {
+	go serveUDP(conn, func(x query, _ netip.AddrPort) {
 		g.f.mu.Lock() // so that all are queued before one is read
 		defer g.f.mu.Unlock()
 		for range 3 {
-			x.send(x.reply(dns.RcodeNameError))
+			x.send(x.reply(0, x.name()+" A "+oldIP))
 		}
 	})
 	for i := range 100 {
-		resolve(t, g, request(numbered(i), wire.TypeA)).is("NXDOMAIN")
+		resolve(t, g, request(numbered(i), wire.TypeA)).is(oldIP)
 	}
 	if d := g.f.Status().Drops; d.WrongID != 0 || d.Late == 0 {
 		t.Errorf("drops: %+v", d)
@@ -114,7 +114,7 @@ func TestOwnDelayIsNotBlamedOnTheServer(t *testing.T) {
 	t.Parallel()
 	conn, addr := listen(t, "127.0.0.1:0")
 	g := realGroup(t, only(addr))
-	go serveUDP(conn, func(x exchange, _ netip.AddrPort) {
+	go serveUDP(conn, func(x query, _ netip.AddrPort) {
 		// The reply waits unread while the process stands still for a minute.
 		g.f.mu.Lock()
 		x.send(x.reply(0, wwwOld))
@@ -140,20 +140,20 @@ func TestKernelsRefusalsAreReported(t *testing.T) {
 func TestSocketsAreGivenBackAfterABurst(t *testing.T) {
 	t.Parallel()
 	const burst = 100
-	for _, want := range []string{"NXDOMAIN", "SERVFAIL"} {
+	for _, want := range []string{oldIP, "SERVFAIL"} {
 		conn, addr := listen(t, "127.0.0.1:0")
 		g := realGroup(t, only(addr))
-		var held []exchange
-		go serveUDP(conn, func(x exchange, _ netip.AddrPort) {
+		var held []query
+		go serveUDP(conn, func(x query, _ netip.AddrPort) {
 			switch held = append(held, x); {
 			case len(held) < burst:
 			case want == "SERVFAIL": // all run out of time in one tick
 				g.f.mu.Lock()
-				g.f.epoch = g.f.epoch.Add(-flightLife)
+				g.f.epoch = g.f.epoch.Add(-time.Minute)
 				g.f.mu.Unlock()
 			default:
 				for _, x := range held {
-					x.send(x.reply(dns.RcodeNameError))
+					x.send(x.reply(0, x.name()+" A "+oldIP))
 				}
 			}
 		})
@@ -166,7 +166,7 @@ func TestSocketsAreGivenBackAfterABurst(t *testing.T) {
 	}
 }
 
-// BenchmarkExchange includes the upstream, which echoes queries as denials.
+// BenchmarkExchange includes the upstream, which gives every name one address.
 func BenchmarkExchange(b *testing.B) {
 	conn, addr := listen(b, "127.0.0.1:0")
 	go func() {
@@ -176,8 +176,10 @@ func BenchmarkExchange(b *testing.B) {
 			if err != nil {
 				return
 			}
-			buf[2] |= 0x80
-			_, _ = conn.WriteToUDPAddrPort(buf[:n], from)
+			const optLen = 11
+			buf[2], buf[7], buf[11] = buf[2]|0x80, 1, 0
+			reply := append(buf[:n-optLen], 0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 0, 0, 4, 192, 0, 2, 1)
+			_, _ = conn.WriteToUDPAddrPort(reply, from)
 		}
 	}()
 	g := realGroup(b, only(addr))
