@@ -21,8 +21,11 @@ type Config struct {
 	// InHosts reports whether /etc/hosts has a name, or the address of a reverse
 	// name. It may be nil.
 	InHosts func(Name) bool
-	// OwnNames are this machine's, NAME.local among them.
+	// OwnNames are this machine's, and always answered here: NAME.local.
 	OwnNames []Name
+	// HostNames are this machine's too, but their addresses come from DNS where
+	// it has any: the host name and its first label.
+	HostNames []Name
 	// Domains are the configured routes, then the domains that the system ties
 	// to servers. Among equal names the first wins.
 	Domains []Domain
@@ -34,6 +37,9 @@ type Config struct {
 	Subnets []netip.Prefix
 
 	SingleLabel SingleLabel
+	// BareFirst asks upstream for a single label before the search list, as
+	// libc does under ndots:0.
+	BareFirst bool
 	// NoMulticast makes the link's names immediate misses.
 	NoMulticast bool
 	// UnicastFallback tries a .local miss upstream.

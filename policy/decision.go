@@ -43,6 +43,12 @@ type Decision struct {
 	Origin, Setting string
 	// Exists marks a name that this machine knows to exist, whatever upstream says.
 	Exists bool
+	// OwnName marks one of Config.HostNames. If the routes find no address of
+	// either family, it is answered here.
+	OwnName bool
+	// FailFast says not to wait for servers that have stopped replying. Programs
+	// look up the machine's name at their start, with each search domain.
+	FailFast bool
 	// RetryOf, unless it is the root, is a .local name of which this looks like
 	// libc's retry with a search domain. If that name has just failed, this one
 	// gets NXDOMAIN.

@@ -32,7 +32,14 @@ func (c *Config) Decide(name Name, t Type) Decision {
 	if known && (here.Route != Here || isAboutAddresses(t) || isReserved(name)) {
 		return here
 	}
+	if !known && slices.ContainsFunc(c.HostNames, name.Equal) {
+		here, known = Decision{Rule: 1, Route: Here, Name: name, Reason: ownReason}, true
+		if t.IsAddress() {
+			return c.hostName(here, t)
+		}
+	}
 	d := c.route(name, t)
+	d.FailFast = !known && t.IsAddress() && c.isSearchedHostName(name)
 	if known {
 		// /etc/hosts says nothing about the mail or keys of a domain that it lists.
 		if d.Route != Upstream || name.Depth() == 1 {
@@ -47,6 +54,31 @@ func (c *Config) Decide(name Name, t Type) Decision {
 		d.RetryOf = c.retryOf(name)
 	}
 	return d
+}
+
+const ownReason = "this machine's own name"
+
+// hostName gives DNS the first word on the machine's name. The link and LLMNR
+// have none, since another machine there may bear the same name.
+func (c *Config) hostName(here Decision, t Type) Decision {
+	d := c.route(here.Name, t)
+	if d.Route != Upstream && d.Route != Search {
+		return here
+	}
+	if d.Fallback.Route != Upstream && d.Fallback.Route != Search {
+		d.Fallback = Fallback{}
+	}
+	d.OwnName, d.FailFast, d.Reason = true, true, ownReason+", which DNS may know"
+	return d
+}
+
+func (c *Config) isSearchedHostName(name Name) bool {
+	for _, own := range c.HostNames {
+		if own.Depth() == 1 && len(own.First()) == len(name.First()) && slices.ContainsFunc(c.Candidates(own), name.Equal) {
+			return true
+		}
+	}
+	return false
 }
 
 // isAboutAddresses includes HTTPS, whose hints would get round /etc/hosts.
@@ -67,10 +99,12 @@ func (c *Config) ownName(name Name) (Decision, bool) {
 	case slices.ContainsFunc(loopback, name.Equal):
 		d.Reason = "the loopback address is localhost"
 	case slices.ContainsFunc(c.OwnNames, name.Equal):
-		d.Reason = "this machine's own name"
+		d.Reason = ownReason
 	case name.Equal(gateway):
 		d.Reason = "_gateway is the default router"
-	case slices.ContainsFunc(nonexistent, name.Under):
+	case c.isNonexistent(name) && slices.ContainsFunc(c.HostNames, name.Equal):
+		d.Reason = ownReason
+	case c.isNonexistent(name):
 		d.Route, d.Reason = NoSuch, "invalid and onion names never exist in DNS"
 	default:
 		return Decision{}, false
@@ -78,9 +112,23 @@ func (c *Config) ownName(name Name) (Decision, bool) {
 	return d, true
 }
 
+// isNonexistent spares the names that a route or a search domain within such a
+// zone claims: Tor serves onion, and some routers hand out domain.invalid.
+func (c *Config) isNonexistent(name Name) bool {
+	at := slices.IndexFunc(nonexistent, name.Under)
+	if at < 0 {
+		return false
+	}
+	claims := func(domain Name) bool { return name.Under(domain) && domain.Under(nonexistent[at]) }
+	return !slices.ContainsFunc(c.Search, claims) && !slices.ContainsFunc(c.Domains, func(d Domain) bool { return claims(d.Name) })
+}
+
 // route applies rules 2 to 7.
 func (c *Config) route(name Name, t Type) Decision {
 	if d, ok := c.routed(name); ok {
+		if d.Route == Upstream && t == wire.TypePTR && c.isNeighbour(name) {
+			d.Fallback = c.neighbourFallback()
+		}
 		return d
 	}
 	switch {
@@ -96,6 +144,11 @@ func (c *Config) route(name Name, t Type) Decision {
 			return d
 		}
 		return Decision{Rule: 5, Route: Link, Name: inLocal, Reason: "local.arpa is the early spelling of local"}
+	case name.Depth() == 1 && t.IsAddress() && c.BareFirst && c.SingleLabel.route() == Upstream:
+		return Decision{
+			Rule: 6, Route: Upstream, Name: name, Reason: "under ndots:0 a single label is first asked as it is",
+			Fallback: Fallback{Route: Search},
+		}
 	case name.Depth() == 1 && t.IsAddress():
 		return Decision{
 			Rule: 6, Route: Search, Name: name, Reason: "a single label takes the search list",
@@ -157,14 +210,18 @@ func (c *Config) otherName(name Name, t Type) Decision {
 		// As under "hosts: mdns dns" with nss-mdns.
 		d.Route, d.Reason, d.Origin, d.Fallback = Link, "listed in mdns.allow", entry.origin, Fallback{Route: Upstream}
 	} else if t == wire.TypePTR && c.isNeighbour(name) {
-		d.Reason, d.Fallback = "the reverse name of an address on the link", Fallback{Route: LinkCache}
-		if c.ReverseOnLink {
-			d.Fallback = Fallback{Route: Link, Setting: "mdns.reverse_on_link"}
-		}
+		d.Reason, d.Fallback = "the reverse name of an address on the link", c.neighbourFallback()
 	} else if c.GlobalFallback {
 		d.Fallback = Fallback{Route: Link, OnlyIfUnreachable: true, Setting: "mdns.global_fallback"}
 	}
 	return d
+}
+
+func (c *Config) neighbourFallback() Fallback {
+	if c.ReverseOnLink {
+		return Fallback{Route: Link, Setting: "mdns.reverse_on_link"}
+	}
+	return Fallback{Route: LinkCache}
 }
 
 func (c *Config) isNeighbour(name Name) bool {

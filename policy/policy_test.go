@@ -43,6 +43,12 @@ func summary(asked Name, d Decision) string {
 	if d.Exists {
 		s += " exists"
 	}
+	if d.OwnName {
+		s += " or here"
+	}
+	if d.FailFast {
+		s += " fast"
+	}
 	if !d.RetryOf.IsRoot() {
 		s += " retry of " + d.RetryOf.Short()
 	}
@@ -67,6 +73,25 @@ func TestDecide(t *testing.T) {
 			"nas A":                "6 search then upstream", "nas AAAA": "6 search then upstream",
 			"com NS": "7 upstream", ". A": "7 upstream", "local.arpa A": "7 upstream", "1.c.e.f.ip6.arpa PTR": "7 upstream",
 			"a.nonlocal A": "7 upstream", "a.local.example A": "7 upstream", `a\.local A`: "6 search then upstream",
+		}},
+		"host names": {Config{
+			HostNames: names("box", "box.corp.example"), OwnNames: names("box.local"), Search: names("example.com"),
+			SingleLabel: SingleLabelLLMNR, GlobalFallback: true,
+		}, map[string]string{
+			"box A": "6 search or here fast", "BOX.corp.example AAAA": "7 upstream or here fast", "box.local A": "1 here",
+			"box.example.com A": "7 upstream unreachable then link fast", "fox.example.com A": "7 upstream unreachable then link",
+			"box MX": "1 here", "box.corp.example MX": "7 upstream exists",
+		}},
+		"ndots:0": {Config{BareFirst: true, HostNames: names("box")}, map[string]string{
+			"nas A": "6 upstream then search", "box A": "6 upstream then search or here fast",
+		}},
+		"claims on zones that do not exist": {Config{
+			Domains: []Domain{{Name: wire.MustName("onion"), Origin: "c.toml:1"}}, Search: names("domain.invalid"), HostNames: names("box.invalid"),
+		}, map[string]string{
+			"x.onion A": "2 upstream by c.toml:1", "nas.domain.invalid A": "7 upstream", "x.invalid A": "1 nxdomain", "box.invalid A": "1 here",
+		}},
+		"a route for a subnet of the link": {Config{Domains: []Domain{{Name: wire.MustName("2.0.192.in-addr.arpa")}}, Subnets: subnets}, map[string]string{
+			"9.2.0.192.in-addr.arpa PTR": "2 upstream then link-cache",
 		}},
 		"own names": {Config{OwnNames: names("box", "box.local"), InHosts: func(n Name) bool { return slices.ContainsFunc(listed, n.Equal) }}, map[string]string{
 			"box A": "1 here", "BOX.local TXT": "1 here", "box.local.arpa A": "1 here as box.local", "a.box.local A": "4 link",

@@ -29,10 +29,14 @@ func (w *walk) own(asked, name wire.Name) {
 		}
 		return
 	}
-	addrs := w.ownAddrs(name)
-	if name.Equal(gateway) {
-		res.Lease = lookup.Lease{} // routes are not followed
+	if name.Equal(gateway) && len(w.Hosts.Addrs(name)) == 0 {
+		// Routes are not followed, and the kernel may be slow to tell them.
+		res.Lease, res.unfinished = lookup.Lease{}, w.cacheOnly
+		if res.unfinished {
+			return
+		}
 	}
+	addrs := w.ownAddrs(name)
 	if len(addrs) == 0 {
 		res.Rcode = wire.NXDomain
 	}

@@ -51,8 +51,10 @@ type Resolver struct {
 	sources    Sources
 	snapshot   atomic.Pointer[Snapshot]
 	generation lookup.Generation
-	failures   failures
-	observers  observers
+	// failures are the .local names that have just given a client nothing, and
+	// searched the names of the search list that one has just asked for in vain.
+	failures, searched recentNames
+	observers          observers
 }
 
 // New returns a resolver that works by s.

@@ -25,7 +25,9 @@ type world struct {
 	now            time.Time
 	link, upstream []wire.Record
 	upstreamDown   bool
-	asked          []string
+	// failing are the questions, as "NAME TYPE", that upstream fails while it is up.
+	failing []string
+	asked   []string
 }
 
 const linkIndex = 7
@@ -51,7 +53,7 @@ func newWorld(t *testing.T, c policy.Config, link, upstream string) *world {
 	w.Resolver = New(Sources{
 		Link: fakeLink{w}, Now: func() time.Time { return w.now },
 		Gateways:    func() []lookup.HostAddr { return []lookup.HostAddr{{Addr: netip.MustParseAddr("192.0.2.254")}} },
-		Unreachable: func(a lookup.Answer) bool { return a.Rcode == wire.ServFail },
+		Unreachable: func(a lookup.Answer) bool { return a.Rcode == wire.ServFail && w.upstreamDown },
 	}, &Snapshot{Policy: &c, Hosts: table, Default: fakeUpstream{w}, OwnAddrs: []lookup.HostAddr{
 		{Addr: netip.MustParseAddr("192.0.2.1")}, {Addr: netip.MustParseAddr("fe80::1"), Link: linkIndex},
 	}})
@@ -107,7 +109,7 @@ func (u fakeUpstream) Cached(lookup.Request) (lookup.Answer, bool) { return look
 func (u fakeUpstream) Resolve(_ context.Context, req lookup.Request) lookup.Answer {
 	u.asked = append(u.asked, "up:"+req.Question.Name.Short())
 	answer := lookup.Answer{Rcode: wire.NXDomain}
-	if u.upstreamDown {
+	if u.upstreamDown || slices.Contains(u.failing, req.Question.Name.Short()+" "+req.Question.Type.String()) {
 		return lookup.Answer{Rcode: wire.ServFail}
 	}
 	for _, r := range u.upstream {
@@ -190,7 +192,7 @@ func TestAliasesAreFollowedThroughThePolicy(t *testing.T) {
 func TestSearchList(t *testing.T) {
 	w := newWorld(t, policy.Config{Search: search("corp.example", "local")}, printer, "wiki.corp.example. 60 A 203.0.113.1; nas. 60 A 203.0.113.2")
 	w.want("wiki A", "NOERROR [wiki. 60 CNAME wiki.corp.example. wiki.corp.example. 60 A 203.0.113.1]", "up:wiki.corp.example")
-	w.want("wiki AAAA", "NOERROR [wiki. 0 CNAME wiki.corp.example.]", "up:wiki.corp.example")
+	w.want("wiki AAAA", "NOERROR [wiki. 0 CNAME wiki.corp.example.]", "up:wiki.corp.example up:wiki.corp.example")
 	w.want("printer A", "NOERROR [printer. 10 CNAME printer.local. printer.local. 10 A 192.0.2.9]", "up:printer.corp.example link:printer.local")
 	w.want("nas A", "NOERROR [nas. 60 A 203.0.113.2]", "up:nas.corp.example link:nas.local up:nas")
 	w.want("absent A", "NXDOMAIN", "up:absent.corp.example link:absent.local up:absent")
@@ -276,7 +278,7 @@ func TestHostLookups(t *testing.T) {
 
 func TestCachedNeverWaits(t *testing.T) {
 	w := newWorld(t, policy.Config{Search: search("local")}, printer, "")
-	for question, want := range map[string]bool{"printer.local A": false, "printer A": false, "example.com A": false, "localhost A": true} {
+	for question, want := range map[string]bool{"printer.local A": false, "printer A": false, "example.com A": false, "localhost A": true, "_gateway A": false} {
 		if _, ok := w.Cached(request(question)); ok != want || len(w.asked) > 0 {
 			t.Errorf("%s: answered %t, asking %q", question, ok, w.asked)
 		}

@@ -38,12 +38,20 @@ type result struct {
 	// links parallels Answers, as far as it goes.
 	links []int
 	// missed marks a name that the link did not know, whatever Rcode says.
-	missed     bool
-	unfinished bool
+	missed bool
+	// addressless marks a name that exists, but has no address of either family.
+	addressless bool
+	unfinished  bool
 }
 
 // found reports whether the name exists, with or without the type.
 func (res *result) found() bool { return res.Rcode == wire.NoError && !res.missed }
+
+func (res *result) failed() bool { return res.Rcode != wire.NoError && res.Rcode != wire.NXDomain }
+
+func (res *result) hasAddress() bool {
+	return slices.ContainsFunc(res.Answers, func(r wire.Record) bool { return r.Type.IsAddress() })
+}
 
 // prepend puts an alias in front of the answer. The two may change apart, so
 // there is no lease.
@@ -71,13 +79,16 @@ func (w *walk) run() {
 	}
 }
 
-// resolve takes the route that the policy gives, and its fallback if called for.
+// resolve does what the policy decides for name.
 func (w *walk) resolve(name wire.Name) {
 	d := w.Policy.Decide(name, w.req.Question.Type)
-	w.take(name, &d, d.Route)
+	w.skipSearched(name, &d)
+	w.follow(name, &d)
 	res := &w.res
-	if d.Fallback.Route != "" && !res.unfinished && w.needsFallback(&d) {
-		w.fallBack(name, &d)
+	if d.OwnName && w.lacksAddresses(func() { w.follow(name, &d) }) {
+		cached := res.Cached
+		w.take(name, &d, policy.Here)
+		res.Cached, res.Lease = cached, lookup.Lease{}
 	}
 	if d.Exists && res.Rcode == wire.NXDomain {
 		res.Rcode, res.Authority, res.Authentic = wire.NoError, nil, false
@@ -85,14 +96,44 @@ func (w *walk) resolve(name wire.Name) {
 	w.noteFailure(name, &d)
 }
 
-func (w *walk) needsFallback(d *policy.Decision) bool {
+// follow takes the decision's route, and its fallback if called for.
+func (w *walk) follow(name wire.Name, d *policy.Decision) {
+	w.take(name, d, d.Route)
+	if d.Fallback.Route != "" && !w.res.unfinished && w.needsFallback(name, d) {
+		w.fallBack(name, d)
+	}
+}
+
+// lacksAddresses reports whether the name at hand has none of either family. If
+// it has none of the one asked, repeat is run for the other.
+func (w *walk) lacksAddresses(repeat func()) bool {
+	res := &w.res
+	switch {
+	case res.unfinished || res.Truncated || res.hasAddress():
+		return false
+	case w.anyFamily || res.addressless || w.r.sources.Unreachable(res.Answer):
+		return true
+	}
+	asked, steps := *res, w.steps
+	w.req.Question.Type, w.steps = w.req.Question.Type.OtherFamily(), nil
+	repeat()
+	w.req.Question.Type, w.steps = w.req.Question.Type.OtherFamily(), steps
+	lacks := !res.unfinished && !res.Truncated && !res.hasAddress()
+	asked.unfinished, asked.Cached, asked.Lease = res.unfinished, asked.Cached && res.Cached, lookup.Lease{}
+	*res = asked
+	return lacks
+}
+
+func (w *walk) needsFallback(name wire.Name, d *policy.Decision) bool {
 	switch {
 	case d.Fallback.OnlyIfUnreachable:
 		return w.r.sources.Unreachable(w.res.Answer)
+	case d.Fallback.Route == policy.Search:
+		return !w.res.found() || w.lacksAddresses(func() { w.take(name, d, d.Route) })
 	case d.Route == policy.Upstream:
-		return len(w.res.Answers) == 0
+		return len(w.res.Answers) == 0 && !w.res.Truncated
 	case d.Route == policy.Search:
-		return !w.res.found()
+		return !w.res.found() || w.res.addressless
 	default:
 		// Only a real miss: a busy link may well have the name.
 		return w.res.missed && len(w.res.Answers) == 0
@@ -103,13 +144,25 @@ func (w *walk) fallBack(name wire.Name, d *policy.Decision) {
 	first := w.res
 	w.take(name, d, d.Fallback.Route)
 	cached := first.Cached && w.res.Cached
-	// Absence in one place does not make up for a failure in the other, and a
-	// failure does not undo the link's word on its own names.
-	lastWord := d.Route == policy.Search && first.Rcode == wire.NXDomain
-	if !w.res.unfinished && !w.res.found() && !lastWord {
+	if !w.res.unfinished && !w.res.found() && !w.hasLastWord(&first, d) {
 		w.res = first
 	}
 	w.res.Cached, w.res.Lease = cached, lookup.Lease{}
+}
+
+// hasLastWord reports whether a fallback that found nothing speaks for the name.
+// Absence in one place does not make up for a failure in the other, but being
+// offline does not undo the link's word on its own names.
+func (w *walk) hasLastWord(first *result, d *policy.Decision) bool {
+	switch {
+	case first.Rcode != wire.NXDomain:
+		return false
+	case d.Route == policy.Search || d.Fallback.Route == policy.Search:
+		return true
+	case d.Route == policy.Link:
+		return w.res.failed() && (!d.Name.Below(wire.Local) || !w.r.sources.Unreachable(w.res.Answer))
+	}
+	return false
 }
 
 func (w *walk) take(asked wire.Name, d *policy.Decision, route policy.Route) {
@@ -154,75 +207,6 @@ func (w *walk) immediate(rcode wire.Rcode) {
 
 func (w *walk) fail(code wire.ErrorCode, text string) {
 	w.res = result{Answer: lookup.Failure(wire.ServFail, code, text)}
-}
-
-func (w *walk) upstream(name wire.Name, d *policy.Decision) {
-	servers, ok := w.Domains[d.Domain]
-	if !ok {
-		servers = w.Default
-	}
-	maybeRetry := !d.RetryOf.IsRoot()
-	if maybeRetry && w.r.failures.has(w.r.sources.Now(), d.RetryOf) {
-		w.immediate(wire.NXDomain)
-	} else {
-		w.unicast(servers, name)
-	}
-	if maybeRetry {
-		w.res.Lease = lookup.Lease{}
-	}
-}
-
-// unicast asks a source that takes one type at a time.
-func (w *walk) unicast(source lookup.Resolver, name wire.Name) {
-	w.ask(source, name, w.req.Question.Type)
-	if w.anyFamily && !w.res.unfinished && w.res.Rcode == wire.NoError {
-		w.addIPv6(source, name)
-	}
-}
-
-func (w *walk) addIPv6(source lookup.Resolver, name wire.Name) {
-	both := w.res
-	w.ask(source, name, wire.TypeAAAA)
-	both.Answers, both.Cached, both.unfinished = slices.Clip(both.Answers), both.Cached && w.res.Cached, w.res.unfinished
-	for _, r := range w.res.Answers {
-		if r.Type == wire.TypeAAAA { // any aliases came with the first answer
-			both.Answers = append(both.Answers, r)
-		}
-	}
-	w.res = both
-}
-
-func (w *walk) ask(source lookup.Resolver, name wire.Name, t wire.Type) {
-	req, done := w.req, true
-	req.Question.Name, req.Question.Type = name, t
-	if w.cacheOnly {
-		w.res.Answer, done = source.Cached(req)
-	} else {
-		w.res.Answer = source.Resolve(w.ctx, req)
-	}
-	w.res.links, w.res.missed, w.res.unfinished = nil, false, !done
-}
-
-// search tries the search list in order. A name that exists ends it even if it
-// lacks the type, so that A and AAAA come from one host.
-func (w *walk) search(label wire.Name) {
-	w.immediate(wire.NXDomain)
-	res, failure, cached := &w.res, w.res, true
-	for _, name := range w.Policy.Candidates(label) {
-		w.resolve(name)
-		res.Cached = res.Cached && cached
-		switch cached = res.Cached; {
-		case res.unfinished:
-			return
-		case res.found():
-			res.prepend(wire.NewPointer(label, wire.TypeCNAME, shortestTTL(res.Answers), name))
-			return
-		case res.Rcode != wire.NXDomain && !res.missed:
-			failure = *res
-		}
-	}
-	*res = failure
-	res.Cached = cached
 }
 
 func shortestTTL(records []wire.Record) uint32 {

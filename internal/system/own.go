@@ -9,27 +9,24 @@ import (
 	"dotlocal/policy"
 )
 
-func (s *State) addOwnNames(c *policy.Config) { c.OwnNames = s.ownNames() }
-
-// ownNames lists the host name, its first label, and that label in local.
-func (s *State) ownNames() []wire.Name {
-	var names []wire.Name
+// addOwnNames lists the host name and its first label, and that label in local.
+func (s *State) addOwnNames(c *policy.Config) {
 	inLocal := s.LinkName
 	// "(none)" is the kernel's name for a machine that was given none.
 	if full, err := wire.ParseName(s.Hostname); err == nil && !full.IsRoot() && s.Hostname != "(none)" {
 		short, _ := full.Trim(full.Parent())
-		names = append(names, short)
-		if !full.Under(wire.Local) {
-			names = append(names, full)
+		c.HostNames = append(c.HostNames, short)
+		if full != short && !full.Under(wire.Local) {
+			c.HostNames = append(c.HostNames, full)
 		}
 		if inLocal.IsRoot() {
 			inLocal, _ = short.Join(wire.Local)
 		}
 	}
 	if !inLocal.IsRoot() {
-		names = append(names, inLocal)
+		c.OwnNames = append(c.OwnNames, inLocal)
 	}
-	return append(names, s.LinkAliases...)
+	c.OwnNames = append(c.OwnNames, s.LinkAliases...)
 }
 
 func (s *State) ownAddrs() []lookup.HostAddr {
