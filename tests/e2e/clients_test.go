@@ -1,75 +1,32 @@
 package e2e
 
 import (
-	"encoding/json"
 	"fmt"
-	"os"
-	"os/exec"
 	"slices"
-	"sync"
 	"testing"
-	"time"
 
 	"dotlocal/tests/lab"
 )
 
-// A client is a program that looks a name up through one C library or runtime.
-type client struct {
-	path  string
-	build func() error
-}
-
-var (
-	glibc    = newClient("/run/lookup-glibc", "gcc", "-Wall", "-Wextra", "-Werror", "testdata/lookup.c")
-	musl     = newClient("/run/lookup-musl", "musl-gcc", "-static", "testdata/lookup.c")
-	staticGo = newClient("/run/lookup-go", "go", "build", "-trimpath", "-ldflags=-s -w", "./testdata/golookup")
+type (
+	client struct{ *lab.Client }
+	family = lab.Family
 )
 
-// newClient builds the program on first use. The last argument is its source.
-func newClient(path, compiler string, args ...string) client {
-	return client{path, sync.OnceValue(func() error {
-		cmd := exec.Command(compiler, slices.Insert(args, len(args)-1, "-o", path)...)
-		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
-		if out, err := cmd.CombinedOutput(); err != nil {
-			return fmt.Errorf("%v: %w\n%s", cmd, err, out)
-		}
-		return nil
-	})}
-}
+var glibc, musl, staticGo = client{lab.Glibc}, client{lab.Musl}, client{lab.StaticGo}
 
-// A family is the client's first argument.
-type family string
+const anyFamily, ipv4, ipv6 = lab.AnyFamily, lab.IPv4, lab.IPv6
 
-const (
-	anyFamily family = "0"
-	ipv4      family = "4"
-	ipv6      family = "6"
-)
-
-// An outcome is what a client found. Addresses carry their scope, as in fe80::5%2.
+// An outcome is what a client found.
 type outcome struct {
 	t    *testing.T
 	what string
-
-	Elapsed time.Duration
-	Error   string
-	Addrs   []string
+	lab.Found
 }
 
 func (c client) lookup(t *testing.T, host *lab.Host, f family, name string) outcome {
 	t.Helper()
-	if err := c.build(); err != nil {
-		lab.Unavailable(t, "%v", err)
-	}
-	if !host.Exists(c.path) {
-		host.Install(c.path, c.path)
-	}
-	o := outcome{t: t, what: fmt.Sprintf("%s %s %q", c.path, f, name)}
-	if err := json.Unmarshal([]byte(host.MustRun(c.path, string(f), name)), &o); err != nil {
-		t.Fatalf("%s: %v", o.what, err)
-	}
-	slices.Sort(o.Addrs)
-	return o
+	return outcome{t, fmt.Sprintf("%s %s %q", c.Name, f, name), c.Lookup(host, f, name)}
 }
 
 // getaddrinfo looks name up through the laptop's glibc.
