@@ -27,8 +27,7 @@ func (p *Plan) addIDNForms(from int) {
 }
 
 // convertLabels reports whether convert made another name. It is given only the
-// international labels: it would refuse others, such as "_tcp", and its tables
-// stay on the disk until it is called.
+// international labels, since it would refuse others, such as "_tcp".
 func convertLabels(name wire.Name, convert func(string) (string, error)) (wire.Name, bool) {
 	labels := slices.Collect(name.Labels())
 	for i, label := range labels {

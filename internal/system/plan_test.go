@@ -112,7 +112,7 @@ func TestAnInternationalDomainMatchesInBothForms(t *testing.T) {
 	route := func(domain string, host int) string {
 		return fmt.Sprintf("[[route]]\ndomain = %q\nservers = ['198.51.100.%d']\n", domain, host)
 	}
-	s := newState(t, route("büro.example", 1)+route("XN--MNCHEN-3YA.example", 2)+route("_x.STRAßE.example", 3)+route("ÄRZTE.example", 4)+
+	s := newState(t, route("büro.example", 1)+route("XN--MNCHEN-3YA.example", 2)+route("_x.STRAßE.example", 3)+route("A\u0308RZTE.example", 4)+
 		route("café.example", 5)+route("xn--caf-dma.example", 6))
 	s.DNS.Domains = []resolvconf.Domain{{Name: "日本.example", Servers: servers("198.51.100.7")}, {Name: "xn--bro-hoa.example", Servers: servers("198.51.100.8")}}
 	p := s.Plan()
