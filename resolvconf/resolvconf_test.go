@@ -205,7 +205,7 @@ func TestTheServersBehindAResolverInFrontAreKnown(t *testing.T) {
 	}{
 		"moved aside":                     {files{etc: tailscaleFile, tailscaleAside: "-> " + resolvfile.StubFile, resolvfile.StubFile: stub, eth: dhcp}, "[2]; home=[2]", "Tailscale"},
 		"a hand-written file moved aside": {files{etc: tailscaleFile, tailscaleAside: "nameserver 127.0.0.53\nnameserver 192.0.2.8"}, "[8]", "Tailscale"},
-		"it does not forward to us":       {files{etc: tailscaleFile, tailscaleAside: dhcp}, "", ""},
+		"the moved file names others":     {files{etc: tailscaleFile, tailscaleAside: dhcp}, "[2]; home=[2]", ""},
 		"overwritten":                     {files{etc: front, resolvfile.Original: dhcp}, "[2]; home=[2]", ""},
 		"written through the link":        {files{etc: "-> " + resolvfile.StubFile, resolvfile.StubFile: front, networkManagerUpstreams: dhcp}, "[2]; home=[2]", ""},
 		"through resolvconf":              {files{etc: stub, fragment("tailscale"): exclusive, eth: dhcp}, "[2]; home=[2]", ""},

@@ -90,9 +90,11 @@ func (l *loader) loadSystem() {
 		return
 	}
 	if front, ok := resolvfile.FrontOf(text); ok {
-		if moved, _ := l.read(front.Aside); l.namesUsFirst(moved) {
-			l.addResolvConf(front.Aside, moved)
-			l.front, l.aside, l.sources = front.Name, l.sources, nil
+		moved, _ := l.read(front.Aside)
+		l.addResolvConf(front.Aside, moved)
+		l.aside, l.sources = l.sources, nil
+		if l.namesUsFirst(moved) {
+			l.front = front.Name
 		}
 	}
 	l.addResolvConf(resolvfile.System, text)
