@@ -42,7 +42,7 @@ func (s *State) Plan() Plan {
 	p := Plan{
 		Policy: policy.Config{
 			InHosts: s.Hosts.Has, Allow: s.Allow,
-			SingleLabel: c.Policy.SingleLabel, NoMulticast: !s.MulticastOn(),
+			SingleLabel: c.Policy.SingleLabel, BareFirst: s.DNS.Ndots == 0, NoMulticast: !s.MulticastOn(),
 			UnicastFallback: c.MDNS.UnicastFallback, GlobalFallback: c.MDNS.GlobalFallback, ReverseOnLink: c.MDNS.ReverseOnLink,
 		},
 		Default:  *s.systemUpstreams(s.DNS.Servers, s.DNS.Source, wire.Name{}),
