@@ -38,7 +38,6 @@ when there are none.`,
 		Example: `  sudo dotlocal cache
   sudo dotlocal cache printer.local
   sudo dotlocal cache --json | jq -r '.link[].name'`,
-		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	asJSON := jsonFlag(cmd)
@@ -100,7 +99,6 @@ func newFlush() *cobra.Command {
 Programs and nscd keep caches of their own, which this does not reach.`,
 		Example: `  sudo dotlocal flush
   sudo dotlocal flush www.example.com`,
-		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	asJSON := jsonFlag(cmd)
@@ -131,7 +129,6 @@ Use it when a device has gone or moved without saying goodbye. Unlike a flush, i
 leaves the records in use meanwhile. The exit status is 1 when none is left.`,
 		Example: `  sudo dotlocal reconfirm printer.local
   sudo dotlocal reconfirm _ipp._tcp.local PTR --no-wait`,
-		Args:              cobra.RangeArgs(1, 2),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	asJSON := jsonFlag(cmd)

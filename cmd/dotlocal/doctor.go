@@ -29,7 +29,6 @@ The exit status is 1 when there is a problem; warnings and notes leave it 0.`,
 		Example: `  sudo dotlocal doctor
   dotlocal doctor db.corp.local
   dotlocal doctor --json | jq '.findings[] | select(.level == "problem")'`,
-		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	asJSON := jsonFlag(cmd)
@@ -96,7 +95,6 @@ What would be skipped in /etc/hosts, /etc/mdns.allow, resolv.conf and the
 responder's service files is listed as warnings.`,
 		Example: `  dotlocal check-config
   dotlocal check-config ./new.toml --show`,
-		Args: cobra.MaximumNArgs(1),
 	}
 	asJSON := jsonFlag(cmd)
 	show := cmd.Flags().Bool("show", false, "list every setting, with the line that set it")

@@ -31,7 +31,6 @@ alone where the name would go. NAME may be an IP address.`,
   dotlocal explain nas
   dotlocal explain _ipp._tcp.local PTR
   dotlocal explain db.corp.local --config ./new.toml`,
-		Args:              cobra.RangeArgs(1, 2),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	asJSON := jsonFlag(cmd)

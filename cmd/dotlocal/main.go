@@ -57,12 +57,20 @@ Exit status: 0 success, 1 failure or nothing found, 2 wrong usage,
 3 the daemon is not running, 4 permission denied.`,
 		Example: `  dotlocal query printer.local
   dotlocal status`,
-		SilenceErrors:     true,
-		SilenceUsage:      true,
-		DisableAutoGenTag: true,
+		Version:                    version,
+		Args:                       checkCommand,
+		RunE:                       func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+		SilenceErrors:              true,
+		SilenceUsage:               true,
+		DisableAutoGenTag:          true,
+		SuggestionsMinimumDistance: 2,
 	}
+	root.SetVersionTemplate(versionLine())
+	root.SetFlagErrorFunc(explainFlagError)
 	for _, newCommand := range commands {
-		root.AddCommand(newCommand())
+		cmd := newCommand()
+		cmd.Args = checkCount(cmd.Args)
+		root.AddCommand(cmd)
 	}
 	return root
 }
@@ -80,6 +88,16 @@ func main() {
 func run(ctx context.Context, args []string) int {
 	root := newRoot()
 	root.SetArgs(args)
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
+	for _, cmd := range root.Commands() {
+		switch cmd.Name() {
+		case "help":
+			cmd.Args = checkTopic
+		case "completion":
+			cmd.Args, cmd.RunE = checkShell, root.RunE
+		}
+	}
 	// Whatever fails before a command starts is a mistake in its arguments.
 	started := false
 	root.PersistentPreRun = func(*cobra.Command, []string) { started = true }
@@ -103,8 +121,13 @@ func run(ctx context.Context, args []string) int {
 			fmt.Fprintln(os.Stderr, harmless(line))
 		}
 	}
-	if exit.status == exitUsage {
+	switch {
+	case exit.status == exitUsage:
 		fmt.Fprintf(os.Stderr, "Try '%s --help'.\n", cmd.CommandPath())
+	case exit.status == exitNoDaemon:
+		fmt.Fprintln(os.Stderr, "'dotlocal doctor' says how to start it.")
+	case exit.status == exitDenied && os.Geteuid() != 0:
+		fmt.Fprintln(os.Stderr, "Try it with sudo.")
 	}
 	return exit.status
 }

@@ -25,7 +25,6 @@ for all links, and setting that one clears the others.`,
 		Example: `  sudo dotlocal mdns off wlan0
   sudo dotlocal mdns on tun0
   sudo dotlocal mdns reset`,
-		Args:              cobra.RangeArgs(1, 2),
 		ValidArgsFunction: completeSwitch,
 	}
 	asJSON := jsonFlag(cmd)

@@ -38,7 +38,6 @@ and says so; it never holds up a lookup.`,
 		Example: `  sudo dotlocal monitor
   sudo dotlocal monitor local --count 10
   sudo dotlocal monitor --json | jq 'select(.duration_ms > 100)'`,
-		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	asJSON := jsonFlag(cmd)

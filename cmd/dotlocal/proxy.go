@@ -28,7 +28,6 @@ func newDelegation() *cobra.Command {
 clients find the browsing domain. It reads the configuration, and needs no daemon.`,
 		Example: `  dotlocal delegation
   dotlocal delegation --config ./test.toml --json`,
-		Args: cobra.NoArgs,
 	}
 	path := cmd.Flags().String("config", "", "read `FILE` and conf.d/*.toml beside it (default "+config.DefaultPath+")")
 	asJSON := jsonFlag(cmd)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"dotlocal/internal/config"
 	"dotlocal/internal/control"
 	"dotlocal/internal/dnssd"
 	"dotlocal/internal/responder"
@@ -18,14 +19,13 @@ func newPublish() *cobra.Command {
 		Use:   "publish NAME TYPE PORT [KEY=VALUE...]",
 		Short: "Offer a service on the link for as long as this runs",
 		Long: `Offer a DNS-SD service on the link until interrupted. It takes root, and
-enabled = true under [responder] in the configuration.
+enabled = true under [responder] in ` + config.DefaultPath + `.
 
 A line is printed whenever the service's state or name changes. If the name is
 taken, the service becomes "NAME #2". For a service that should always be
 offered, put a file in /etc/dotlocal/services instead.`,
-		Example: `  dotlocal publish "Team wiki" _http._tcp 8080 path=/wiki
-  dotlocal publish Laser _ipp._tcp 631 --host laser.local --subtype _universal`,
-		Args:              cobra.MinimumNArgs(3),
+		Example: `  sudo dotlocal publish "Team wiki" _http._tcp 8080 path=/wiki
+  sudo dotlocal publish Laser _ipp._tcp 631 --host laser.local --subtype _universal`,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	host := cmd.Flags().String("host", "", "the `name` of the host that has the service, if not this machine")

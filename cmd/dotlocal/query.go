@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net/netip"
@@ -27,7 +28,6 @@ of NAME asks for its name. The exit status is 1 when there is no such record.`,
 		Example: `  dotlocal query printer.local
   dotlocal query _ipp._tcp.local PTR
   dotlocal query 169.254.7.9 --json`,
-		Args:              cobra.RangeArgs(1, 2),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	asJSON := jsonFlag(cmd)
@@ -45,7 +45,7 @@ of NAME asks for its name. The exit status is 1 when there is no such record.`,
 			err = printAnswer(cmd.OutOrStdout(), reply)
 		}
 		if err == nil && !reply.Found {
-			return exitError{status: exitFailure}
+			return exitError{exitFailure, hintAtHost(args[0])}
 		}
 		return err
 	}
@@ -54,18 +54,38 @@ of NAME asks for its name. The exit status is 1 when there is no such record.`,
 
 // parseQuestion reads NAME [TYPE], where NAME may be an address.
 func parseQuestion(args []string) (q control.QueryArgs, err error) {
-	if addr, addrErr := netip.ParseAddr(args[0]); addrErr == nil {
+	addr, addrErr := netip.ParseAddr(args[0])
+	switch host, inURL := hostIn(args[0]); {
+	case addrErr == nil:
 		q = control.QueryArgs{Name: wire.ReverseName(addr.Unmap()), Type: wire.TypePTR}
-	} else {
+	case strings.HasPrefix(args[0], "@") || len(args) > 1 && strings.HasPrefix(args[1], "@"):
+		err = errors.New("dotlocal chooses the server itself; to ask a particular one, use dig")
+	case inURL && strings.Contains(args[0], "://"):
+		err = fmt.Errorf("%q is a URL; give only its host: %s", args[0], host)
+	default:
 		err = q.Name.UnmarshalText([]byte(args[0]))
 	}
 	if err == nil && len(args) > 1 {
 		q.Type, err = wire.ParseType(args[1])
+		if _, firstErr := wire.ParseType(args[0]); err != nil && firstErr == nil {
+			err = fmt.Errorf("%w; the name comes first: %s %s", err, args[1], args[0])
+		}
 	}
 	if err != nil {
 		return q, exitError{exitUsage, err}
 	}
 	return q, nil
+}
+
+// hintAtHost returns nil unless a name that was not found has more than a host in it.
+func hintAtHost(name string) error {
+	if _, err := netip.ParseAddr(name); err == nil {
+		return nil
+	}
+	if host, ok := hostIn(name); ok {
+		return fmt.Errorf("%q is more than a host's name; try %s", name, host)
+	}
+	return nil
 }
 
 func printAnswer(w io.Writer, reply control.QueryReply) error {

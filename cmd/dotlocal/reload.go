@@ -17,7 +17,6 @@ func newReload() *cobra.Command {
 It returns once the new configuration is in force. If that is bad, or cannot be
 applied, the old one stays in force and the exit status is 1.`,
 		Example: "  dotlocal check-config && sudo dotlocal reload",
-		Args:    cobra.NoArgs,
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

@@ -18,10 +18,12 @@ func newServe() *cobra.Command {
 
 It needs no configuration file. SIGHUP reloads the configuration, and SIGTERM
 stops it once the queries in flight are answered. Started as root, it becomes
-the user dotlocal after binding its sockets.`,
+the user dotlocal before it reads a packet.
+
+If the configuration cannot be used, it starts from the last one that was good,
+and says so in the log, "dotlocal status" and "dotlocal doctor".`,
 		Example: `  sudo dotlocal serve
   sudo dotlocal serve --config ./test.toml`,
-		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return daemon.Run(cmd.Context(), opts) },
 	}
 	cmd.Flags().StringVar(&opts.ConfigPath, "config", "", "read `FILE` and conf.d/*.toml beside it (default "+config.DefaultPath+")")

@@ -39,7 +39,6 @@ health, the search list, the caches, and what it has dropped. Any user may ask.
 The exit status is 0 whenever the daemon answers; "dotlocal doctor" judges.`,
 		Example: `  dotlocal status
   dotlocal status --json | jq '.upstream.servers[] | {server, health}'`,
-		Args: cobra.NoArgs,
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

@@ -12,12 +12,13 @@ var version = "devel"
 
 func init() { register(newVersion) }
 
+func versionLine() string { return fmt.Sprintf("dotlocal %s (%s)\n", version, runtime.Version()) }
+
 func newVersion() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "version",
 		Short:   "Print the version",
 		Example: "  dotlocal version --json",
-		Args:    cobra.NoArgs,
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -27,7 +28,7 @@ func newVersion() *cobra.Command {
 				Go      string `json:"go"`
 			}{version, runtime.Version()})
 		}
-		_, err := fmt.Fprintf(cmd.OutOrStdout(), "dotlocal %s (%s)\n", version, runtime.Version())
+		_, err := fmt.Fprint(cmd.OutOrStdout(), versionLine())
 		return err
 	}
 	return cmd

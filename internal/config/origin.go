@@ -30,6 +30,9 @@ func (c *Config) Origin(key string) Origin { return c.origins[key] }
 // the main one.
 func (c *Config) FileFor(key string) string { return cmp.Or(c.origins[key].File, c.main) }
 
+// MainFile returns the path of the main file, which need not exist.
+func (c *Config) MainFile() string { return c.main }
+
 // nearest returns the origin of path or else of the closest thing around it.
 func nearest(origins map[string]Origin, path string) Origin {
 	for {

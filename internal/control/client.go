@@ -19,7 +19,7 @@ import (
 	"dotlocal/internal/wire"
 )
 
-// callTimeout outlasts the slowest lookup, so that only a stalled daemon meets it.
+// callTimeout outlasts the limit that the daemon sets on a lookup, so that only a stalled daemon meets it.
 const callTimeout = 30 * time.Second
 
 // maxReply is several times the status of a daemon at all of its limits.

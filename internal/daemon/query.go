@@ -12,6 +12,9 @@ import (
 	"dotlocal/internal/wire"
 )
 
+// lookupTimeout ends a lookup of a command before the command gives up on the daemon.
+const lookupTimeout = 25 * time.Second
+
 func (d *daemon) query(ctx context.Context, args control.QueryArgs) (control.QueryReply, error) {
 	reply, _, err := d.trace(ctx, args)
 	return reply, err
@@ -22,6 +25,8 @@ func (d *daemon) trace(ctx context.Context, args control.QueryArgs) (control.Que
 	if t := args.Type; t == wire.TypeOPT || t >= wire.TypeTSIG-1 && t < wire.TypeANY {
 		return control.QueryReply{}, nil, fmt.Errorf("%s is not a type that can be looked up", t)
 	}
+	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
+	defer cancel()
 	began := clock.Now()
 	answer, links, steps := d.resolver.Trace(ctx, args.Name, args.Type)
 	reply := control.QueryReply{

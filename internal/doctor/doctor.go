@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 
+	"dotlocal/internal/config"
 	"dotlocal/internal/control"
 	"dotlocal/internal/libc"
 	"dotlocal/internal/nsswitch"
@@ -39,7 +40,8 @@ type Finding struct {
 	ID      string `json:"id"`
 	Level   Level  `json:"level"`
 	Summary string `json:"summary"`
-	// Fix has lines that say how to mend it.
+	// Fix has remedies, each of which ends the finding by itself. An indented line
+	// belongs to the one before it.
 	Fix []string `json:"fix"`
 }
 
@@ -116,11 +118,7 @@ func (e *exam) fallback() *control.Fallback {
 func (e *exam) checkConfig(_ context.Context, f *findings) {
 	fallback := e.fallback()
 	if fallback != nil {
-		fix := "Mend that, then run: sudo dotlocal reload"
-		if e.configKnown() {
-			fix = "Unless that is mended already, mend it. Then run: sudo dotlocal reload"
-		}
-		f.add(Problem, "config_fallback", "The daemon is "+fallback.String(), fix)
+		f.add(Problem, "config_fallback", "The daemon is "+fallback.String(), "Mend that, if it is not mended yet, then run: "+reload)
 	}
 	switch {
 	case errors.Is(e.ConfigErr, errNotPublic):
@@ -130,21 +128,23 @@ func (e *exam) checkConfig(_ context.Context, f *findings) {
 	case e.ConfigErr != nil:
 		for _, line := range Lines(e.ConfigErr) {
 			if fallback == nil || !slices.Contains(fallback.Errors, line) {
-				f.add(Problem, "config_invalid", line, `Mend that; "dotlocal check-config" tests it. Until then a reload fails, and a start takes the last good configuration, if any.`)
+				f.add(Problem, "config_invalid", line, `Mend that; "dotlocal check-config" tests it.`,
+					"  Until then a reload fails, and a start takes the last good configuration, if there is one.")
 			}
 		}
 	case fallback != nil:
 	case e.ownConfig && e.digest != e.Status.Daemon.ConfigDigest && e.Version == e.Status.Daemon.Version:
-		f.add(Warning, "config_not_loaded", "The configuration has changed since the daemon read it.", "Run: sudo dotlocal reload")
+		f.add(Warning, "config_not_loaded", "The configuration has changed since the daemon read it.", "Run: "+reload)
 	default:
 		f.add(OK, "config", "The configuration is valid: "+cmp.Or(strings.Join(e.State.Config.Files, ", "), "the defaults"))
 	}
 	for _, w := range e.Warnings {
-		fix := "Mend or remove that; the rest is in use."
 		if strings.HasSuffix(w, system.ErrUnread.Error()) {
-			fix = "Make it a plain file within the limit, which everyone may read. Until then the daemon goes without it, or keeps the hosts that it read last."
+			f.add(Warning, "file_problem", w, "Make it a plain file within the limit, which everyone may read.",
+				"  Until then the daemon does without it, or keeps the hosts that it read last.")
+		} else {
+			f.add(Warning, "file_problem", w, "Mend or remove that.")
 		}
-		f.add(Warning, "file_problem", w, fix)
 	}
 }
 
@@ -155,12 +155,14 @@ func (e *exam) checkDaemon(_ context.Context, f *findings) {
 	case e.standalone():
 		f.add(Note, "standalone", "No daemon runs, so the mdns module asks the link itself, with no cache.")
 	case errors.Is(e.DaemonErr, control.ErrNoDaemon):
-		f.add(Problem, "daemon_down", "The daemon is not running.",
-			"Start it: sudo systemctl start dotlocal (without systemd: sudo dotlocal serve)",
-			"If it stops again, see why: journalctl -u dotlocal")
+		fix := capital(start())
+		if !e.configKnown() || len(takenPorts(config.AddrPorts(e.State.Config.Stub.Listen))) > 0 {
+			fix = "Once its configuration is valid and its port free, " + start()
+		}
+		f.add(Problem, "daemon_down", "The daemon is not running.", fix, "  If it stops again, the reason is in "+logPlace()+".")
 	default:
 		f.add(Problem, "daemon_stalled", fmt.Sprintf("The daemon does not answer on %s: %v.", control.SocketPath, e.DaemonErr),
-			"Restart it: sudo systemctl restart dotlocal", "Then see its log: journalctl -u dotlocal")
+			capital(restart()), "  The cause may be in "+logPlace()+".")
 	}
 }
 
@@ -169,15 +171,19 @@ func (e *exam) checkRunningDaemon(f *findings) {
 	f.add(OK, "daemon", fmt.Sprintf("The daemon is running, as process %d.", d.PID))
 	if d.Version != e.Version {
 		f.add(Warning, "daemon_version", fmt.Sprintf("The daemon is version %s, but this command is %s.", d.Version, e.Version),
-			"Restart it: sudo systemctl restart dotlocal")
+			capital(restart()), "  If this stays, the machine has two copies of dotlocal: remove one.")
 	}
 	if d.Panics > 0 {
 		f.add(Warning, "daemon_panics", fmt.Sprintf("Requests have ended in a panic (%d so far).", d.Panics),
-			"That is a bug. Please report it, with the stack from: journalctl -u dotlocal")
+			"That is a bug. Please report it, with the stack from "+logPlace()+". To clear the count, "+restart())
+	}
+	said := slices.Concat(e.Warnings, Lines(e.ConfigErr))
+	if d.Fallback != nil {
+		said = append(said, d.Fallback.String())
 	}
 	for _, w := range e.Status.Warnings {
-		if !slices.Contains(e.Warnings, w) && !slices.Contains(Lines(e.ConfigErr), w) && (d.Fallback == nil || w != d.Fallback.String()) {
-			f.add(Warning, "daemon_warning", "The daemon reports: "+w, "Mend that, then run: sudo dotlocal reload")
+		if !slices.Contains(said, w) {
+			f.add(Warning, "daemon_warning", "The daemon reports: "+w, "Mend that, then run: "+reload, "Or, where that is not enough, mend it and "+restart())
 		}
 	}
 }

@@ -2,7 +2,9 @@ package doctor
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"os"
 	"slices"
@@ -18,8 +20,11 @@ const recommendedLine = "hosts: files " + nsswitch.Entry + " dns"
 
 func (e *exam) checkNSS(ctx context.Context, f *findings) {
 	switch {
+	case errors.Is(e.hostsErr, fs.ErrPermission):
+		f.add(Problem, "nsswitch_invalid", e.hostsErr.Error(), "Let everyone read it: sudo chmod 644 "+nsswitch.Path)
+		return
 	case e.hostsErr != nil:
-		f.add(Problem, "nsswitch_invalid", e.hostsErr.Error(), "Make it a plain file that everyone may read: sudo chmod 644 "+nsswitch.Path)
+		f.add(Problem, "nsswitch_invalid", e.hostsErr.Error(), "Replace it by a plain file with the line: "+recommendedLine)
 		return
 	case e.hosts == nil:
 		f.add(Note, "no_glibc", "This machine has no glibc, so programs reach dotlocal through the stub alone.")
@@ -35,7 +40,7 @@ func (e *exam) checkNSS(ctx context.Context, f *findings) {
 		if remedy == "" {
 			remedy = "write it as in: " + recommendedLine
 		}
-		f.add(level, "nsswitch_invalid", fmt.Sprintf("%s:%d: %s.", nsswitch.Path, p.Line, cause), strings.ToUpper(remedy[:1])+remedy[1:])
+		f.add(level, "nsswitch_invalid", fmt.Sprintf("%s:%d: %s.", nsswitch.Path, p.Line, cause), capital(remedy))
 	}
 	if misread {
 		return
@@ -51,7 +56,7 @@ func (e *exam) checkNSS(ctx context.Context, f *findings) {
 		if conn, err := new(net.Dialer).DialContext(ctx, "unix", nss.SocketPath); err == nil {
 			_ = conn.Close()
 		} else {
-			f.add(Problem, "nss_socket", fmt.Sprintf("The modules cannot reach the daemon: %v.", err), "Restart it: sudo systemctl restart dotlocal.socket dotlocal")
+			f.add(Problem, "nss_socket", fmt.Sprintf("The modules cannot reach the daemon: %v.", err), capital(restart()))
 		}
 	}
 	if len(*f) == before {
@@ -82,7 +87,7 @@ func (e *exam) checkHostsLine(f *findings) {
 	at := slices.IndexFunc(sources, nsswitch.Source.IsMDNS)
 	if at < 0 {
 		f.add(Problem, "module_unlisted", fmt.Sprintf("The hosts line has no mdns module (%s).", where),
-			"Run: "+e.installCommand(), "Or write the line yourself: "+recommendedLine)
+			"Run: "+installCommand(), "Or write the line yourself: "+recommendedLine)
 		return
 	}
 	for _, s := range sources[:at] {
@@ -114,14 +119,7 @@ func (e *exam) checkModule(source string, f *findings) {
 		f.add(Problem, "module_unreadable", fmt.Sprintf("Ordinary users cannot read %s.", module.Path), "Run: sudo chmod 644 "+module.Path)
 	case !module.Ours && !e.State.Config.NSS.AvahiSocket && e.configKnown():
 		f.add(Problem, "module_foreign", fmt.Sprintf("%s belongs to nss-mdns: it asks Avahi, not dotlocal.", module.Path),
-			"Remove nss-mdns. "+reinstall, "Or keep it, stop Avahi, and set avahi_socket = true under [nss].")
+			"Remove nss-mdns. "+reinstall,
+			fmt.Sprintf("Or keep it: stop Avahi, set avahi_socket = true under [nss] in %s, then %s", e.State.Config.FileFor("nss.avahi_socket"), restart()))
 	}
-}
-
-// installCommand keeps the machine's choice of a stub, or of none.
-func (e *exam) installCommand() string {
-	if len(e.State.Config.Stub.Listen) == 0 {
-		return "sudo dotlocal install --nss-only"
-	}
-	return "sudo dotlocal install"
 }

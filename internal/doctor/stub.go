@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -41,9 +42,14 @@ func (e *exam) checkStub(ctx context.Context, f *findings) {
 		e.checkStubInUse(ctx, f)
 	case first == resolvfile.Stub && !served:
 		f.add(Problem, "stub_off", fmt.Sprintf("%s names %s, but nothing listens there.", resolvfile.System, first.Addr()),
-			fmt.Sprintf("Put %q in stub.listen and reload, start the resolver that used to listen there, or name a real server.", first))
+			capital(e.set("stub.listen", with(listeners, first))),
+			"Or start the resolver that used to listen there.", "Or name a real server in "+resolvfile.System+".")
+	case e.State.DNS.Front != "":
+		f.add(Note, "resolver_in_front", e.State.DNS.Front+" is in front of the stub, and passes on to it the names that are not its own.")
+	case forThisMachine && installedForNSS():
+		f.add(OK, "stub", fmt.Sprintf("Installed with --nss-only: .local works for glibc programs, and other names go to %s.", first.Addr()))
 	case forThisMachine:
-		e.reportBypass(f)
+		e.reportBypass(listeners, f)
 	case len(listeners) > 0:
 		f.add(Note, "stub_elsewhere", fmt.Sprintf("The stub listens on %s only; this machine's programs ask %s.", list(listeners), first.Addr()))
 	default:
@@ -51,38 +57,62 @@ func (e *exam) checkStub(ctx context.Context, f *findings) {
 	}
 }
 
-// checkPorts reports whether another program holds one of the addresses.
-func checkPorts(listeners []netip.AddrPort, f *findings) (taken bool) {
+// takenPorts returns the programs that hold the addresses.
+func takenPorts(listeners []netip.AddrPort) map[netip.AddrPort]portowner.Owner {
+	owners := map[netip.AddrPort]portowner.Owner{}
 	for _, addr := range listeners {
-		owner, ok := portowner.Find(portowner.UDP, addr)
-		if !ok {
-			owner, ok = portowner.Find(portowner.TCP, addr)
+		for _, protocol := range []portowner.Protocol{portowner.UDP, portowner.TCP} {
+			if owner, ok := portowner.Find(protocol, addr); ok {
+				owners[addr] = owner
+				break
+			}
 		}
-		if !ok {
-			continue
-		}
-		fix := []string{"To free the port, " + owner.Advice() + "."}
-		switch owner.Program {
-		case portowner.Resolved:
-			fix = []string{"Replace it: sudo dotlocal install --replace-resolved", "Or keep it: sudo dotlocal install --nss-only"}
-		case "dotlocal":
-			fix = []string{"That daemon has lost its control socket. Restart it: sudo systemctl restart dotlocal.socket dotlocal"}
-		}
-		f.add(Problem, "port_taken", fmt.Sprintf("The stub cannot listen on %s: %s.", addr, owner), fix...)
-		taken = true
 	}
-	return taken
+	return owners
 }
 
-func (e *exam) reportBypass(f *findings) {
+// checkPorts reports whether another program holds one of the addresses.
+func checkPorts(listeners []netip.AddrPort, f *findings) (taken bool) {
+	owners := takenPorts(listeners)
+	for _, addr := range slices.SortedFunc(maps.Keys(owners), netip.AddrPort.Compare) {
+		owner := owners[addr]
+		fix := []string{"To free the port, " + owner.Advice() + "."}
+		switch {
+		case owner.Program == "dotlocal":
+			fix = []string{"That daemon has lost its control socket, so " + restart()}
+		case owner.Program == portowner.Resolved && addr == resolvfile.Stub:
+			if hasUnit() {
+				fix = []string{"Replace it: sudo dotlocal install --replace-resolved"}
+			}
+			fix = append(fix, "Or keep it: sudo dotlocal install --nss-only")
+		}
+		f.add(Problem, "port_taken", fmt.Sprintf("The stub cannot listen on %s: %s.", addr, owner), fix...)
+	}
+	return len(owners) > 0
+}
+
+// useStub ends a sentence with the way to make resolv.conf name only the stub.
+func (e *exam) useStub(listeners []netip.AddrPort) string {
+	switch {
+	case !e.State.IsSelf(resolvfile.Stub):
+		// That is the one address which install can use.
+		return fmt.Sprintf("name only the stub (%s) in %s.", list(listeners), resolvfile.System)
+	case e.Status == nil && !hasUnit():
+		return "once the daemon runs, run: sudo dotlocal install"
+	}
+	return "run: sudo dotlocal install"
+}
+
+func (e *exam) reportBypass(listeners []netip.AddrPort, f *findings) {
 	summary := fmt.Sprintf("%s sends programs to %s, past the stub.", resolvfile.System, e.resolver.Servers[0].Addr())
 	if !e.resolver.Listed {
 		summary = resolvfile.System + " names no server that glibc can read, so nothing uses the stub."
 	}
-	fix := []string{"Run: sudo dotlocal install", "Or, to do without the stub: sudo dotlocal install --nss-only"}
+	fix := []string{capital(e.useStub(listeners))}
 	if e.resolver.Generated {
-		fix = append(fix, "Its comments name the program that wrote it. If that is a VPN client, this lasts until it disconnects.")
+		fix = append(fix, "  Its comments name the program that wrote it. If that is a VPN client, disconnect it first.")
 	}
+	fix = append(fix, "Or, to do without the stub: sudo dotlocal install --nss-only")
 	f.add(Problem, "stub_bypassed", summary, fix...)
 }
 
@@ -90,7 +120,7 @@ func (e *exam) checkStubInUse(ctx context.Context, f *findings) {
 	stub := e.resolver.Servers[0]
 	if others := slices.DeleteFunc(slices.Clone(e.resolver.Servers), e.State.IsSelf); len(others) > 0 {
 		f.add(Warning, "stub_not_alone", fmt.Sprintf("%s also names %s. musl asks all servers at once, and takes the first answer.", resolvfile.System, others[0].Addr()),
-			"Run: sudo dotlocal install")
+			capital(e.useStub(config.AddrPorts(e.State.Config.Stub.Listen))))
 	}
 	if e.Status == nil {
 		return
@@ -99,7 +129,7 @@ func (e *exam) checkStubInUse(ctx context.Context, f *findings) {
 		client := dns.Client{Net: network, Timeout: stubPatience}
 		if _, _, err := client.ExchangeContext(ctx, new(dns.Msg).SetQuestion("localhost.", dns.TypeA), stub.String()); err != nil {
 			f.add(Problem, "stub_unreachable", fmt.Sprintf("The daemon listens on %s, but a query gets no reply: %v.", stub, err),
-				"Let the firewall accept traffic on the loopback interface: iif lo accept")
+				"Let the firewall accept traffic on the loopback interface, ahead of its other rules:", "  nftables:  iif lo accept")
 			return
 		}
 	}

@@ -15,7 +15,6 @@ import (
 	"dotlocal/internal/forward"
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/nsswitch"
-	"dotlocal/internal/resolvfile"
 	"dotlocal/internal/system"
 	"dotlocal/internal/wire"
 	"dotlocal/policy"
@@ -111,9 +110,12 @@ func (e *exam) judgeServers(servers []*server, f *findings) {
 	case len(answering) > 0:
 		f.add(OK, "upstream", "Upstream DNS answers: "+list(answering)+".")
 	case defaults == 0 && (e.Status == nil || len(e.Status.Upstream.Servers) == 0):
+		connect := "Or connect to a network that names one by DHCP."
+		if !installedInFull() && e.stubInUse() {
+			connect = `Or run "sudo dotlocal install", so that DHCP clients hand their servers over, and connect to the network again.`
+		}
 		f.add(Warning, "no_upstream", "No upstream server is known, so only this machine's and the link's names resolve.",
-			"If the network has one, run \"sudo dotlocal install\" so that DHCP clients hand it over,",
-			fmt.Sprintf("or name it in %s, or in servers under [upstream].", resolvfile.Static))
+			"With a server's address for ADDRESS, "+e.set("upstream.servers", `["ADDRESS"]`), connect)
 	}
 	for _, s := range servers {
 		if s.status.Replies > 0 {
@@ -126,15 +128,17 @@ func (e *exam) judgeServers(servers []*server, f *findings) {
 			level = Problem
 		}
 		f.add(level, "upstream_down", fmt.Sprintf("%s %s does not answer (%s).", role, s.Server, cmp.Or(s.status.Problem, "no reply")),
-			"Check the network and the firewall, or name another server. This one is from "+s.origin+".")
+			"Mend the server, or the network and the firewall on the way to it.", "Or name another server in its place. It is from "+s.origin+e.thenReload())
 	}
-	if e.Status == nil {
+	// What comes back from a resolver in front of the stub goes to the servers behind it.
+	if e.Status == nil || len(e.State.Plan().Default.Behind) > 0 {
 		return
 	}
 	for _, s := range e.Status.Upstream.Servers {
 		if strings.Contains(s.Problem, "loop") {
 			f.add(Problem, "upstream_loop", fmt.Sprintf("The server %s forwards queries back to dotlocal.", s.Server),
-				"Give that server upstreams of its own, or name the real ones in servers under [upstream].")
+				"Give that server upstreams of its own. This ends with its first answer.",
+				"Or, with a real server's address for ADDRESS, "+e.set("upstream.servers", `["ADDRESS"]`))
 		}
 	}
 }
@@ -167,15 +171,14 @@ func (e *exam) checkUnicastLocal(ctx context.Context, plan *system.Plan, s *serv
 		return
 	}
 	for _, domain := range found {
-		fix := []string{
-			"Route it there, with these lines in the configuration, and reload:",
-			"  [[route]]", fmt.Sprintf("  domain = %q", domain.Short()),
+		route := func(purpose string, more ...string) []string {
+			first := fmt.Sprintf("%s, add these lines to %s%s", purpose, e.State.Config.MainFile(), e.thenReload())
+			return append([]string{first, "  [[route]]", fmt.Sprintf("  domain = %q", domain.Short())}, more...)
 		}
+		fix := route("To route it there")
 		if domain.Equal(wire.Local) {
-			fix = []string{
-				"To try that server for names that the link does not know, set unicast_fallback = true under [mdns].",
-				`To ignore it, add a [[route]] with domain = "local" and via = "multicast".`,
-			}
+			fix = append([]string{"To try that server for names that the link does not know, " + e.set("mdns.unicast_fallback", "true")},
+				route("Or, to ignore it", `  via = "multicast"`)...)
 		}
 		f.add(Problem, "local_not_routed", fmt.Sprintf("%s serves names in %s, but dotlocal seeks them only on the link.", s.Server, domain.Short()), fix...)
 	}

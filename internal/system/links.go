@@ -14,6 +14,9 @@ type Switches map[string]bool
 // AllLinks is the key of the switch that takes the place of mdns.enabled.
 const AllLinks = ""
 
+// SwitchedOff is the Refusal of a link whose switch is off.
+const SwitchedOff = "switched off"
+
 // With returns the switches with one of them set. Setting AllLinks clears the rest.
 func (s Switches) With(link string, on bool) Switches {
 	next := Switches{}
@@ -41,7 +44,7 @@ func (s *State) Refusal(i netlinks.Interface) string {
 	}
 	switch {
 	case switched && !on:
-		return "switched off"
+		return SwitchedOff
 	case !switched && !s.Config.MDNS.Enabled:
 		return "mdns.enabled is false"
 	}

@@ -27,12 +27,15 @@ const (
 // home is a healthy machine, with a DNS server and a printer on its link.
 type home struct {
 	*lab.Host
-	t        *testing.T
-	lan      *lab.Link
-	router   *lab.Host
-	upstream *lab.Upstream
-	printer  *lab.Peer
-	daemon   *lab.Process
+	t           *testing.T
+	lan         *lab.Link
+	router      *lab.Host
+	upstream    *lab.Upstream
+	printerHost *lab.Host
+	printer     *lab.Peer
+	daemon      *lab.Process
+	// stopOther stops the program that is in the way.
+	stopOther func()
 }
 
 // newHome leaves the daemon to be started.
@@ -41,7 +44,8 @@ func newHome(t *testing.T) *home {
 	lan := lab.NewLink(t, lab.DualStack)
 	h := &home{t: t, lan: lan, Host: lab.NewHost(t, "laptop", lan), router: lab.NewHost(t, "router", lan)}
 	h.upstream = h.router.StartUpstream("www.example.com. A 198.51.100.7", "nas.example.com. A 198.51.100.8")
-	h.printer = lab.NewHost(t, "printer", lan).StartPeer("printer.local. A 192.0.2.3", "_services._dns-sd._udp.local. PTR _ipp._tcp.local.")
+	h.printerHost = lab.NewHost(t, "printer", lan)
+	h.printer = h.printerHost.StartPeer("printer.local. A 192.0.2.3", "_services._dns-sd._udp.local. PTR _ipp._tcp.local.")
 	h.InstallModules()
 	h.SetHostsLine(hostsLine)
 	h.SetResolvConf("nameserver 127.0.0.53")
