@@ -8,7 +8,7 @@
 // the five modules that are the C front alone. See docs/nss.md.
 package main
 
-// #cgo CFLAGS: -Wall -Wextra -Werror -Wno-unused-parameter -fstack-protector-strong
+// #cgo CFLAGS: -Wall -Wextra -Wno-unused-parameter -fstack-protector-strong
 // #include <stddef.h>
 // #include <stdint.h>
 // void free_entrance(void);

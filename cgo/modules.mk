@@ -3,7 +3,10 @@
 
 GO ?= go
 MODULE_DIR ?= build/lib
-MODULE_CFLAGS ?= -O2 -g -D_FORTIFY_SOURCE=2 -fstack-protector-strong
+# A level that the builder has chosen holds, in whatever form; the compiler may
+# have one of its own.
+FORTIFY = $(if $(findstring _FORTIFY_SOURCE,$(CPPFLAGS) $(CFLAGS)),,-D_FORTIFY_SOURCE=2)
+MODULE_CFLAGS ?= -O2 -g -U_FORTIFY_SOURCE $(FORTIFY) -fstack-protector-strong
 
 SMALL_MODULES := $(foreach m,mdns4 mdns6 mdns_minimal mdns4_minimal mdns6_minimal,$(MODULE_DIR)/libnss_$(m).so.2)
 FRONT := cgo/nss.c cgo/client.c
@@ -13,10 +16,11 @@ MODULE_LDFLAGS = -Wl,-soname,$(@F) -Wl,--version-script=$(CURDIR)/cgo/exports.ma
 modules: small-modules $(MODULE_DIR)/libnss_mdns.so.2
 small-modules: $(SMALL_MODULES)
 
+# Warnings are errors only in CI: a newer compiler must not fail a packager's build.
 # Each module is renamed into place, so programs that have it loaded live on.
 $(SMALL_MODULES): $(MODULE_DIR)/libnss_%.so.2: $(FRONT) cgo/front.h cgo/exports.map cgo/modules.mk
 	@mkdir -p $(@D)
-	$(CC) -std=gnu11 -Wall -Wextra -Werror -fPIC -shared $(MODULE_CFLAGS) $(CPPFLAGS) $(CFLAGS) \
+	$(CC) -std=gnu11 -Wall -Wextra -fPIC -shared $(MODULE_CFLAGS) $(CPPFLAGS) $(CFLAGS) \
 		-DMODULE=$* -DMINIMAL=$(if $(findstring _minimal,$*),1,0) \
 		-DONLY_FAMILY=$(if $(findstring 4,$*),AF_INET,$(if $(findstring 6,$*),AF_INET6,AF_UNSPEC)) \
 		$(MODULE_LDFLAGS) $(LDFLAGS) -o $@.$$$$ $(FRONT) && mv $@.$$$$ $@
@@ -25,7 +29,8 @@ $(SMALL_MODULES): $(MODULE_DIR)/libnss_%.so.2: $(FRONT) cgo/front.h cgo/exports.
 $(MODULE_DIR)/libnss_mdns.so.2:
 	@mkdir -p $(@D)
 	tmp=$$(mktemp -d $(@D)/.go.XXXXXX) && trap 'rm -rf "$$tmp"' EXIT && \
-	CGO_ENABLED=1 $(GO) build -buildmode=c-shared -trimpath -o "$$tmp/$(@F)" \
+	CGO_ENABLED=1 CGO_CFLAGS='$(or $(CGO_CFLAGS),$(MODULE_CFLAGS) $(CPPFLAGS) $(CFLAGS))' \
+	$(GO) build -buildmode=c-shared -trimpath -o "$$tmp/$(@F)" \
 		-ldflags '-s -w -extldflags "$(MODULE_LDFLAGS) -Wl,-T,$(CURDIR)/cgo/late-start.ld $(LDFLAGS)"' ./cgo && \
 	mv "$$tmp/$(@F)" $@
 

@@ -113,6 +113,9 @@ Programs and nscd keep caches of their own, which this does not reach.`,
 		}
 		return report(cmd, *asJSON, reply, func(p *page, reply control.FlushReply) {
 			p.line(plain, "forgot %s from the links and %s from upstream", counted(reply.LinkRecords, "record"), counted(reply.UpstreamAnswers, "answer"))
+			if len(args) > 0 && reply == (control.FlushReply{}) {
+				p.line(plain, "nothing is cached under exactly that name; without a name, all is forgotten")
+			}
 		})
 	}
 	return cmd

@@ -96,6 +96,9 @@ func run(ctx context.Context, args []string) int {
 			cmd.Args = checkTopic
 		case "completion":
 			cmd.Args, cmd.RunE = checkShell, root.RunE
+			for _, shell := range cmd.Commands() {
+				shell.Args = checkCount(nil)
+			}
 		}
 	}
 	// Whatever fails before a command starts is a mistake in its arguments.

@@ -31,7 +31,7 @@ for all links, and setting that one clears the others.`,
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		change := control.SwitchArgs{On: args[0] == "on", Reset: args[0] == "reset"}
 		if !change.On && !change.Reset && args[0] != "off" {
-			return exitError{exitUsage, fmt.Errorf("%q is not on, off or reset", args[0])}
+			return exitError{exitUsage, fmt.Errorf(`%q is not on, off or reset, which come first; "dotlocal status" shows the links`, args[0])}
 		}
 		if len(args) > 1 {
 			if change.Link = args[1]; change.Link == "" {

@@ -19,8 +19,9 @@ func init() { register(newQuery) }
 
 func newQuery() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "query NAME [TYPE]",
-		Short: "Look up a name, and say where the answer came from",
+		Use:        "query NAME [TYPE]",
+		SuggestFor: []string{"resolve", "lookup", "dig"},
+		Short:      "Look up a name, and say where the answer came from",
 		Long: `Look up a name through the daemon, by the path that every program's lookups take.
 
 Without TYPE it asks for the addresses of both families. An IP address in place

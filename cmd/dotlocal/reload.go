@@ -10,8 +10,9 @@ func init() { register(newReload) }
 
 func newReload() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "reload",
-		Short: "Make the daemon read its configuration again",
+		Use:        "reload",
+		SuggestFor: []string{"restart"},
+		Short:      "Make the daemon read its configuration again",
 		Long: `Make the daemon read its configuration and the machine's files again. Needs root.
 
 It returns once the new configuration is in force. If that is bad, or cannot be

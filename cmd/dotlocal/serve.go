@@ -12,8 +12,9 @@ func init() { register(newServe) }
 func newServe() *cobra.Command {
 	opts := daemon.Options{Version: version}
 	cmd := &cobra.Command{
-		Use:   "serve",
-		Short: "Run the daemon in the foreground",
+		Use:        "serve",
+		SuggestFor: []string{"start", "run", "daemon"},
+		Short:      "Run the daemon in the foreground",
 		Long: `Run the daemon in the foreground, logging to standard error.
 
 It needs no configuration file. SIGHUP reloads the configuration, and SIGTERM

@@ -86,6 +86,9 @@ func explainFlagError(cmd *cobra.Command, err error) error {
 		if letters := e.GetSpecifiedShortnames(); letters != "" {
 			name, dashes = letters, "-"
 		}
+		if !cmd.HasParent() {
+			return fmt.Errorf("there is no option %s%s here; a command's options go after its name", dashes, name)
+		}
 		return fmt.Errorf("%s has no option %s%s%s", cmd.Name(), dashes, name, suggestFlag(cmd, name))
 	}
 	if e, ok := errors.AsType[*pflag.InvalidSyntaxError](err); ok {
@@ -113,8 +116,11 @@ func suggestFlag(cmd *cobra.Command, name string) (hint string) {
 }
 
 // hostIn returns the host of a URL, of HOST:PORT or of USER@HOST, if text looks
-// like one of those.
+// like one of those or has blanks around it.
 func hostIn(text string) (host string, ok bool) {
+	if trimmed := strings.TrimSpace(text); trimmed != text {
+		return trimmed, trimmed != ""
+	}
 	// The instance in a service's name may hold anything.
 	if !strings.ContainsAny(text, ":/@") || strings.Contains(text, "._") || strings.HasSuffix(strings.TrimSuffix(text, "."), ".arpa") {
 		return "", false

@@ -16,11 +16,6 @@ import (
 	"dotlocal/internal/system"
 )
 
-const wayOut = `To get DNS back, do one of these, and start the daemon again:
-  - mend the file; "dotlocal check-config" tests it
-  - rename it so that it does not end in .toml, to do without its settings
-Or give the machine its old resolv.conf back: sudo dotlocal uninstall`
-
 // mainFile returns the absolute path of the main configuration file.
 func (d *daemon) mainFile() string {
 	path, _ := filepath.Abs(cmp.Or(d.ConfigPath, config.DefaultPath))
@@ -35,7 +30,7 @@ func (d *daemon) fallBack(state *system.State, fault error) error {
 		err = d.checkListeners(good.Config)
 	}
 	if err != nil {
-		return refusal(fault, err)
+		return d.refusal(fault, err)
 	}
 	state.Config, state.Authorities = good.Config, good.Authorities
 	d.fallback = &control.Fallback{StoredAt: savedAt.Truncate(time.Second), Errors: strings.Split(fault.Error(), "\n")}
@@ -44,14 +39,24 @@ func (d *daemon) fallBack(state *system.State, fault error) error {
 	return nil
 }
 
-func refusal(fault, storeErr error) error {
-	switch {
-	case errors.As(fault, new(listenError)):
+// refusal says why the daemon cannot start, and the ways out.
+func (d *daemon) refusal(fault, storeErr error) error {
+	if errors.As(fault, new(listenError)) {
 		return fault // it says what to do
-	case errors.Is(storeErr, fs.ErrNotExist):
-		return fmt.Errorf("%w\nThere is no earlier good configuration to start from.\n%s", fault, wayOut)
 	}
-	return fmt.Errorf("%w\nThe last good configuration cannot be used either: %s\n%s", fault, storeErr.Error(), wayOut)
+	stored := "There is no earlier good configuration to start from."
+	if !errors.Is(storeErr, fs.ErrNotExist) {
+		stored = fmt.Sprintf("The last good configuration cannot be used either (%v).", storeErr)
+	}
+	check, without := "dotlocal check-config", "rename it so that it does not end in .toml"
+	if d.mainFile() != config.DefaultPath {
+		check, without = check+" "+d.ConfigPath, "leave out --config"
+	}
+	return fmt.Errorf(`%w
+%s Do one of these:
+  - mend the file (%q tests it), and start the daemon again
+  - to do without its settings, %s, and start the daemon again
+  - if resolv.conf leads to dotlocal, get the old one back: sudo dotlocal uninstall`, fault, stored, check, without)
 }
 
 // storeConfig keeps what is in force for a later start. After a failure, such as

@@ -128,7 +128,7 @@ func (e *exam) judgeServers(servers []*server, f *findings) {
 			level = Problem
 		}
 		f.add(level, "upstream_down", fmt.Sprintf("%s %s does not answer (%s).", role, s.Server, cmp.Or(s.status.Problem, "no reply")),
-			"Mend the server, or the network and the firewall on the way to it.", "Or name another server in its place. It is from "+s.origin+e.thenReload())
+			"Mend the server, or the network and the firewall on the way to it.", "Or name another server in its place, at "+s.origin+e.thenReload())
 	}
 	// What comes back from a resolver in front of the stub goes to the servers behind it.
 	if e.Status == nil || len(e.State.Plan().Default.Behind) > 0 {

@@ -79,8 +79,11 @@ var steps = []struct {
 	{`^Take eth0 out of exclude_interfaces in ([^,]*)`, func(v *visit, m []string) { v.replaceIn(m[1], `"eth*"`, "") }},
 	{`^Choose another name in the configuration`, func(v *visit, _ []string) { v.replaceIn(lab.ConfigPath, `"printer"`, `"other"`) }},
 	{`rename the other device`, func(v *visit, _ []string) { v.printer.Set() }},
-	{`delete (/[^,]*)`, func(v *visit, m []string) { v.MustRun("rm", m[1]) }},
-	{`name another server in its place\. It is from ([^:]*)`, func(v *visit, m []string) {
+	{`delete (/[^,]*)`, func(v *visit, m []string) {
+		lab.Eventually(v.t, m[1]+" to be written", func() bool { return v.Exists(m[1]) })
+		v.MustRun("rm", m[1])
+	}},
+	{`name another server in its place, at ([^:]*)`, func(v *visit, m []string) {
 		other := lab.NewHost(v.t, "other", v.lan)
 		other.StartUpstream()
 		v.WriteFile(m[1], regexp.MustCompile(`192\.0\.2\.\d+`).ReplaceAllString(v.ReadFile(m[1]), other.V4().String()))
