@@ -9,6 +9,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/net/idna"
 
 	"dotlocal/internal/control"
 	"dotlocal/internal/lookup"
@@ -78,13 +79,19 @@ func parseQuestion(args []string) (q control.QueryArgs, err error) {
 	return q, nil
 }
 
-// hintAtHost returns nil unless a name that was not found has more than a host in it.
+// hintAtHost returns nil unless a name that was not found is not what a program
+// would have asked for.
 func hintAtHost(name string) error {
 	if _, err := netip.ParseAddr(name); err == nil {
 		return nil
 	}
 	if host, ok := hostIn(name); ok {
 		return fmt.Errorf("%q is more than a host's name; try %s", name, host)
+	}
+	// Only the link takes UTF-8 as it is (RFC 6762 section 16).
+	plainName := strings.ToLower(strings.TrimSuffix(name, "."))
+	if ascii, err := idna.Lookup.ToASCII(plainName); err == nil && ascii != plainName && !strings.HasSuffix(plainName, ".local") {
+		return fmt.Errorf("programs mostly ask for this name in its ASCII form; try %s", ascii)
 	}
 	return nil
 }

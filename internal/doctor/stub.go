@@ -11,6 +11,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/install"
 	"dotlocal/internal/config"
 	"dotlocal/internal/control"
 	"dotlocal/internal/portowner"
@@ -24,6 +25,9 @@ func (e *exam) checkStub(ctx context.Context, f *findings) {
 	if e.resolver.Misread {
 		f.add(Problem, "resolv_conf_misread", "glibc skips servers or search domains that "+resolvfile.System+" lists.",
 			"Save it as plain text with LF line ends and no byte-order mark, with each keyword in lower case at the start of its line.")
+	}
+	for _, fault := range install.Outdated() {
+		f.add(Warning, "install_outdated", fault, "Run: sudo dotlocal install")
 	}
 	if e.standalone() || e.Status == nil && !e.configKnown() {
 		return

@@ -226,6 +226,10 @@ var doctorCases = []doctorCase{
 		h.install()
 		h.SetResolvConf("nameserver 127.0.0.53", "nameserver 192.0.2.2")
 	}},
+	{name: "installed with the link of the first release", want: []string{"warning install_outdated"}, says: "OpenVPN", after: func(h *home) {
+		h.install()
+		h.MustRun("ln", "-sf", "../run/systemd/resolve/stub-resolv.conf", "/etc/resolv.conf")
+	}},
 	{name: "never started", noDaemon: true, want: []string{"problem daemon_down", "problem stub_bypassed"}, before: func(h *home) { h.SetResolvConf("nameserver 192.0.2.2") }},
 	{name: "a stub on another address bypassed", config: "[stub]\nlisten = [\"127.0.0.1\"]\n", want: []string{"problem stub_bypassed"},
 		before: func(h *home) { h.SetResolvConf("nameserver 192.0.2.2") }},

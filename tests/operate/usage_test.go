@@ -53,6 +53,7 @@ func TestFailuresSayWhatToTryNext(t *testing.T) {
 	for _, name := range []string{"printer.local:631", "pi@printer.local", "printer.local/", "printer.local "} {
 		check(t, h.Dotlocal("query", name), exitFailure, "try printer.local\n")
 	}
+	h.expect(exitFailure, "query büro.example", "try xn--bro-hoa.example")
 	// These may be parts of real names.
 	for _, name := range []string{"00:11@Kitchen._raop._tcp.local", "0/25.2.0.192.in-addr.arpa", "2001:db8::9"} {
 		if r := h.Dotlocal("query", name); r.Stderr != "" {
