@@ -87,7 +87,7 @@ func strictLines(text string) string {
 	for line := range strings.Lines(text) {
 		keyword := line[:max(0, strings.IndexAny(line, " \t"))]
 		if slices.Contains([]string{"nameserver", "domain", "search", "options"}, keyword) {
-			kept.WriteString(strings.ReplaceAll(line, "\r", "\x00"))
+			kept.WriteString(strings.ReplaceAll(line, "\r", "\x01"))
 		}
 	}
 	return kept.String()
