@@ -22,6 +22,8 @@ const (
 type TraceArgs struct {
 	QueryArgs
 	Module Module `json:"module,omitempty"`
+	// NoScope stands for a call to the module that cannot return a scope.
+	NoScope bool `json:"no_scope,omitempty"`
 }
 
 // Outcome is how a lookup, or a part of one, ended.

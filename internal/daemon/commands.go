@@ -66,7 +66,7 @@ func (c *commands) reload(context.Context, control.None) (control.ReloadReply, e
 }
 
 func (c *commands) trace(ctx context.Context, args control.TraceArgs) (control.TraceReply, error) {
-	return explain.Tracer{State: c.d.state.Load(), Plan: c.d.plan.Load(), Lookup: c.d.trace}.Trace(ctx, args)
+	return explain.Tracer{State: c.d.state.Load(), Plan: c.d.plan.Load(), Lookup: c.d.trace, Hosts: c.d.resolver}.Trace(ctx, args)
 }
 
 // onLink returns the name under which the link's cache holds name.

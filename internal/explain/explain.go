@@ -195,7 +195,7 @@ func (m *Machine) askFiles(s *Source, q Question) {
 }
 
 func (m *Machine) askModule(ctx context.Context, s *Source, q Question) error {
-	args := control.TraceArgs{QueryArgs: q.QueryArgs, Module: control.FullModule}
+	args := control.TraceArgs{QueryArgs: q.QueryArgs, Module: control.FullModule, NoScope: q.Type == wire.TypeAAAA}
 	if strings.HasSuffix(s.Name, "_minimal") {
 		args.Module = control.MinimalModule
 	}
@@ -247,7 +247,7 @@ func (m *Machine) askDNS(ctx context.Context, s *Source, q Question) error {
 			if trace, err = m.trace(ctx, control.TraceArgs{QueryArgs: control.QueryArgs{Name: name, Type: q.Type}}); err != nil {
 				return err
 			}
-			withoutScoped(&trace)
+			withoutScoped(&trace, "only at link-local IPv6 addresses, which DNS cannot carry")
 		}
 		s.Tries, s.answers = append(s.Tries, Try{name, trace.Outcome, trace.Steps}), trace.Answers
 		if slices.Index(precedence, trace.Outcome) > slices.Index(precedence, s.Outcome) {
@@ -271,14 +271,12 @@ func (m *Machine) trace(ctx context.Context, args control.TraceArgs) (control.Tr
 }
 
 // withoutScoped leaves out the link's fe80:: addresses, as the stub does.
-func withoutScoped(trace *control.TraceReply) {
+func withoutScoped(trace *control.TraceReply, whyNone string) {
 	had := len(trace.Answers)
-	trace.Answers = slices.DeleteFunc(trace.Answers, func(r control.Record) bool {
-		return r.Type == wire.TypeAAAA && strings.Contains(r.Data, "%")
-	})
+	trace.Answers = slices.DeleteFunc(trace.Answers, needsScope)
 	if len(trace.Answers) < had && !slices.ContainsFunc(trace.Answers, func(r control.Record) bool { return r.Type.IsAddress() }) {
 		trace.Outcome = control.NoData
-		trace.Steps[len(trace.Steps)-1].Detail = "only at link-local IPv6 addresses, which DNS cannot carry"
+		trace.Steps[len(trace.Steps)-1].Detail = whyNone
 	}
 }
 

@@ -23,6 +23,8 @@ type Tracer struct {
 	State  *system.State
 	Plan   *system.Plan
 	Lookup func(context.Context, control.QueryArgs) (control.QueryReply, []resolver.Step, error)
+	// Hosts answers as it does to the NSS modules.
+	Hosts lookup.HostResolver
 	// dry says that Lookup sends nothing, and takes every such step for a miss.
 	dry bool
 }
@@ -38,7 +40,7 @@ func DryTracer(state *system.State) Tracer {
 		answer, _, steps := r.Trace(ctx, args.Name, args.Type)
 		return control.QueryReply{Rcode: answer.Rcode.String(), Found: len(answer.Answers) > 0, Answers: control.NewRecords(answer.Answers)}, steps, nil
 	}
-	return Tracer{State: state, Plan: &plan, Lookup: run, dry: true}
+	return Tracer{State: state, Plan: &plan, Lookup: run, Hosts: r, dry: true}
 }
 
 type silentLink struct{}
@@ -81,7 +83,27 @@ func (t Tracer) Trace(ctx context.Context, args control.TraceArgs) (control.Trac
 		}
 		trace.Steps = append(trace.Steps, step)
 	}
+	if args.Module != "" {
+		t.asModule(ctx, args, &trace)
+	}
 	return trace, nil
+}
+
+// asModule leaves out the fe80:: addresses that a module would.
+func (t Tracer) asModule(ctx context.Context, args control.TraceArgs, trace *control.TraceReply) {
+	family, isHost := map[wire.Type]lookup.Family{0: lookup.AnyFamily, wire.TypeAAAA: lookup.IPv6}[args.Type]
+	if !isHost || !slices.ContainsFunc(trace.Answers, needsScope) {
+		return
+	}
+	host := t.Hosts.Host(ctx, lookup.HostRequest{Name: args.Name, Family: family, Minimal: args.Module == control.MinimalModule, NoScope: args.NoScope})
+	if !slices.ContainsFunc(host.Addrs, func(a lookup.HostAddr) bool { return lookup.NeedsScope(a.Addr) }) {
+		withoutScoped(trace, "its link-local IPv6 address would have no scope here, and would hide its IPv4 address")
+	}
+}
+
+func needsScope(r control.Record) bool {
+	addr, err := netip.ParseAddr(r.Data)
+	return err == nil && r.Type == wire.TypeAAAA && lookup.NeedsScope(addr)
 }
 
 func outcomeOf(rcode string, found bool) control.Outcome {

@@ -68,13 +68,20 @@ func TestExplainNamesTheBrokenStep(t *testing.T) {
 	h.expect(0, "explain printer.local", "nss-mdns")
 }
 
+func TestExplainSaysWhyAModuleWithholdsFe80(t *testing.T) {
+	t.Parallel()
+	h := runningHome(t)
+	h.printer.Set("both.local. A 192.0.2.6", "both.local. AAAA fe80::6")
+	h.expect(1, "explain both.local AAAA", "would hide its IPv4 address")
+}
+
 // TestExplainAgreesWithGlibc holds explain's model of glibc to the real one: the
 // same addresses, and the same questions upstream in the same order.
 func TestExplainAgreesWithGlibc(t *testing.T) {
 	t.Parallel()
 	names := []string{
 		"printer.local", "PRINTER.local.", "gone.local", "a.b.local", "printer", "nas", "nas.", "www.example.com", "www.sub", "no.where",
-		"pinned", "pinned.", "laptop", "laptop.local", "büro.local", "scoped.local",
+		"pinned", "pinned.", "laptop", "laptop.local", "büro.local", "scoped.local", "both.local", "stray.local",
 	}
 	for _, c := range []struct{ hosts, resolv, allow string }{
 		{hosts: hostsLine, resolv: "search example.com"},
@@ -92,7 +99,8 @@ func TestExplainAgreesWithGlibc(t *testing.T) {
 				h.WriteFile("/etc/mdns.allow", c.allow)
 			}
 			h.upstream.Set("www.example.com. A 198.51.100.7", "nas.example.com. A 198.51.100.8", "www.sub.example.com. A 198.51.100.9")
-			h.printer.Set("printer.local. A 192.0.2.3", "a.b.local. A 192.0.2.4", `b\195\188ro.local. A 192.0.2.5`, "scoped.local. AAAA fe80::5")
+			h.printer.Set("printer.local. A 192.0.2.3", "a.b.local. A 192.0.2.4", `b\195\188ro.local. A 192.0.2.5`, "scoped.local. AAAA fe80::5",
+				"both.local. A 192.0.2.6", "both.local. AAAA fe80::6", "stray.local. A 10.0.0.7", "stray.local. AAAA fe80::7")
 			h.start("")
 			// asked returns the names that reach upstream during a lookup.
 			asked := func(lookUp func()) (list []string) {
