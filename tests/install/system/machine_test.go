@@ -152,7 +152,7 @@ func (m *machine) want(script, text string) {
 // wantResolving checks ordinary names, and .local through each of services.
 func (m *machine) wantResolving(services ...string) {
 	m.t.Helper()
-	m.want("getent ahostsv4 www.example.com", "203.0.113.1")
+	m.want("getent ahostsv4 www.example.com", "203.0.113.1 ")
 	for _, service := range services {
 		m.want("getent -s hosts:"+service+" ahostsv4 printer.local", m.printer.V4().String())
 	}
