@@ -144,6 +144,8 @@ func TestFe80IsKeptWhenNothingElseIsOnTheLink(t *testing.T) {
 			laptop.expectGetent("hosts", "far.local", "2001:db8:9::5")
 			laptop.expectGetent("hosts", "alone.local", near)
 
+			laptop.MustRun("ip", "route", "add", "203.0.113.0/24", "dev", "eth0")
+			laptop.expectGetent("ahosts", "second.local", "203.0.113.5")
 			laptop.NICs[0].AddAddr(netip.MustParsePrefix("169.254.0.1/16"))
 			laptop.expectGetent("ahosts", "auto.local", "169.254.0.5")
 		})
