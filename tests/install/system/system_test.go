@@ -190,9 +190,9 @@ func (m *machine) serveDHCP(domain, address string) *lab.Process {
 		"--dhcp-option=option:domain-name,"+domain, "--local=/example/", "--host-record=www.example.com,203.0.113.1", "--host-record=new."+domain+","+address)
 }
 
-func TestReplacingResolvedAndGoingBack(t *testing.T) {
-	t.Parallel()
-	m := newMachine(t)
+// bootWithResolved leaves systemd-networkd and systemd-resolved following DHCP.
+func (m *machine) bootWithResolved() {
+	m.t.Helper()
 	m.serveDHCP("home.example", "203.0.113.7")
 	m.host.WriteFile(root+"/etc/systemd/network/eth0.network", networkdDHCP)
 	m.boot(systemd)
@@ -200,6 +200,12 @@ func TestReplacingResolvedAndGoingBack(t *testing.T) {
 	m.run("systemctl enable --now systemd-networkd systemd-resolved")
 	m.want("getent ahostsv4 new", "203.0.113.7")
 	m.rememberEtc()
+}
+
+func TestReplacingResolvedAndGoingBack(t *testing.T) {
+	t.Parallel()
+	m := newMachine(t)
+	m.bootWithResolved()
 
 	m.run("dpkg -i /srv/dotlocal.deb; systemctl is-active systemd-resolved")
 	m.wantResolving("mdns_minimal")

@@ -12,13 +12,7 @@ func TestTheLastReleaseUpgradesAndIsRemovedExactly(t *testing.T) {
 	t.Parallel()
 	m := newMachine(t)
 	m.host.Install(os.Getenv("DOTLOCAL_RELEASE_DEB"), root+"/srv/release.deb")
-	m.serveDHCP("home.example", "203.0.113.7")
-	m.host.WriteFile(root+"/etc/systemd/network/eth0.network", networkdDHCP)
-	m.boot(systemd)
-	m.apt("systemd-resolved")
-	m.run("systemctl enable --now systemd-networkd systemd-resolved")
-	m.want("getent ahostsv4 new", "203.0.113.7")
-	m.rememberEtc()
+	m.bootWithResolved()
 
 	m.run("dpkg -i /srv/release.deb; dotlocal install --replace-resolved; dpkg -i /srv/dotlocal.deb")
 	const links = "readlink /etc/resolv.conf /sbin/resolvconf"
