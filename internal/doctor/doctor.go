@@ -156,7 +156,9 @@ func (e *exam) checkDaemon(_ context.Context, f *findings) {
 		f.add(Note, "standalone", "No daemon runs, so the mdns module asks the link itself, with no cache.")
 	case errors.Is(e.DaemonErr, control.ErrNoDaemon):
 		fix := capital(start())
-		if !e.configKnown() || len(takenPorts(config.AddrPorts(e.State.Config.Stub.Listen))) > 0 {
+		if e.lostSocket() {
+			fix = capital(remakeSockets())
+		} else if !e.configKnown() || len(takenPorts(config.AddrPorts(e.State.Config.Stub.Listen))) > 0 {
 			fix = "Once its configuration is valid and its port free, " + start()
 		}
 		f.add(Problem, "daemon_down", "The daemon is not running.", fix, "  If it stops again, the reason is in "+logPlace()+".")
@@ -164,6 +166,16 @@ func (e *exam) checkDaemon(_ context.Context, f *findings) {
 		f.add(Problem, "daemon_stalled", fmt.Sprintf("The daemon does not answer on %s: %v.", control.SocketPath, e.DaemonErr),
 			capital(restart()), "  The cause may be in "+logPlace()+".")
 	}
+}
+
+// lostSocket reports whether the stub's port is ours, though no daemon can be reached.
+func (e *exam) lostSocket() bool {
+	for _, owner := range takenPorts(config.AddrPorts(e.State.Config.Stub.Listen)) {
+		if isOurs(owner) {
+			return true
+		}
+	}
+	return false
 }
 
 func (e *exam) checkRunningDaemon(f *findings) {

@@ -56,7 +56,7 @@ func (e *exam) checkNSS(ctx context.Context, f *findings) {
 		if conn, err := new(net.Dialer).DialContext(ctx, "unix", nss.SocketPath); err == nil {
 			_ = conn.Close()
 		} else {
-			f.add(Problem, "nss_socket", fmt.Sprintf("The modules cannot reach the daemon: %v.", err), capital(restart()))
+			f.add(Problem, "nss_socket", fmt.Sprintf("The modules cannot reach the daemon: %v.", err), capital(remakeSockets()))
 		}
 	}
 	if len(*f) == before {

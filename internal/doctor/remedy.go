@@ -52,12 +52,21 @@ func start() string {
 	return "start the daemon: sudo dotlocal serve"
 }
 
-// restart is like start. It makes the daemon's sockets anew too.
+// restart is like start.
 func restart() string {
 	if hasUnit() {
-		return "restart the daemon: sudo systemctl restart dotlocal.socket dotlocal"
+		return "restart the daemon: sudo systemctl restart dotlocal"
 	}
 	return "stop the daemon, and start it again: sudo dotlocal serve"
+}
+
+// remakeSockets is like restart, for a socket that has gone. systemd refuses to
+// restart a socket unit while its service runs.
+func remakeSockets() string {
+	if hasUnit() {
+		return "restart the daemon and its sockets: sudo systemctl stop dotlocal-stub.socket dotlocal.socket dotlocal && sudo systemctl start dotlocal"
+	}
+	return restart()
 }
 
 func logPlace() string {

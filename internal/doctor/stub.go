@@ -75,6 +75,11 @@ func takenPorts(listeners []netip.AddrPort) map[netip.AddrPort]portowner.Owner {
 	return owners
 }
 
+// isOurs reports whether a port is held by the daemon, or by its socket unit.
+func isOurs(owner portowner.Owner) bool {
+	return owner.Program == "dotlocal" || owner.Program == "systemd" && hasUnit() && installedInFull()
+}
+
 // checkPorts reports whether another program holds one of the addresses.
 func checkPorts(listeners []netip.AddrPort, f *findings) (taken bool) {
 	owners := takenPorts(listeners)
@@ -82,8 +87,8 @@ func checkPorts(listeners []netip.AddrPort, f *findings) (taken bool) {
 		owner := owners[addr]
 		fix := []string{"To free the port, " + owner.Advice() + "."}
 		switch {
-		case owner.Program == "dotlocal":
-			fix = []string{"That daemon has lost its control socket, so " + restart()}
+		case isOurs(owner):
+			fix = []string{"That daemon has lost its control socket, so " + remakeSockets()}
 		case owner.Program == portowner.Resolved && addr == resolvfile.Stub:
 			if hasUnit() {
 				fix = []string{"Replace it: sudo dotlocal install --replace-resolved"}

@@ -205,7 +205,6 @@ var doctorCases = []doctorCase{
 		h.mockDaemon(control.SocketPath, `{"data":`+string(must(json.Marshal(status)))+"}")
 	}},
 	{name: "a lost control socket", want: []string{"problem daemon_down", "problem port_taken"}, after: func(h *home) {
-		h.runs(h.daemon)
 		h.MustRun("rm", control.SocketPath)
 	}},
 	{name: "as the package leaves it", noDaemon: true, says: "Installed with --nss-only", before: func(h *home) {

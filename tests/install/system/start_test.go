@@ -32,19 +32,22 @@ func TestDoctorsRemediesUnderSystemd(t *testing.T) {
 	// follow runs the command that doctor gives for a finding, and sees the finding end.
 	follow := func(id, command string) {
 		t.Helper()
-		if report := m.try("dotlocal doctor --json").Stdout; !strings.Contains(report, `"`+id+`"`) || !strings.Contains(report, "sudo "+command+`"`) {
+		report := m.try("dotlocal doctor & dotlocal doctor --json >/run/report; wait; cat /run/report").Stdout
+		if !strings.Contains(report, `"`+id+`"`) || !strings.Contains(report, "sudo "+command+"\n") {
 			t.Fatalf("want %s, with the remedy %q:\n%s", id, command, report)
 		}
-		m.run(command)
+		m.run(strings.ReplaceAll(command, "sudo ", ""))
 		m.want("dotlocal doctor", "No problems found.")
 	}
-	const restart = "systemctl restart dotlocal.socket dotlocal"
+	const remake = "systemctl stop dotlocal-stub.socket dotlocal.socket dotlocal && sudo systemctl start dotlocal"
 	m.run("systemctl stop dotlocal.socket dotlocal")
 	follow("daemon_down", "systemctl start dotlocal")
 	m.run("rm /run/dotlocal/nss.sock")
-	follow("nss_socket", restart)
+	follow("nss_socket", remake)
 	m.run("dotlocal install; systemctl kill -s STOP dotlocal")
-	follow("daemon_stalled", restart)
+	follow("daemon_stalled", "systemctl restart dotlocal")
+	m.run("rm /run/dotlocal/control.sock")
+	follow("port_taken", remake)
 	m.run("dotlocal uninstall")
 	m.apt("systemd-resolved")
 	m.run("systemctl start systemd-resolved")
