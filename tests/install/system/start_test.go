@@ -1,9 +1,13 @@
 package system
 
 import (
+	"encoding/json"
 	"os"
+	"slices"
 	"strings"
 	"testing"
+
+	"dotlocal/internal/doctor"
 )
 
 func TestAnUpgradedMachineKeepsDNSThroughATypoAndAReboot(t *testing.T) {
@@ -32,9 +36,10 @@ func TestDoctorsRemediesUnderSystemd(t *testing.T) {
 	// follow runs the command that doctor gives for a finding, and sees the finding end.
 	follow := func(id, command string) {
 		t.Helper()
-		report := m.try("dotlocal doctor & dotlocal doctor --json >/run/report; wait; cat /run/report").Stdout
-		if !strings.Contains(report, `"`+id+`"`) || !strings.Contains(report, "sudo "+command+"\n") {
-			t.Fatalf("want %s, with the remedy %q:\n%s", id, command, report)
+		var report doctor.Report
+		err := json.Unmarshal([]byte(m.try("dotlocal doctor --json").Stdout), &report)
+		if !slices.ContainsFunc(report.Findings, func(f doctor.Finding) bool { return f.ID == id && strings.HasSuffix(f.Fix[0], "sudo "+command) }) {
+			t.Fatalf("want %s, with the remedy %q: %v, %v", id, command, report, err)
 		}
 		m.run(strings.ReplaceAll(command, "sudo ", ""))
 		m.want("dotlocal doctor", "No problems found.")
