@@ -279,16 +279,16 @@ func (c *cache) forgetFailures() {
 	}
 }
 
-// recordsFrom returns the server whose fresh answer to k has records, or nil.
-func (c *cache) recordsFrom(k *key) *server {
+// source returns the server of the fresh answer to k, or nil.
+func (c *cache) source(k *key) (s *server, denial bool) {
 	hash := c.hash(k)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	e := c.index[hash]
-	if e == nil || e.key != *k || e.denial || time.Duration(c.now().UnixNano())-e.stored >= e.life() {
-		return nil
+	if e == nil || e.key != *k || time.Duration(c.now().UnixNano())-e.stored >= e.life() {
+		return nil, false
 	}
-	return e.server
+	return e.server, e.denial
 }
 
 // holdsRecords reports whether the answer to k has records, fresh or not.

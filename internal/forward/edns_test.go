@@ -203,3 +203,15 @@ func TestReasonForAFailureIsLearntOnASlowLinkToo(t *testing.T) {
 		s.ask(g, www).is("SERVFAIL").because(wire.ErrorCode(dns.ExtendedErrorCodeDNSBogus), "").within(2 * rtt)
 	})
 }
+
+func TestOPTAmongSeveralAnswersCostsNone(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(wwwOld, wwwNew)
+		srv.onEDNS(func(x query) {
+			m := srv.lookUp(x)
+			m.Answer, m.Extra = append(m.Extra, m.Answer[0]), m.Answer[1:]
+			x.send(m)
+		})
+		s.ask(s.group(srv), www).is(oldIP + " " + newIP)
+	})
+}

@@ -63,7 +63,7 @@ type setback struct {
 
 func (f *Forwarder) newFlight(k *key, now instant) *flight {
 	g := k.group
-	fl := &flight{f: f, key: *k, started: now, insistent: g.pairs.isRetry(k, now)}
+	fl := &flight{f: f, key: *k, started: now}
 	fl.tries, fl.waiters, fl.exchanges = fl.oneTry[:0], fl.oneWaiter[:0], fl.twoExchanges[:]
 	if len(g.servers) > len(fl.exchanges) {
 		fl.exchanges = make([]exchange, len(g.servers))

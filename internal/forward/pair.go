@@ -28,7 +28,7 @@ const (
 
 // pairs remembers a group's latest address answers.
 type pairs struct {
-	recent [maxRecent]recentAnswer
+	recent [maxRecent]half
 	next   uint
 	// awaited is set while a flight waits to learn of its pair.
 	awaited bool
@@ -37,11 +37,14 @@ type pairs struct {
 	cutShortAt instant
 }
 
-type recentAnswer struct {
+// half is the answer for one family.
+type half struct {
 	name   wire.Name
-	qtype  wire.Type
 	server *server
+	// at is zero for one from the cache.
 	at     instant
+	qtype  wire.Type
+	denial bool
 	// failures are the server's, before it answered.
 	failures uint8
 }
@@ -52,81 +55,84 @@ func (p *pairs) isRetry(k *key, now instant) bool {
 	return now < p.cutShortAt+retryWithin && *k == p.cutShort
 }
 
-// notePair records that the flight has addresses.
+// notePair records the flight's answer for the sake of the other half.
 func (fl *flight) notePair(o *outcome, now instant) {
 	p := &fl.key.group.pairs
 	if !fl.key.qtype.IsAddress() {
 		return
 	}
-	if !o.denial {
-		p.recent[p.next%maxRecent] = recentAnswer{fl.key.name, fl.key.qtype, o.server, now, fl.exchange(o.server).failures}
-		p.next++
-	}
+	p.recent[p.next%maxRecent] = half{fl.key.name, o.server, now, fl.key.qtype, o.denial, fl.exchange(o.server).failures}
+	p.next++
 	if p.awaited {
 		p.awaited = false
 		fl.f.wakeBy(now, now)
 	}
 }
 
-// addressesFrom returns the server that has just given the name's addresses of
-// type t, or whose answer is cached, or nil; and how often it had failed first.
-func (fl *flight) addressesFrom(t wire.Type) (s *server, failures uint8) {
+// half returns the name's answer of type t, if that has just come or is cached.
+// Otherwise it has no server.
+func (fl *flight) half(t wire.Type) (h half) {
 	p, k := &fl.key.group.pairs, fl.key
 	p.awaited = true
 	for i := range uint(maxRecent) {
-		r := &p.recent[(p.next-1-i)%maxRecent]
-		if r.qtype == t && r.name == k.name && r.at+r.server.overdueAfter()+retryWithin >= fl.started {
-			return r.server, r.failures
+		if h := &p.recent[(p.next-1-i)%maxRecent]; h.qtype == t && h.name == k.name && h.at+retryWithin >= fl.started {
+			return *h
 		}
 	}
 	k.qtype = t
-	return fl.f.cache.recordsFrom(&k), 0
+	h.server, h.denial = fl.f.cache.source(&k)
+	return h
 }
 
-// pairedAt reports whether s has given addresses of the other family.
+// pairedAt reports whether s has answered the other half. A denial of AAAA does
+// not count: A is worth pursuing whatever glibc does.
 func (fl *flight) pairedAt(s *server) bool {
 	t := fl.key.qtype
 	if !t.IsAddress() || fl.insistent {
 		return false
 	}
+	h := fl.half(t.OtherFamily())
 	// If both halves failed alike, glibc made another attempt at both.
-	from, failures := fl.addressesFrom(t.OtherFamily())
-	return from == s && (failures == 0 || failures < fl.exchange(s).failures)
+	return h.server == s && (!h.denial || t == wire.TypeAAAA) && (h.failures == 0 || h.failures < fl.exchange(s).failures)
 }
 
 // knownByBackup reports whether the denial o is of one type only, by a server
 // whose addresses for the name have already stood in.
 func (fl *flight) knownByBackup(o *outcome) bool {
-	ipv4From, _ := fl.addressesFrom(wire.TypeA)
-	ipv6From, _ := fl.addressesFrom(wire.TypeAAAA)
-	return ipv4From == o.server || ipv6From == o.server
+	ipv4, ipv6 := fl.half(wire.TypeA), fl.half(wire.TypeAAAA)
+	return ipv4.server == o.server && !ipv4.denial || ipv6.server == o.server && !ipv6.denial
 }
 
-// followPair deals with a failure of the lead. If that has answered the other
-// half of the pair, the failure stands. If it still may, the flight waits.
+// followPair deals with a server's failure. If that server has answered the other
+// half, the failure stands. If it is about to, the flight waits until it has.
 func (fl *flight) followPair(now instant) (until instant, settled bool) {
-	s := fl.lead
-	if s == nil || !fl.key.qtype.IsAddress() || fl.insistent || len(fl.waiters) == 0 {
+	if fl.setback == nil || !fl.key.qtype.IsAddress() || fl.insistent || len(fl.waiters) == 0 {
 		return never, false
-	}
-	x := fl.exchange(s)
-	if !x.done || x.failures == 0 || x.outcome != nil {
-		return never, false
-	}
-	if fl.pairedAt(s) {
-		if x.failures == 1 && !x.final && s.group.timing.Attempts > 1 {
-			fl.ask(s, now) // the other half may be from the cache, and might have failed too
-			return never, false
-		}
-		p := &fl.key.group.pairs
-		p.cutShort, p.cutShortAt = fl.key, now
-		fl.settle(&fl.failure().Answer)
-		return never, true
 	}
 	k := fl.key
 	k.qtype = k.qtype.OtherFamily()
-	if other := fl.f.open[k]; other != nil && other.lead == s && now < other.leadEnds() && other.exchange(s).failures < x.failures {
-		return min(other.leadEnds(), now+minOverdue), false
+	other := fl.f.open[k]
+	for _, s := range fl.servers() {
+		x := fl.exchange(s)
+		switch {
+		case x.failures == 0 || x.outcome != nil || !x.failedPlain && !x.done:
+		case !fl.pairedAt(s):
+			if x.done && other != nil && other.exchange(s).pending() && other.exchange(s).failures < x.failures && s.health != dead {
+				if until = other.exchange(s).giveUpAt; now < until {
+					return min(until, now+retryWithin), false
+				}
+			}
+		case fl.half(k.qtype).at == 0 && x.failures == 1 && !x.final && s.group.timing.Attempts > 1:
+			if x.done {
+				fl.ask(s, now) // the cached half might have failed too
+			}
+			return never, false
+		default:
+			p := &fl.key.group.pairs
+			p.cutShort, p.cutShortAt = fl.key, now
+			fl.abort(&fl.failure().Answer)
+			return never, true
+		}
 	}
 	return never, false
 }
@@ -137,7 +143,7 @@ func (fl *flight) pairWindowEnds(s *server) instant {
 	if fl.ignoredBy(s) || !fl.pairedAt(s) {
 		return 0
 	}
-	return fl.started + 2*s.window
+	return fl.started + s.rtt() + 2*s.window
 }
 
 // ignoredBy reports whether s has never answered a question of this type, and
@@ -155,14 +161,16 @@ func (fl *flight) pairBudget(budget time.Duration) time.Duration {
 		case x.resends == 0 || x.done || !fl.pairedAt(s):
 		case fl.ignoredBy(s):
 			return min(budget, max(lastChance, s.overdueAfter()))
+		case fl.key.qtype == wire.TypeA:
+			return max(budget, s.rtt()+2*s.window)
 		default:
-			return max(2*s.window, min(budget, 3*s.window))
+			return max(min(budget, s.rtt()+3*s.window), s.rtt()+2*s.window)
 		}
 	}
 	return budget
 }
 
-// noteUnanswered notes the servers that gave A records and never a word on AAAA.
+// noteUnanswered notes the servers that answered for A and never said a word on AAAA.
 func (fl *flight) noteUnanswered() {
 	for _, s := range fl.servers() {
 		if fl.key.qtype == wire.TypeAAAA && s.ipv6Support == untested && fl.exchange(s).pending() && fl.pairedAt(s) {

@@ -106,8 +106,9 @@ func (t *try) onReply(m *wire.Message, damage wire.Damage, msg []byte, now insta
 		t.onTruncated(m, now)
 	case damage == wire.AnswersCut && t.stream == nil:
 		t.onCut(m, now) // it stays open, for a sound reply may follow
-	case !t.plain && (damage == wire.AnswersCut || damage != wire.Intact && empty):
+	case damage != wire.Intact && !t.plain:
 		t.close()
+		fl.noteSetback(t.salvage(m))
 		t.recheck(ednsBroken, now)
 	case damage == wire.AnswersCut:
 		fl.giveUpOn(s, t.salvage(m))
@@ -166,7 +167,7 @@ func (t *try) onCut(m *wire.Message, now instant) {
 	}
 }
 
-// salvage returns the records of a cut reply, as musl would take them.
+// salvage returns the records of a damaged reply, as musl would take them.
 func (t *try) salvage(m *wire.Message) *setback {
 	if a, _, denial := digest(m, &t.flight.key, t.server); !denial {
 		capTTLs(a.Answers, 0)

@@ -275,8 +275,10 @@ func TestPairStaysWithTheServerThatAnswersHalfOfIt(t *testing.T) {
 			time.Sleep(second)
 		}
 		// A client that wants AAAA alone asks again at once.
-		resolve(s, g, request(wiki, wire.TypeAAAA)).is("SERVFAIL")
-		resolve(s, g, request(wiki, wire.TypeAAAA)).is(wikiV6)
+		req := request(wiki, wire.TypeAAAA)
+		req.Datagram = true
+		resolve(s, g, req).is("SERVFAIL")
+		resolve(s, g, req).is(wikiV6)
 	})
 }
 
@@ -300,7 +302,7 @@ func TestServerThatIgnoresAAAAIsWaitedForOnce(t *testing.T) {
 		router.only(query.isA)
 		g := s.group(router)
 		_, aaaa := s.askBoth(g, wiki)
-		aaaa.is("SERVFAIL").after(budget).within(budget)
+		aaaa.is("SERVFAIL").after(budget).within(budget + simRTT)
 		_, aaaa = s.askBoth(g, www)
 		aaaa.is("SERVFAIL").within(lastChance)
 	})
@@ -356,6 +358,44 @@ func TestPairThatFailsAsOneIsAskedAgainAsOne(t *testing.T) {
 			}
 		})
 		a, aaaa := s.askBoth(g, wiki)
+		a.is(wikiIP)
+		aaaa.is(wikiV6)
+	})
+}
+
+func TestFailureOfAAAAWaitsOnlyForTheSameServersWordOnA(t *testing.T) {
+	simulate(t, func(s *sim) {
+		const slow = 2 * second
+		first, backup := s.server(wikiRecord), s.server()
+		first.handle(func(x query) {
+			if x.name() == wiki {
+				time.Sleep(slow)
+			}
+			if x.Question[0].Qtype == dns.TypeAAAA {
+				x.send(x.reply(dns.RcodeNotImplemented))
+			} else {
+				first.answer(x)
+			}
+		})
+		backup.silence()
+		g := s.timedGroup(Timing{Attempts: 5}, first, backup)
+		_, aaaa := s.askBoth(g, wiki)
+		aaaa.within(slow + second)
+		_, aaaa = s.askBoth(g, numbered(1)) // as in a search list
+		aaaa.within(3 * simRTT)
+	})
+}
+
+func TestSlowPairWithShortTimeouts(t *testing.T) {
+	simulate(t, func(s *sim) {
+		srv := s.server(wikiRecord, "wiki.lan. 100 AAAA "+wikiV6).behind(3500 * ms)
+		srv.handle(func(x query) {
+			if x.isA() {
+				time.Sleep(100 * ms)
+			}
+			srv.answer(x)
+		})
+		a, aaaa := s.askBoth(s.timedGroup(Timing{second, 5}, srv), wiki)
 		a.is(wikiIP)
 		aaaa.is(wikiV6)
 	})

@@ -110,6 +110,8 @@ func (g *Group) enter(k *key, w *waiter) hit {
 		return h
 	case fl == nil && f.makeRoom(now):
 		fl = f.newFlight(k, now)
+		// Over TCP it is rather glibc repeating the pair after TC.
+		fl.insistent = w.datagram && g.pairs.isRetry(k, now)
 	case fl == nil || len(fl.waiters) >= maxWaiters:
 		f.drops.Overload++
 		w.give(&errBusy)

@@ -26,14 +26,19 @@ const (
 // A Tally counts the lookups of draws.
 type Tally struct {
 	// Compared lookups succeeded directly. In StoodIn of them the stub gave a
-	// backup's addresses, where that is allowed. Reruns are draws that had to
-	// be run again.
-	Lookups, Compared, StoodIn, Reruns int
+	// backup's addresses, where that is allowed, and in Completed the first
+	// server's of a family that glibc had given up on. Reruns are draws that had
+	// to be run again.
+	Lookups, Compared, StoodIn, Completed, Reruns int
 }
 
 // Add adds other to t.
 func (t *Tally) Add(other Tally) {
-	*t = Tally{t.Lookups + other.Lookups, t.Compared + other.Compared, t.StoodIn + other.StoodIn, t.Reruns + other.Reruns}
+	t.Lookups += other.Lookups
+	t.Compared += other.Compared
+	t.StoodIn += other.StoodIn
+	t.Completed += other.Completed
+	t.Reruns += other.Reruns
 }
 
 // Check makes each of the draw's lookups directly and through the stub. Whenever
@@ -85,7 +90,7 @@ func (d Draw) setUp(t lab.T) *network {
 	n.laptop.WriteFile("/etc/dotlocal/resolv.conf", n.direct.ReadFile("/etc/resolv.conf"))
 	n.laptop.SetResolvConf("nameserver 127.0.0.53")
 	n.laptop.StartDaemon("[mdns]\nenabled = false\n")
-	n.laptop.SetResolvConf(n.laptop.ReadFile("/run/systemd/resolve/stub-resolv.conf"))
+	n.laptop.WriteFile("/etc/resolv.conf", n.laptop.ReadFile("/run/systemd/resolve/stub-resolv.conf"))
 	n.started = time.Now()
 	return n
 }
@@ -105,13 +110,16 @@ func (d Draw) run(t lab.T) (tally Tally, breach string) {
 			continue
 		}
 		tally.Compared++
-		switch same := slices.Equal(direct.Addrs, stub.Addrs); {
-		case !same && !n.backupStoodIn(l, direct, stub):
-			breach = fmt.Sprintf("%v: directly %v in %v, through the stub %v %s in %v", l, brief(direct.Addrs), direct.Elapsed, brief(stub.Addrs), stub.Error, stub.Elapsed)
-		case stub.Elapsed > n.allowance(direct):
-			breach = fmt.Sprintf("%v: directly in %v, through the stub in %v", l, direct.Elapsed, stub.Elapsed)
-		case !same:
+		switch max(n.compare(l, dns.TypeA, direct, stub), n.compare(l, dns.TypeAAAA, direct, stub)) {
+		case completed:
+			tally.Completed++
+		case stoodIn:
 			tally.StoodIn++
+		case wrong:
+			breach = fmt.Sprintf("%v: directly %v in %v, through the stub %v %s in %v", l, brief(direct.Addrs), direct.Elapsed, brief(stub.Addrs), stub.Error, stub.Elapsed)
+		}
+		if stub.Elapsed > n.allowance(direct) {
+			breach = fmt.Sprintf("%v: directly in %v, through the stub in %v", l, direct.Elapsed, stub.Elapsed)
 		}
 		if breach != "" {
 			return tally, breach + "\n" + n.history()
@@ -146,32 +154,43 @@ func (n *network) allowance(direct lab.Found) time.Duration {
 	return direct.Elapsed + slack + 2*n.longestTrip()
 }
 
-// backupStoodIn reports whether each family's addresses are those found directly,
-// or those of a backup for servers that were never heard or overdue.
-func (n *network) backupStoodIn(l Lookup, direct, stub lab.Found) bool {
-	name := l.Name
-	if kindOf(name) == Searched {
-		name += ".b.example"
+// A difference is between the addresses of one family, found both ways.
+type difference int
+
+const (
+	same difference = iota
+	completed
+	stoodIn
+	wrong
+)
+
+func (n *network) compare(l Lookup, qtype uint16, direct, stub lab.Found) difference {
+	ofFamily := func(addrs []string) []string {
+		return slices.DeleteFunc(slices.Clone(addrs), func(a string) bool { return strings.Contains(a, ":") == (qtype == dns.TypeA) })
 	}
-	for _, qtype := range []uint16{dns.TypeA, dns.TypeAAAA} {
-		ofFamily := func(addrs []string) []string {
-			return slices.DeleteFunc(slices.Clone(addrs), func(a string) bool { return strings.Contains(a, ":") == (qtype == dns.TypeA) })
+	got, want, query := ofFamily(stub.Addrs), ofFamily(direct.Addrs), lab.Question(l.Name, qtype)
+	if kindOf(l.Name) == Searched {
+		query = lab.Question(l.Name+".b.example", qtype)
+	}
+	isOf := func(s *server) bool {
+		records := answer(query, s.rank, int(s.lookup.Load())).Answer
+		return len(got) > 0 && slices.Equal(got, lab.Data(slices.DeleteFunc(records, func(r dns.RR) bool { return r.Header().Rrtype != qtype })))
+	}
+	switch {
+	case slices.Equal(got, want):
+		return same
+	case len(want) == 0 && isOf(n.servers[0]):
+		return completed
+	}
+	for rank, first := range n.servers[:len(n.servers)-1] {
+		if !first.couldBePassedOver(n.laptop.V4(), query.Question[0], n.asked[l.Name]) {
+			break
 		}
-		got, query := ofFamily(stub.Addrs), lab.Question(name, qtype)
-		allowed := slices.Equal(got, ofFamily(direct.Addrs))
-		for rank := 1; rank < len(n.servers) && !allowed && len(got) > 0; rank++ {
-			// Under rotate any server may be the first.
-			if !slices.Contains(n.Options, "rotate") && !n.servers[rank-1].couldBePassedOver(n.laptop.V4(), query.Question[0], n.asked[l.Name]) {
-				break
-			}
-			backups := answer(query, rank, int(n.servers[rank].lookup.Load())).Answer
-			allowed = slices.Equal(got, lab.Data(slices.DeleteFunc(backups, func(r dns.RR) bool { return r.Header().Rrtype != qtype })))
-		}
-		if !allowed {
-			return false
+		if isOf(n.servers[rank+1]) {
+			return stoodIn
 		}
 	}
-	return true
+	return wrong
 }
 
 func brief(addrs []string) string {

@@ -107,7 +107,7 @@ func TestNetworksThatUsersHave(t *testing.T) {
 	for i := range draws {
 		draws[i].Client = lab.Glibc
 	}
-	if tally := CheckAll(t, draws, len(draws)); tally.Compared != tally.Lookups || tally.StoodIn != 0 {
+	if tally := CheckAll(t, draws, len(draws)); tally.Compared != tally.Lookups || tally.StoodIn+tally.Completed != 0 {
 		t.Errorf("%+v", tally)
 	}
 }
