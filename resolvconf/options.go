@@ -96,8 +96,8 @@ func leadingNumber(value string) (n int, ok bool) {
 
 // stubOptions returns the options for a resolv.conf that names only the stub.
 // libc's patience grows with the number of servers, so it is given as much for
-// the one as it would have had for all. The words go last: there they override
-// for glibc and Go, and not for musl, whose timeout covers all servers anyway.
+// the one as it would have had for all. The words go last, where they
+// override the admin's own.
 func (s *Snapshot) stubOptions() []string {
 	servers := min(len(s.Servers), maxLibcServers)
 	if servers < 2 {
@@ -109,9 +109,13 @@ func (s *Snapshot) stubOptions() []string {
 		round += max(timeout<<rank/servers, 1)
 	}
 	patience := round * cmp.Or(s.Querying.Attempts, defaultAttempts)
-	attempts := min((patience+timeout-1)/timeout, maxAttempts)
-	options := append(slices.Clone(s.options), fmt.Sprintf("attempts:%d", attempts))
-	if longer := min((patience+attempts-1)/attempts, maxTimeout); longer > timeout {
+	// The nearest timeout with which whole attempts come to exactly that.
+	longer := timeout
+	for longer < maxTimeout && (patience%longer != 0 || patience/longer > maxAttempts) {
+		longer++
+	}
+	options := append(slices.Clone(s.options), fmt.Sprintf("attempts:%d", min((patience+longer-1)/longer, maxAttempts)))
+	if longer > timeout {
 		options = append(options, fmt.Sprintf("timeout:%d", longer))
 	}
 	return options

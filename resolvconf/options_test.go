@@ -17,7 +17,7 @@ func TestOptionsAreReadAsGlibcReadsThem(t *testing.T) {
 		one + "options use-vc -use-vc":                      "{0s 0 false false} [use-vc -use-vc]",
 		// With the stub as its one server, libc is to wait as long as for all.
 		one + two:         "{0s 0 false false} [attempts:4]",
-		one + two + three: "{0s 0 false false} [attempts:5 timeout:6]",
+		one + two + three: "{0s 0 false false} [attempts:4 timeout:7]",
 		one + two + "options timeout:1 attempts:1": "{1s 1 false false} [timeout:1 attempts:1 attempts:2]",
 	} {
 		root := t.TempDir()

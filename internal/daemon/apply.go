@@ -149,7 +149,7 @@ func (d *daemon) snapshot(state *system.State, plan *system.Plan) *resolver.Snap
 		}
 	}
 	c := state.Config.Upstream
-	groups, _ := d.forwarder.Configure(forward.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: state.Authorities}, upstreams)
+	groups := d.forwarder.Configure(forward.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: state.Authorities}, upstreams...)
 	s := &resolver.Snapshot{
 		Policy: &plan.Policy, Hosts: state.Hosts, OwnAddrs: plan.OwnAddrs, LLMNR: d.llmnr,
 		Default: groups[0], Domains: map[*policy.Domain]lookup.Resolver{},

@@ -11,7 +11,6 @@ import (
 	"sync"
 	"time"
 
-	"dotlocal/internal/cafile"
 	"dotlocal/internal/forward"
 	"dotlocal/internal/lookup"
 	"dotlocal/internal/nsswitch"
@@ -52,7 +51,7 @@ func (e *exam) checkUpstream(ctx context.Context, f *findings) {
 	plan := e.State.Plan()
 	forwarder := forward.New(slog.New(slog.DiscardHandler))
 	defer forwarder.Close()
-	servers := probeServers(ctx, forwarder, e.State.Authorities, &plan)
+	servers := probeServers(ctx, forwarder, e.State, &plan)
 	if len(e.State.Config.Stub.Listen) > 0 && !e.standalone() {
 		e.judgeServers(servers, f)
 	}
@@ -61,14 +60,14 @@ func (e *exam) checkUpstream(ctx context.Context, f *findings) {
 	}
 }
 
-func probeServers(ctx context.Context, forwarder *forward.Forwarder, authorities cafile.Authorities, plan *system.Plan) []*server {
+func probeServers(ctx context.Context, forwarder *forward.Forwarder, state *system.State, plan *system.Plan) []*server {
 	var servers []*server
 	var specs []forward.Upstreams
 	add := func(domain wire.Name, u *system.Upstreams) {
 		for _, s := range u.Servers {
 			if len(servers) < maxProbedServers && !slices.ContainsFunc(servers, func(known *server) bool { return known.Server == s }) {
 				servers = append(servers, &server{Server: s, domain: domain, origin: u.Origin})
-				specs = append(specs, forward.Upstreams{Servers: []lookup.Server{s}})
+				specs = append(specs, forward.Upstreams{Servers: []lookup.Server{s}, TCP: state.Querying(u).UseVC})
 			}
 		}
 	}
@@ -78,10 +77,7 @@ func probeServers(ctx context.Context, forwarder *forward.Forwarder, authorities
 			add(plan.Policy.Domains[i].Name, u)
 		}
 	}
-	groups, err := forwarder.Configure(forward.Options{Authorities: authorities}, specs)
-	if err != nil {
-		return nil // the check of the configuration has read the same file
-	}
+	groups := forwarder.Configure(forward.Options{Authorities: state.Authorities}, specs...)
 	var asking sync.WaitGroup
 	for i, s := range servers {
 		s.group = groups[i]

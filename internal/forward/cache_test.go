@@ -138,7 +138,7 @@ func TestLeaseEndsWithItsAnswer(t *testing.T) {
 		"flush":         func(s *sim, _ *Group) { equal(s, "flushed", s.f.Flush(), 1) },
 		"flush of name": func(s *sim, _ *Group) { equal(s, "flushed", s.f.FlushName(wire.MustName("WWW.example")), 1) },
 		"new upstreams": func(s *sim, _ *Group) { s.group(s.server()) },
-		"no cache":      func(s *sim, g *Group) { configure(s, s.f, Options{}, g.spec) },
+		"no cache":      func(s *sim, g *Group) { s.f.Configure(Options{}, g.spec) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(s *sim) {
@@ -196,7 +196,7 @@ func TestStaleAnswersDoNotOverrule(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(s *sim) {
 				srv := s.server(wwwOld)
-				g := configure(s, s.f, c.opts, specs(srv))[0]
+				g := s.f.Configure(c.opts, specs(srv))[0]
 				s.ask(g, www)
 				s.suspend(time.Hour)
 				srv.handle(func(x query) { x.send(c.reply(x)) })
@@ -211,7 +211,7 @@ func TestStaleAnswersDoNotOverrule(t *testing.T) {
 func TestFloodOfNamesIsBoundedAndSparesThoseInUse(t *testing.T) {
 	simulate(t, func(s *sim) {
 		const limit = 32 << 10
-		g := configure(s, s.f, Options{CacheBytes: limit}, specs(s.server(wwwOld)))[0]
+		g := s.f.Configure(Options{CacheBytes: limit}, specs(s.server(wwwOld)))[0]
 		s.ask(g, www)
 		s.ask(g, www)
 		for i := range 1000 {
@@ -244,7 +244,7 @@ func TestIdenticalQuestionsShareOneQuery(t *testing.T) {
 func TestUnchangedGroupKeepsItsCacheAndLookups(t *testing.T) {
 	simulate(t, func(s *sim) {
 		a, b, c := s.server(wwwOld), s.server(wwwOld), s.server(wwwNew)
-		before := configure(s, s.f, defaults, specs(a), specs(b))
+		before := s.f.Configure(defaults, specs(a), specs(b))
 		s.ask(before[0], www)
 		s.ask(before[1], www)
 		var after []*Group
@@ -254,7 +254,7 @@ func TestUnchangedGroupKeepsItsCacheAndLookups(t *testing.T) {
 				return
 			}
 			time.Sleep(simRTT / 2)
-			after = configure(s, s.f, defaults, specs(c), specs(a), specs(a))
+			after = s.f.Configure(defaults, specs(c), specs(a), specs(a))
 		})
 		equal(s, "same handles", after[1] == before[0] && after[2] == before[0], true)
 		equal(s, "entries", s.f.Status().Cache.Entries, 2)
@@ -320,7 +320,7 @@ func TestStaleAnswerComesBeforeTheClientGivesUpOnAStuckName(t *testing.T) {
 		s.ask(g, www)
 		s.suspend(time.Hour)
 		srv.only(func(x query) bool { return x.name() != www })
-		s.ask(g, www).is(oldIP).after(budget - briefChance).within(budget - briefChance)
+		s.ask(g, www).is(oldIP).after(2*timeout - afterLibc).within(2*timeout - afterLibc)
 		time.Sleep(time.Second)
 		s.ask(g, www).is(oldIP).within(0)
 	})

@@ -22,7 +22,7 @@ type Options struct {
 // Configure replaces all groups and returns one for each of upstreams, in order.
 // A group that was there before keeps its cache, health and connections. The
 // answers of the others are flushed, though their lookups still finish.
-func (f *Forwarder) Configure(opts Options, upstreams []Upstreams) ([]*Group, error) {
+func (f *Forwarder) Configure(opts Options, upstreams ...Upstreams) []*Group {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	old := f.groups
@@ -47,5 +47,5 @@ func (f *Forwarder) Configure(opts Options, upstreams []Upstreams) ([]*Group, er
 		}
 	}
 	f.cache.configure(opts.CacheBytes, opts.ServeStale)
-	return handles, nil
+	return handles
 }

@@ -13,15 +13,18 @@ const (
 	// plainFor is how long a server that mishandles EDNS is spared it. RFC 6891
 	// section 6.2.2 allows "a brief time".
 	plainFor = 10 * time.Minute
+	// brieflyPlainFor follows one lapse, which may be loss. It spares the rest of
+	// a search list the same wait.
+	brieflyPlainFor = 10 * time.Second
 	// proofFor is how long good behaviour vouches for a server's denials. A
 	// portal can take the place of a sound resolver at any moment.
 	proofFor = time.Minute
 	// slowLink is the round trip from which asking twice costs too much, so
 	// that the first query is plain.
 	slowLink = 250 * time.Millisecond
-	// maxRechecks is how many denials in a row are asked twice. After that the
+	// maxRechecks is how many questions in a row are asked twice. After that the
 	// first query is plain, until a name exists.
-	maxRechecks = 8
+	maxRechecks = 4
 )
 
 // ednsSupport is what a server has shown of its EDNS.
@@ -101,7 +104,6 @@ func (e *ednsSupport) learn(t *try, o *outcome, before *exchange, now instant) {
 	case ednsDenied:
 		if before.confirms(o) {
 			e.confirmedAt[denialKind(o.answer.Rcode)] = now
-			e.rechecks++
 		} else {
 			e.spare(now)
 		}
@@ -112,8 +114,8 @@ func (e *ednsSupport) learn(t *try, o *outcome, before *exchange, now instant) {
 			e.spare(now)
 		}
 	case ednsUnanswered, ednsFailed:
-		// Once may be loss, unless the reply was large.
 		e.lapses++
+		e.sparedUntil = max(e.sparedUntil, now+brieflyPlainFor)
 		if e.lapses > 1 || e.answeredAt == 0 || t.overTCP() {
 			e.spare(now)
 		}

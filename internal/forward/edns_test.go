@@ -168,6 +168,7 @@ func TestOneLostQueryDoesNotEndEDNS(t *testing.T) {
 		g := s.group(srv)
 		s.ask(g, wiki)
 		s.ask(g, www).is(oldIP)
+		time.Sleep(brieflyPlainFor)
 		equal(s, "EDNS", s.f.Status().Groups[0].Servers[0].EDNS, true)
 	})
 }

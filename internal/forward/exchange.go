@@ -142,6 +142,7 @@ func (t *try) recheck(result ednsResult, now instant) {
 	if !fl.hasTry(s, func(o *try) bool { return o.plain }) {
 		retry := t.again()
 		retry.plain = true
+		s.edns.rechecks++
 		x.giveUpAt = max(x.giveUpAt, now+s.window)
 		retry.send(now)
 	}

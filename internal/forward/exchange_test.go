@@ -71,7 +71,7 @@ func TestADComesOnlyFromATrustedGroup(t *testing.T) {
 			m.AuthenticatedData = true
 			x.send(m)
 		})
-		groups := configure(s, s.f, defaults, specs(srv), Upstreams{Servers: specs(srv).Servers, TrustAD: true})
+		groups := s.f.Configure(defaults, specs(srv), Upstreams{Servers: specs(srv).Servers, TrustAD: true})
 		for range 2 {
 			equal(s, "untrusted", s.ask(groups[0], www).Authentic, false)
 			equal(s, "trusted", s.ask(groups[1], www).Authentic, true)
@@ -197,7 +197,7 @@ func TestTCPServersAreNeverAskedOverUDP(t *testing.T) {
 		byScheme, byOption := s.server(wwwOld), s.server(wwwOld)
 		byScheme.spec.TCP = true
 		byOption.delay(www, 20*time.Second) // glibc has no timeout over TCP
-		groups := configure(s, s.f, defaults, specs(byScheme), Upstreams{Servers: specs(byOption).Servers, TCP: true})
+		groups := s.f.Configure(defaults, specs(byScheme), Upstreams{Servers: specs(byOption).Servers, TCP: true})
 		for i, srv := range []*simServer{byScheme, byOption} {
 			s.ask(groups[i], www).is(oldIP)
 			equal(s, "a datagram", slices.ContainsFunc(srv.queries(""), func(x query) bool { return !x.tcp }), false)
@@ -280,7 +280,7 @@ func FuzzReply(f *testing.F) {
 		defer fw.Close()
 		start := time.Now()
 		fw.udp, fw.cache.now = udp, func() time.Time { return start }
-		g := configure(t, fw, defaults, loopback(1))[0]
+		g := fw.Configure(defaults, loopback(1))[0]
 		req := request(www, wire.TypeA)
 		k, w, panics := g.key(&req), newWaiter().(*waiter), guard.Panics()
 		g.enter(&k, w)

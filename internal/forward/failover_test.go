@@ -121,8 +121,8 @@ func TestAllServersDead(t *testing.T) {
 		a, b, outside := s.server(), s.server(wwwOld), s.server(wwwNew)
 		a.silence()
 		b.silence()
-		g := configure(s, s.f, defaults, specs(a, b), specs(outside))[0]
-		s.ask(g, www).is("SERVFAIL").after(2*budget).within(2*budget).unreachable(true).because(wire.ErrorNoReachableAuthority, "192.0.2.1: no reply")
+		g := s.f.Configure(defaults, specs(a, b), specs(outside))[0]
+		s.ask(g, www).is("SERVFAIL").after(4*timeout).within(4*timeout+afterLibc).unreachable(true).because(wire.ErrorNoReachableAuthority, "192.0.2.1: no reply")
 		time.Sleep(time.Second)
 		for i := range 30 {
 			s.ask(g, numbered(i)).within(lastChance).unreachable(true)
@@ -226,7 +226,7 @@ func TestStuckGroupCannotShutOutAnother(t *testing.T) {
 	simulate(t, func(s *sim) {
 		stuck := s.server()
 		stuck.silence()
-		groups := configure(s, s.f, defaults, specs(stuck), specs(s.server(wwwOld)))
+		groups := s.f.Configure(defaults, specs(stuck), specs(s.server(wwwOld)))
 		var refused atomic.Int32
 		concurrently(maxFlights+11, func(i int) {
 			if i == 0 {

@@ -2,6 +2,7 @@ package forward
 
 import (
 	"cmp"
+	"hash/maphash"
 	"slices"
 	"time"
 
@@ -14,6 +15,8 @@ const (
 	// jostleAfter is the age from which a flight must yield to a new one when
 	// there is no room, so that slow names cannot shut out quick ones.
 	jostleAfter = 250 * time.Millisecond
+	// afterLibc lets libc's own timeout come first.
+	afterLibc = 100 * time.Millisecond
 )
 
 // flight is the pursuit of one answer. It is settled once it has the answer or
@@ -69,7 +72,8 @@ func (f *Forwarder) newFlight(k *key, now instant) *flight {
 		fl.exchanges = make([]exchange, len(g.servers))
 	}
 	if g.spec.Rotate {
-		fl.first = int(f.random.Uint64() % uint64(g.front))
+		// By the name, so that A and AAAA go to one server.
+		fl.first = int(maphash.Comparable(f.cache.seed, k.name) % uint64(g.front))
 	}
 	f.open[*k] = fl
 	f.flights.push(fl)
@@ -150,7 +154,8 @@ func (fl *flight) expireTries(now instant) (next instant) {
 	return next
 }
 
-// deadline is when libc would have made all its attempts.
+// deadline is just after libc would have made all its attempts. It then times out
+// as it would without us, whereas SERVFAIL would send it on through its search list.
 func (fl *flight) deadline() instant {
 	var round time.Duration
 	for i, s := range fl.servers() {
@@ -166,7 +171,7 @@ func (fl *flight) deadline() instant {
 	if fl.key.group.spec.TCP {
 		budget = streamPatience // all servers have been asked by then
 	}
-	return max(fl.started+fl.pairBudget(budget), fl.patientUntil)
+	return max(fl.started+fl.pairBudget(budget+afterLibc), fl.patientUntil)
 }
 
 // noteSetback keeps the first setback; what a server said goes before our own findings.

@@ -55,10 +55,10 @@ func (fl *flight) checkLoops(now instant) (next instant) {
 			at = now
 		case fl.joined:
 			at = x.askedAt + s.checkAfter()
-		case s.health == silent && (x.resends > 0 || s.isInFront()):
-			at = now
 		case s.isInFront():
 			at = x.askedAt + s.silentAfter()
+		case s.health == silent:
+			at = x.askedAt + leadFor
 		}
 		if now >= at {
 			fl.sendCanary(s, now)

@@ -16,7 +16,7 @@ func TestLoopEndsInPromptFailure(t *testing.T) {
 		"through another of ours": func(s *sim, srv *simServer, g *Group) {
 			us := s.server()
 			us.forwardTo(g)
-			srv.forwardTo(configure(s, s.newForwarder(), defaults, specs(us))[0])
+			srv.forwardTo(s.newForwarder().Configure(defaults, specs(us))[0])
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -84,7 +84,7 @@ func TestWhatComesBackGoesToTheServersBehind(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, func(s *sim) {
 				front, router := s.server(wikiRecord).behind(ms), s.server(wwwOld, "n1.example. A 192.0.2.9")
-				g := configure(s, s.f, defaults, Upstreams{Servers: specs(front).Servers, Behind: specs(router).Servers})[0]
+				g := s.f.Configure(defaults, Upstreams{Servers: specs(front).Servers, Behind: specs(router).Servers})[0]
 				front.inFront(g, merges)
 				s.ask(g, www).is(oldIP).within(300*ms + 2*simRTT)
 				s.ask(g, wiki).is(wikiIP).within(ms)
@@ -100,7 +100,7 @@ func TestWhatComesBackGoesToTheServersBehind(t *testing.T) {
 func TestServersBehindNeverStandInForSlowOrDeadOnes(t *testing.T) {
 	simulate(t, func(s *sim) {
 		tunnel, lan := s.server(wwwOld), s.server(wwwNew, wikiRecord)
-		g := configure(s, s.f, defaults, Upstreams{Servers: specs(tunnel).Servers, Behind: specs(lan).Servers})[0]
+		g := s.f.Configure(defaults, Upstreams{Servers: specs(tunnel).Servers, Behind: specs(lan).Servers})[0]
 		tunnel.delay(www, 3*time.Second)
 		concurrently(2, func(int) { s.ask(g, www).is(oldIP) })
 		tunnel.silence()

@@ -92,8 +92,9 @@ func (fl *flight) pairedAt(s *server) bool {
 		return false
 	}
 	h := fl.half(t.OtherFamily())
+	sameServer := h.server == s || h.server != nil && s.group.spec.Rotate
 	// If both halves failed alike, glibc made another attempt at both.
-	return h.server == s && (!h.denial || t == wire.TypeAAAA) && (h.failures == 0 || h.failures < fl.exchange(s).failures)
+	return sameServer && (!h.denial || t == wire.TypeAAAA) && (h.failures == 0 || h.failures < fl.exchange(s).failures)
 }
 
 // knownByBackup reports whether the denial o is of one type only, by a server

@@ -245,10 +245,18 @@ func (t *try) conclude(o *outcome, now instant) {
 	}
 	x.outcome = o
 	fl.giveUpOn(s, nil)
-	// A late reply takes the place of a failure or of a stand-in's answer.
-	if fl.settled && (fl.accepted == nil && !(o.denial && fl.outranked(s)) || fl.accepted != nil && s.rank < fl.accepted.rank) {
+	if fl.settled && fl.improves(o) {
 		fl.accept(o, now)
 	}
+}
+
+// improves reports whether a late outcome should take the place, in the cache, of
+// a failure or of a stand-in's answer.
+func (fl *flight) improves(o *outcome) bool {
+	if fl.accepted == nil {
+		return !o.denial || !fl.outranked(o.server)
+	}
+	return o.server.rank < fl.accepted.rank && !fl.key.group.spec.Rotate
 }
 
 // isLame reports whether m is the empty reply on which glibc asks the next server.

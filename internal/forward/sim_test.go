@@ -29,7 +29,7 @@ const (
 	simRTT = 10 * ms
 	// libc's defaults, and what follows from them.
 	timeout     = 5 * time.Second
-	budget      = 2 * timeout
+	budget      = 2*timeout + afterLibc
 	resendAfter = 800 * ms
 	testSOA     = "example. 300 SOA ns.example. admin.example. 1 2 3 4 60"
 )
@@ -83,23 +83,14 @@ func specs(servers ...*simServer) (u Upstreams) {
 	return u
 }
 
-func configure(t testing.TB, f *Forwarder, opts Options, upstreams ...Upstreams) []*Group {
-	t.Helper()
-	groups, err := f.Configure(opts, upstreams)
-	if err != nil {
-		t.Fatal(err)
-	}
-	return groups
-}
-
 func (s *sim) group(servers ...*simServer) *Group {
-	return configure(s, s.f, defaults, specs(servers...))[0]
+	return s.f.Configure(defaults, specs(servers...))[0]
 }
 
 func (s *sim) timedGroup(timing Timing, servers ...*simServer) *Group {
 	u := specs(servers...)
 	u.Timing = timing
-	return configure(s, s.f, defaults, u)[0]
+	return s.f.Configure(defaults, u)[0]
 }
 
 func (s *sim) suspend(d time.Duration) { s.suspended.Add(int64(d)) }

@@ -43,10 +43,6 @@ func (t Timing) round(count int) (total time.Duration) {
 	return total
 }
 
-// clientPatience is how long glibc waits for one server, such as the stub. It
-// takes a late reply to an earlier attempt.
-func (t Timing) clientPatience() time.Duration { return t.Timeout * time.Duration(t.Attempts) }
-
 // resendAfter is when a query on a fast link counts as lost. The repeat then
 // costs the client less than a second, and leaves it most of its timeout.
 func (t Timing) resendAfter() time.Duration { return min(800*time.Millisecond, t.Timeout/4) }

@@ -45,7 +45,7 @@ func TestLookupWaitsAsLongAsLibcWould(t *testing.T) {
 				s.ask(g, www).is(oldIP)
 				srv.only(func(x query) bool { return x.name() != wiki })
 				s.ask(g, numbered(1))
-				s.ask(g, wiki).after(c.budget).within(c.budget).because(wire.ErrorNetwork, "in time").unreachable(false)
+				s.ask(g, wiki).after(c.budget).within(c.budget+afterLibc).because(wire.ErrorNetwork, "in time").unreachable(false)
 				equal(s, "health", s.health(0), "up")
 			})
 		})
@@ -311,7 +311,7 @@ func TestServerThatIgnoresAAAAIsWaitedForOnce(t *testing.T) {
 func TestRotatingServersAreEquals(t *testing.T) {
 	simulate(t, func(s *sim) {
 		a, b := s.server(), s.server()
-		g := configure(s, s.f, defaults, Upstreams{Servers: specs(a, b).Servers, Rotate: true})[0]
+		g := s.f.Configure(defaults, Upstreams{Servers: specs(a, b).Servers, Rotate: true})[0]
 		for i := range 200 {
 			s.ask(g, numbered(i))
 		}

@@ -53,7 +53,7 @@ func trusting(t testing.TB) Options {
 
 func (s *sim) tlsGroup(srv *simServer, name string) *Group {
 	srv.spec.TLS, srv.spec.TLSName = true, name
-	return configure(s, s.f, trusting(s), specs(srv))[0]
+	return s.f.Configure(trusting(s), specs(srv))[0]
 }
 
 func TestTLSQueriesArePaddedAndShareAConnection(t *testing.T) {
@@ -144,7 +144,7 @@ func TestFailBackToATLSServerTakesANewConnection(t *testing.T) {
 	simulate(t, func(s *sim) {
 		first, backup := s.server(wikiRecord), s.server()
 		first.spec.TLS = true
-		g := configure(s, s.f, trusting(s), specs(first, backup))[0]
+		g := s.f.Configure(trusting(s), specs(first, backup))[0]
 		s.ask(g, numbered(1))
 		first.handle(func(x query) {
 			if first.connections() > 1 {

@@ -27,7 +27,7 @@ func only(addr netip.AddrPort) Upstreams { return Upstreams{Servers: []lookup.Se
 func realGroup(t testing.TB, u Upstreams) *Group {
 	f := New(slog.New(slog.DiscardHandler))
 	t.Cleanup(f.Close)
-	return configure(t, f, defaults, u)[0]
+	return f.Configure(defaults, u)[0]
 }
 
 func listen(t testing.TB, address string) (*net.UDPConn, netip.AddrPort) {

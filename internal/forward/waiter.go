@@ -138,7 +138,7 @@ func (fl *flight) releaseAt(w *waiter) instant {
 		at = w.since + truncateAfter
 	}
 	if w.hasStale {
-		at = min(at, w.since+g.timing.clientPatience()-briefChance)
+		at = min(at, max(w.since+briefChance, fl.deadline()-2*afterLibc))
 	}
 	health := fl.health()
 	if health == up {

@@ -129,7 +129,7 @@ func (w *walk) needsFallback(name wire.Name, d *policy.Decision) bool {
 	case d.Fallback.OnlyIfUnreachable:
 		return w.r.sources.Unreachable(w.res.Answer)
 	case d.Fallback.Route == policy.Search:
-		return !w.res.found() || w.lacksAddresses(func() { w.take(name, d, d.Route) })
+		return w.res.Rcode == wire.NXDomain || w.lacksAddresses(func() { w.take(name, d, d.Route) })
 	case d.Route == policy.Upstream:
 		return len(w.res.Answers) == 0 && !w.res.Truncated
 	case d.Route == policy.Search:

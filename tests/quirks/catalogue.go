@@ -57,6 +57,7 @@ const (
 	noUDP       = "UDP is blocked"
 	oneAtATime  = "one query at a time"
 	failsAtOnce = "SERVFAIL the first time"
+	onlyA       = "only A is answered"
 	shortAAAA   = "AAAA gets four bytes"
 )
 
@@ -121,7 +122,7 @@ var Catalogue = []Quirk{
 	}},
 
 	// RFC 4074 section 4 lists the ways in which AAAA is mishandled.
-	{"only A is answered", func(x *exchange) { x.dropIf(x.qtype() != dns.TypeA) }},
+	{onlyA, func(x *exchange) { x.dropIf(x.qtype() != dns.TypeA) }},
 	{"only addresses are answered", func(x *exchange) { x.dropIf(x.qtype() != dns.TypeA && x.qtype() != dns.TypeAAAA) }},
 	{"AAAA gets NXDOMAIN", func(x *exchange) { x.failIf(x.qtype() == dns.TypeAAAA, dns.RcodeNameError) }},
 	{"AAAA gets SERVFAIL", func(x *exchange) { x.failIf(x.qtype() == dns.TypeAAAA, dns.RcodeServerFailure) }},

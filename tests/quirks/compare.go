@@ -18,6 +18,8 @@ const (
 	directLimit = 45 * time.Second
 	// slack is what the stub may add, besides two round trips.
 	slack = time.Second
+	// failureMemory outlasts the stub's cached failure (RFC 9520).
+	failureMemory = 4 * time.Second
 	// tries is how often a draw is run before it has failed. A busy machine adds
 	// time, and so moves replies across timeouts.
 	tries = 3
@@ -26,8 +28,8 @@ const (
 // A Tally counts the lookups of draws.
 type Tally struct {
 	// Compared lookups succeeded directly. In StoodIn of them the stub gave a
-	// backup's addresses, where that is allowed, and in Completed the first
-	// server's of a family that glibc had given up on. Reruns are draws that had
+	// backup's addresses, where that is allowed, and in Completed further ones
+	// of the first server's, which glibc had missed. Reruns are draws that had
 	// to be run again.
 	Lookups, Compared, StoodIn, Completed, Reruns int
 }
@@ -45,9 +47,9 @@ func (t *Tally) Add(other Tally) {
 // the first succeeds, the second must give the same addresses, and not much later.
 func (d Draw) Check(t lab.T) Tally {
 	t.Helper()
-	var breach string
 	for try := range tries {
 		var tally Tally
+		var breach string
 		if !lab.Scope(func(t lab.T) { tally, breach = d.run(t) }) {
 			breach = "the lab failed"
 		}
@@ -55,10 +57,9 @@ func (d Draw) Check(t lab.T) Tally {
 			tally.Reruns = min(try, 1)
 			return tally
 		}
-		first, _, _ := strings.Cut(breach, "\n")
-		t.Logf("seed %d, run %d: %s", d.Seed, try+1, first)
+		t.Logf("run %d of %v\n%s", try+1, d, breach)
 	}
-	t.Errorf("%v\n%s", d, breach)
+	t.Errorf("seed %d failed %d times", d.Seed, tries)
 	return Tally{}
 }
 
@@ -99,7 +100,7 @@ func (d Draw) run(t lab.T) (tally Tally, breach string) {
 	n := d.setUp(t)
 	for i, l := range d.Lookups {
 		if kindOf(l.Name) == Moving && i > 0 {
-			time.Sleep(n.longestTrip() + 1100*time.Millisecond) // for replies under way, and then their TTL
+			time.Sleep(2*n.longestTrip() + 2*time.Second) // for replies under way, and then their TTL
 		}
 		for _, s := range n.servers {
 			s.lookup.Store(int32(i))
@@ -107,15 +108,18 @@ func (d Draw) run(t lab.T) (tally Tally, breach string) {
 		tally.Lookups++
 		direct, stub := n.lookUp(l)
 		if len(direct.Addrs) == 0 {
+			if i+1 < len(d.Lookups) && d.Lookups[i+1].Name == l.Name {
+				time.Sleep(failureMemory + 2*n.longestTrip())
+			}
 			continue
 		}
 		tally.Compared++
-		switch max(n.compare(l, dns.TypeA, direct, stub), n.compare(l, dns.TypeAAAA, direct, stub)) {
+		switch n.compare(l, direct, stub) {
 		case completed:
 			tally.Completed++
 		case stoodIn:
 			tally.StoodIn++
-		case wrong:
+		case missing, wrong:
 			breach = fmt.Sprintf("%v: directly %v in %v, through the stub %v %s in %v", l, brief(direct.Addrs), direct.Elapsed, brief(stub.Addrs), stub.Error, stub.Elapsed)
 		}
 		if stub.Elapsed > n.allowance(direct) {
@@ -161,25 +165,34 @@ const (
 	same difference = iota
 	completed
 	stoodIn
+	missing
 	wrong
 )
 
-func (n *network) compare(l Lookup, qtype uint16, direct, stub lab.Found) difference {
+func (n *network) compare(l Lookup, direct, stub lab.Found) difference {
+	ipv4, ipv6 := n.compareFamily(l, dns.TypeA, direct, stub), n.compareFamily(l, dns.TypeAAAA, direct, stub)
+	if ipv4 <= stoodIn && ipv6 == missing && slices.ContainsFunc(n.Servers[1:], Profile.lacksIPv6) &&
+		n.servers[0].couldBePassedOver(n.laptop.V4(), l.query(dns.TypeA).Question[0], n.asked[l.Name]) {
+		return stoodIn // the backup's answer is of one family
+	}
+	return max(ipv4, ipv6)
+}
+
+func (n *network) compareFamily(l Lookup, qtype uint16, direct, stub lab.Found) difference {
 	ofFamily := func(addrs []string) []string {
 		return slices.DeleteFunc(slices.Clone(addrs), func(a string) bool { return strings.Contains(a, ":") == (qtype == dns.TypeA) })
 	}
-	got, want, query := ofFamily(stub.Addrs), ofFamily(direct.Addrs), lab.Question(l.Name, qtype)
-	if kindOf(l.Name) == Searched {
-		query = lab.Question(l.Name+".b.example", qtype)
-	}
+	got, want, query := ofFamily(stub.Addrs), ofFamily(direct.Addrs), l.query(qtype)
 	isOf := func(s *server) bool {
 		records := answer(query, s.rank, int(s.lookup.Load())).Answer
-		return len(got) > 0 && slices.Equal(got, lab.Data(slices.DeleteFunc(records, func(r dns.RR) bool { return r.Header().Rrtype != qtype })))
+		return slices.Equal(got, lab.Data(slices.DeleteFunc(records, func(r dns.RR) bool { return r.Header().Rrtype != qtype })))
 	}
 	switch {
 	case slices.Equal(got, want):
 		return same
-	case len(want) == 0 && isOf(n.servers[0]):
+	case len(got) == 0:
+		return missing
+	case isOf(n.servers[0]) && !slices.ContainsFunc(want, func(a string) bool { return !slices.Contains(got, a) }):
 		return completed
 	}
 	for rank, first := range n.servers[:len(n.servers)-1] {
@@ -191,6 +204,14 @@ func (n *network) compare(l Lookup, qtype uint16, direct, stub lab.Found) differ
 		}
 	}
 	return wrong
+}
+
+// query returns the one that finds the name.
+func (l Lookup) query(qtype uint16) *dns.Msg {
+	if kindOf(l.Name) == Searched {
+		return lab.Question(l.Name+".b.example", qtype)
+	}
+	return lab.Question(l.Name, qtype)
 }
 
 func brief(addrs []string) string {

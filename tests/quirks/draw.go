@@ -46,13 +46,17 @@ func NewDraw(seed uint64) Draw {
 	random := rand.New(rand.NewPCG(seed, 0))
 	oneIn := func(n int) bool { return random.IntN(n) == 0 }
 	d := Draw{Seed: seed, Client: lab.Glibc, SlowName: pick(random, longDelays...)}
-	for range pick(random, 1, 1, 2, 2, 3) {
+	count := pick(random, 1, 1, 2, 2, 3)
+	for range count {
 		p := Profile{Delay: pick(random, shortDelays...), Loss: pick(random, 0, 0, 0, 0, 15, 40)}
 		if oneIn(4) {
 			p.Delay = pick(random, longDelays...)
 		}
 		for range pick(random, 0, 1, 1, 1, 2) {
 			p.Quirks = append(p.Quirks, pick(random, Catalogue...))
+		}
+		if p.lacksIPv6() && count > 1 {
+			p.Loss = 0 // or chance would decide whose families glibc gets
 		}
 		d.Servers = append(d.Servers, p)
 	}
@@ -67,7 +71,11 @@ func NewDraw(seed uint64) Draw {
 		}
 	}
 	kinds := []Kind{Public, OnlyIPv4, Alias, Large, Huge, Moving, Searched, Bare}
-	if !slices.Contains(d.Options, "rotate") { // which is for servers that are alike
+	if slices.Contains(d.Options, "rotate") { // which is for servers that are alike
+		for i := range d.Servers {
+			d.Servers[i].Quirks = d.Servers[0].Quirks
+		}
+	} else {
 		kinds = append(kinds, Internal, Internal, Slow)
 		if !slices.ContainsFunc(d.Servers, Profile.isErratic) {
 			kinds = append(kinds, Split, Split)
@@ -86,3 +94,7 @@ func NewDraw(seed uint64) Draw {
 // isErratic reports whether chance decides which server's answer glibc gets, so
 // that a name with different addresses on each has no one right answer.
 func (p Profile) isErratic() bool { return p.Loss > 0 || p.has(failsAtOnce) }
+
+func (p Profile) lacksIPv6() bool {
+	return slices.ContainsFunc(p.Quirks, func(q Quirk) bool { return strings.HasPrefix(q.Name, "AAAA ") || q.Name == onlyA })
+}

@@ -2,7 +2,8 @@ package quirks
 
 import (
 	"fmt"
-	"hash/fnv"
+	"hash/crc32"
+	"math/rand/v2"
 	"net"
 	"net/netip"
 	"slices"
@@ -176,14 +177,19 @@ func (s *server) count(such func(event) bool) (n int) {
 	return n
 }
 
-// loses draws by the name and by how often the client has sent the same query.
+// loses draws, for each name, how many of a client's like queries are lost before
+// the first gets through.
 func (s *server) loses(e event) bool {
 	sent := s.count(func(o event) bool {
 		return o.client == e.client && o.question == e.question && o.edns == e.edns && !o.tcp
 	})
-	hash := fnv.New32a()
-	fmt.Fprint(hash, sent, e.question.Name, s.draw.Seed, s.rank)
-	return int(hash.Sum32()>>8%100) < s.Loss
+	random := rand.New(rand.NewPCG(s.draw.Seed, uint64(crc32.ChecksumIEEE([]byte(e.question.Name)))+uint64(s.rank)))
+	for range sent + 1 {
+		if random.IntN(100) >= s.Loss {
+			return false
+		}
+	}
+	return true
 }
 
 // couldBePassedOver reports whether the server, for a question that the client
@@ -209,12 +215,14 @@ func (s *server) history(start time.Time) string {
 	var b strings.Builder
 	for _, e := range s.log {
 		fmt.Fprintf(&b, "  %7.3f %s to server %d: %s %s", e.asked.Sub(start).Seconds(), e.client, s.rank+1, e.question.Name, dns.TypeToString[e.question.Qtype])
-		for word, set := range map[string]bool{" EDNS": e.edns, " TCP": e.tcp, " dropped": e.replied.IsZero()} {
-			if set {
-				b.WriteString(word)
-			}
-		}
-		b.WriteString("\n")
+		fmt.Fprintf(&b, "%s%s%s\n", word(e.edns, " EDNS"), word(e.tcp, " TCP"), word(e.replied.IsZero(), " unanswered"))
 	}
 	return b.String()
+}
+
+func word(applies bool, text string) string {
+	if applies {
+		return text
+	}
+	return ""
 }

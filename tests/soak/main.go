@@ -33,6 +33,7 @@ var scenarios = []scenario{
 	{"clock", "a stepped wall clock", steppedClock},
 	{"devices", "links of 1,000 and 10,000 devices", manyDevices},
 	{"kill", "kill -9 and restart, over stale sockets and half-written state", kills},
+	{"networks", "500 drawn networks, each lookup directly and through the stub", drawnNetworks},
 }
 
 func main() {

@@ -7,6 +7,7 @@ import (
 	"github.com/miekg/dns"
 
 	"dotlocal/tests/lab"
+	"dotlocal/tests/quirks"
 )
 
 const forgedAddr = "203.0.113.66"
@@ -72,4 +73,16 @@ func badUpstreams(t lab.T) {
 			figure(fault.name, "%v; well again in %v", got, rounded(time.Since(start)))
 		}
 	})
+}
+
+func drawnNetworks(t lab.T) {
+	const count, atOnce = 500, 60
+	var draws []quirks.Draw
+	for seed := range uint64(count) {
+		draws = append(draws, quirks.NewDraw(1+seed))
+	}
+	tally := quirks.CheckAll(t, draws, atOnce)
+	figure("lookups", "%d, of which %d succeed directly", tally.Lookups, tally.Compared)
+	figure("other addresses", "%d from a backup, %d that glibc had missed", tally.StoodIn, tally.Completed)
+	figure("draws run again", "%d", tally.Reruns)
 }
