@@ -24,7 +24,7 @@ build/dotlocal:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-s -w -X main.version=$(VERSION)' -o $@ ./cmd/dotlocal
 
 test: build
-	$(GOTEST) $(TESTFLAGS) $(PACKAGES)
+	$(GOTEST) $(PACKAGES) $(TESTFLAGS)
 
 # The unit tests, then the end-to-end tests against a daemon built the same way.
 test-race: build

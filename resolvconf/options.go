@@ -98,8 +98,8 @@ func leadingNumber(value string) (n int, ok bool) {
 // libc's patience grows with the number of servers, so it is given as much for
 // the one as it would have had for all. The words go last, where they
 // override the admin's own.
-func (s *Snapshot) stubOptions() []string {
-	servers := min(len(s.Servers), maxLibcServers)
+func (s *Snapshot) stubOptions(upstreams int) []string {
+	servers := min(upstreams, maxLibcServers)
 	if servers < 2 {
 		return s.options
 	}

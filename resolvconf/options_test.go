@@ -28,7 +28,7 @@ func TestOptionsAreReadAsGlibcReadsThem(t *testing.T) {
 			t.Fatal(err)
 		}
 		snap := System{Root: root}.Load()
-		if got := fmt.Sprint(snap.Querying, snap.stubOptions()); got != want {
+		if got := fmt.Sprint(snap.Querying, snap.stubOptions(len(snap.Servers))); got != want {
 			t.Errorf("%q: got %s, want %s", text, got, want)
 		}
 	}
