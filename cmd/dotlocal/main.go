@@ -57,7 +57,6 @@ Exit status: 0 success, 1 failure or nothing found, 2 wrong usage,
 3 the daemon is not running, 4 permission denied.`,
 		Example: `  dotlocal query printer.local
   dotlocal status`,
-		Version:                    version,
 		Args:                       checkCommand,
 		RunE:                       func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 		SilenceErrors:              true,
@@ -65,7 +64,7 @@ Exit status: 0 success, 1 failure or nothing found, 2 wrong usage,
 		DisableAutoGenTag:          true,
 		SuggestionsMinimumDistance: 2,
 	}
-	root.SetVersionTemplate(versionLine())
+	addVersionFlag(root)
 	root.SetFlagErrorFunc(explainFlagError)
 	for _, newCommand := range commands {
 		cmd := newCommand()

@@ -68,6 +68,9 @@ func (k *key) question() wire.Question {
 func (f *Forwarder) newGroup(u Upstreams) *Group {
 	u.Servers, u.Behind = slices.Clone(u.Servers), slices.Clone(u.Behind)
 	g := &Group{f: f, spec: u, timing: u.Timing.withDefaults()}
+	if u.TCP {
+		g.timing.Attempts = 1 // as glibc makes over TCP
+	}
 	g.addServers(u.Servers)
 	g.front = len(g.servers)
 	if g.front > 0 {

@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"slices"
 	"time"
 
 	"dotlocal/internal/wire"
@@ -47,6 +48,8 @@ type half struct {
 	denial bool
 	// failures are the server's, before it answered.
 	failures uint8
+	// afterFailure says that every server before it had failed.
+	afterFailure bool
 }
 
 // isRetry tells a client that wants this family alone from glibc's pair, which
@@ -61,7 +64,9 @@ func (fl *flight) notePair(o *outcome, now instant) {
 	if !fl.key.qtype.IsAddress() {
 		return
 	}
-	p.recent[p.next%maxRecent] = half{fl.key.name, o.server, now, fl.key.qtype, o.denial, fl.exchange(o.server).failures}
+	rank := o.server.rank
+	afterFailure := rank > 0 && !fl.returned && !slices.ContainsFunc(fl.exchanges[:rank], func(x exchange) bool { return x.failures == 0 })
+	p.recent[p.next%maxRecent] = half{fl.key.name, o.server, now, fl.key.qtype, o.denial, fl.exchange(o.server).failures, afterFailure}
 	p.next++
 	if p.awaited {
 		p.awaited = false
@@ -72,16 +77,24 @@ func (fl *flight) notePair(o *outcome, now instant) {
 // half returns the name's answer of type t, if that has just come or is cached.
 // Otherwise it has no server.
 func (fl *flight) half(t wire.Type) (h half) {
-	p, k := &fl.key.group.pairs, fl.key
-	p.awaited = true
-	for i := range uint(maxRecent) {
-		if h := &p.recent[(p.next-1-i)%maxRecent]; h.qtype == t && h.name == k.name && h.at+retryWithin >= fl.started {
-			return *h
-		}
+	fl.key.group.pairs.awaited = true
+	if recent := fl.recentHalf(t); recent != nil {
+		return *recent
 	}
+	k := fl.key
 	k.qtype = t
 	h.server, h.denial = fl.f.cache.source(&k)
 	return h
+}
+
+func (fl *flight) recentHalf(t wire.Type) *half {
+	p := &fl.key.group.pairs
+	for i := range uint(maxRecent) {
+		if h := &p.recent[(p.next-1-i)%maxRecent]; h.qtype == t && h.name == fl.key.name && h.at+retryWithin >= fl.started {
+			return h
+		}
+	}
+	return nil
 }
 
 // pairedAt reports whether s has answered the other half. A denial of AAAA does
@@ -102,6 +115,20 @@ func (fl *flight) pairedAt(s *server) bool {
 func (fl *flight) knownByBackup(o *outcome) bool {
 	ipv4, ipv6 := fl.half(wire.TypeA), fl.half(wire.TypeAAAA)
 	return ipv4.server == o.server && !ipv4.denial || ipv6.server == o.server && !ipv6.denial
+}
+
+// skipFailed spares the second half of a pair, when it is asked after the first,
+// the servers that have just failed that: glibc has moved on with both.
+func (fl *flight) skipFailed() {
+	// glibc asks for A first, and a failure of AAAA says little about A.
+	if fl.key.qtype != wire.TypeAAAA || fl.key.group.front < 2 || fl.insistent {
+		return
+	}
+	if h := fl.recentHalf(wire.TypeA); h != nil && h.afterFailure {
+		for rank := range h.server.rank {
+			fl.exchanges[rank] = exchange{askedAt: fl.started, done: true}
+		}
+	}
 }
 
 // followPair deals with a server's failure. If that server has answered the other

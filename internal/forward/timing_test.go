@@ -400,3 +400,14 @@ func TestSlowPairWithShortTimeouts(t *testing.T) {
 		aaaa.is(wikiV6)
 	})
 }
+
+func TestSecondHalfOfAPairSkipsTheServerThatFailedTheFirst(t *testing.T) {
+	simulate(t, func(s *sim) {
+		first := s.server().behind(200 * ms)
+		first.fail(dns.RcodeServerFailure)
+		g := s.group(first, s.server(wikiRecord, "wiki.lan. 100 AAAA "+wikiV6))
+		s.ask(g, www)
+		s.ask(g, wiki).is(wikiIP)
+		resolve(s, g, request(wiki, wire.TypeAAAA)).is(wikiV6).within(simRTT)
+	})
+}

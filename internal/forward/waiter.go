@@ -112,6 +112,7 @@ func (g *Group) enter(k *key, w *waiter) hit {
 		fl = f.newFlight(k, now)
 		// Over TCP it is rather glibc repeating the pair after TC.
 		fl.insistent = w.datagram && g.pairs.isRetry(k, now)
+		fl.skipFailed()
 	case fl == nil || len(fl.waiters) >= maxWaiters:
 		f.drops.Overload++
 		w.give(&errBusy)
