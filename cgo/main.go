@@ -21,8 +21,8 @@ import (
 	"sync"
 	"unsafe"
 
-	"dotlocal/internal/guard"
-	"dotlocal/internal/standalone"
+	"dotlocal/internal/base/guard"
+	"dotlocal/internal/resolve/standalone"
 	"dotlocal/nss"
 )
 

@@ -14,8 +14,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"dotlocal/internal/portowner"
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/portowner"
+	"dotlocal/internal/host/resolvfile"
 )
 
 const (

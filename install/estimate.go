@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 	"slices"
 
-	"dotlocal/internal/nsswitch"
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/nsswitch"
+	"dotlocal/internal/host/resolvfile"
 )
 
 // estimateRecord stands in for the record in an ordinary user's dry run. The

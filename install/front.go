@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"dotlocal/internal/netlinks"
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/netlink"
+	"dotlocal/internal/host/resolvfile"
 )
 
 // managers write resolv.conf from sources that the daemon follows or that

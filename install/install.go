@@ -14,8 +14,8 @@ import (
 	"path/filepath"
 	"slices"
 
-	"dotlocal/internal/nsswitch"
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/nsswitch"
+	"dotlocal/internal/host/resolvfile"
 )
 
 // Options say where and how to act.

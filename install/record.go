@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"dotlocal/internal/rootpath"
+	"dotlocal/internal/host/rootpath"
 )
 
 const (

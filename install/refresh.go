@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"path/filepath"
 
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/resolvfile"
 )
 
 // Refresh renews the links and hooks that Install made, after an upgrade of

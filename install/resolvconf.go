@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strings"
 
-	"dotlocal/internal/resolvfile"
-	"dotlocal/internal/rootpath"
-	"dotlocal/internal/textfile"
+	"dotlocal/internal/base/textfile"
+	"dotlocal/internal/host/resolvfile"
+	"dotlocal/internal/host/rootpath"
 	"dotlocal/resolvconf"
 )
 

@@ -13,7 +13,7 @@ import (
 	"strings"
 
 	"dotlocal/internal/config"
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/resolvfile"
 )
 
 // resolvedLinks is where systemd-resolved keeps what it was told over D-Bus.

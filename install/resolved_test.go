@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/resolvfile"
 )
 
 func ubuntuWith(t *testing.T, extra files) image {

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/resolvfile"
 )
 
 const (

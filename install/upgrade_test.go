@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/resolvfile"
 )
 
 // releasedImage returns a machine as release 7e10e7c's "install --root" left it,

@@ -6,8 +6,8 @@ import (
 	"net/netip"
 	"strings"
 
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
 )
 
 // Lines of Avahi's simple protocol. Clients go by the sign and the number.

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
 )
 
 // fake knows nas.local, which is cached, and a few names that are not.

@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"dotlocal/internal/guard"
-	"dotlocal/internal/lookup"
+	"dotlocal/internal/base/guard"
+	"dotlocal/internal/dns/lookup"
 )
 
 // requestTimeout is how long a client has to send its whole request.

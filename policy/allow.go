@@ -6,7 +6,7 @@ import (
 	"net/netip"
 	"strings"
 
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
 )
 
 // Allow is the content of /etc/mdns.allow: the domains whose names the NSS

@@ -3,7 +3,7 @@ package policy
 import (
 	"net/netip"
 
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
 )
 
 // Name is a domain name. Names compare without regard to ASCII case.

@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
 )
 
 var (

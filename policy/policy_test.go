@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
 )
 
 func names(texts ...string) (list []Name) {

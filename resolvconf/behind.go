@@ -4,7 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/resolvfile"
 )
 
 // behind returns what would be in force without the source of snap's first

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"sync"
 
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/resolvfile"
 )
 
 const openresolvDir = "/run/resolvconf"

@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/resolvfile"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/resolvfile"
 )
 
 func (s *source) hasDefaults() bool { return len(s.Servers) > 0 && (s.Exclusive || !s.Private) }

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/resolvfile"
 )
 
 // glibc's caps and defaults.

@@ -10,7 +10,7 @@ import (
 	"reflect"
 	"slices"
 
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/resolvfile"
 )
 
 // A System is a machine's DNS configuration files. The zero value is the

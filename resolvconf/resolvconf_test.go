@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"dotlocal/internal/resolvfile"
+	"dotlocal/internal/host/resolvfile"
 )
 
 // files maps paths to contents, or to "-> TARGET".

@@ -3,9 +3,9 @@ package stub
 import (
 	"time"
 
-	"dotlocal/internal/guard"
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/base/guard"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
 )
 
 const guardName = "DNS query"

@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"dotlocal/internal/clock"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/base/clock"
+	"dotlocal/internal/dns/wire"
 )
 
 const (

@@ -11,9 +11,9 @@ import (
 
 	"github.com/miekg/dns"
 
-	"dotlocal/internal/clock"
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/base/clock"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
 	"dotlocal/tests/lab"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"dotlocal/internal/portowner"
+	"dotlocal/internal/host/portowner"
 )
 
 // longAgo, as a deadline, interrupts a goroutine that waits on a socket.

@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
 )
 
 const (

@@ -1,6 +1,6 @@
 package stub
 
-import "dotlocal/internal/wire"
+import "dotlocal/internal/dns/wire"
 
 const (
 	questionFixedLen = 4  // type and class

@@ -8,8 +8,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
 	"dotlocal/tests/lab"
 )
 

@@ -4,8 +4,8 @@ import (
 	"net/netip"
 	"sync/atomic"
 
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
 )
 
 // Stats is a Server's state, and its counts since it was made.

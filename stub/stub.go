@@ -15,7 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"dotlocal/internal/lookup"
+	"dotlocal/internal/dns/lookup"
 )
 
 // lastRepliesWait is how long a shutdown that has run out of time lets the

@@ -10,8 +10,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"dotlocal/internal/clock"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/base/clock"
+	"dotlocal/internal/dns/wire"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
 )
 
 const (

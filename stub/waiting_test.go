@@ -8,7 +8,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
 	"dotlocal/tests/lab"
 )
 

@@ -13,10 +13,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"dotlocal/internal/browse"
-	"dotlocal/internal/control"
-	"dotlocal/internal/dnssd"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/dnssd"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/link/browse"
 )
 
 // browseTimeout covers the second query, at one second, and its answers.

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
 )
 
 func init() { register(newCache, newFlush, newReconfirm) }

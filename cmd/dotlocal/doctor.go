@@ -7,9 +7,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"dotlocal/internal/config"
-	"dotlocal/internal/control"
-	"dotlocal/internal/doctor"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/diag/doctor"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
 )
 
 func init() { register(newDoctor, newCheckConfig) }

@@ -8,10 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/doctor"
-	"dotlocal/internal/explain"
-	"dotlocal/internal/libc"
+	"dotlocal/internal/diag/doctor"
+	"dotlocal/internal/diag/explain"
+	"dotlocal/internal/diag/glibc"
+	"dotlocal/internal/front/control"
 	"dotlocal/policy"
 )
 

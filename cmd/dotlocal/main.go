@@ -14,7 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"dotlocal/internal/control"
+	"dotlocal/internal/front/control"
 )
 
 // Exit statuses, the same for every command.

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/netlinks"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/host/netlink"
 )
 
 func init() { register(newMDNS) }

@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
 )
 
 // stalledLag is a little under the time after which the daemon hangs up on a

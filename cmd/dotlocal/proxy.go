@@ -9,9 +9,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"dotlocal/internal/config"
-	"dotlocal/internal/control"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
 	"dotlocal/internal/proxy"
-	"dotlocal/internal/wire"
 )
 
 func init() {

@@ -7,9 +7,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"dotlocal/internal/config"
-	"dotlocal/internal/control"
-	"dotlocal/internal/dnssd"
-	"dotlocal/internal/responder"
+	"dotlocal/internal/dns/dnssd"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/link/responder"
 )
 
 func init() { register(newPublish) }

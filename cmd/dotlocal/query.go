@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/net/idna"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
 )
 
 func init() { register(newQuery) }

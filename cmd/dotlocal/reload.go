@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"dotlocal/internal/control"
+	"dotlocal/internal/front/control"
 )
 
 func init() { register(newReload) }

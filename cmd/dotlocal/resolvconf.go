@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"dotlocal/internal/fragments"
-	"dotlocal/internal/resolvfile"
-	"dotlocal/internal/textfile"
+	"dotlocal/internal/base/textfile"
+	"dotlocal/internal/host/resolvfile"
+	"dotlocal/internal/host/resolvfile/fragments"
 )
 
 func init() { register(newResolvconf) }

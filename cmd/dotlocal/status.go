@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/forward"
-	"dotlocal/internal/multicast"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/link"
+	"dotlocal/internal/upstream"
 )
 
 func init() { register(newStatus) }

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"strings"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/responder"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/link/responder"
 )
 
 func init() {

@@ -6,10 +6,10 @@ import (
 	"net/netip"
 	"time"
 
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/mdns"
-	"dotlocal/internal/netlinks"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/host/netlink"
+	"dotlocal/internal/link/querier"
 	"dotlocal/policy"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"github.com/agnivade/levenshtein"
 
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
 )
 
 // decoder stores one file's values in a Config. The TOML library's own decoding

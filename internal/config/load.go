@@ -13,8 +13,8 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
-	"dotlocal/internal/textfile"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/base/textfile"
+	"dotlocal/internal/dns/wire"
 )
 
 const (

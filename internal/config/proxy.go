@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
 )
 
 const (

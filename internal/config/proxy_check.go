@@ -8,9 +8,9 @@ import (
 	"strings"
 	"unicode"
 
-	"dotlocal/internal/netlinks"
-	"dotlocal/internal/portowner"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/host/netlink"
+	"dotlocal/internal/host/portowner"
 )
 
 const (

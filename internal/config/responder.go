@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"dotlocal/internal/dnssd"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/dnssd"
+	"dotlocal/internal/dns/wire"
 )
 
 const maxAliases, maxStaticHosts, maxStaticAddrs = 64, 256, 16

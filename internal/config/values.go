@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"dotlocal/internal/lookup"
+	"dotlocal/internal/dns/lookup"
 )
 
 const dnsPort = 53

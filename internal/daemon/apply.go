@@ -8,11 +8,11 @@ import (
 	"reflect"
 	"strings"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/forward"
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/resolver"
-	"dotlocal/internal/system"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/resolve"
+	"dotlocal/internal/state"
+	"dotlocal/internal/upstream"
 	"dotlocal/policy"
 )
 

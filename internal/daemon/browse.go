@@ -4,11 +4,11 @@ import (
 	"context"
 	"errors"
 
-	"dotlocal/internal/browse"
-	"dotlocal/internal/control"
-	"dotlocal/internal/mdns"
-	"dotlocal/internal/push"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/link/browse"
+	"dotlocal/internal/link/querier"
+	"dotlocal/internal/proxy/push"
 	"dotlocal/policy"
 )
 

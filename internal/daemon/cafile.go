@@ -3,7 +3,7 @@ package daemon
 import (
 	"context"
 
-	"dotlocal/internal/system"
+	"dotlocal/internal/state"
 )
 
 // caWatch is the part that follows upstream.ca_file.

@@ -13,13 +13,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/explain"
-	"dotlocal/internal/forward"
-	"dotlocal/internal/mdns"
-	"dotlocal/internal/netlinks"
-	"dotlocal/internal/system"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/diag/explain"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/host/netlink"
+	"dotlocal/internal/link/querier"
+	"dotlocal/internal/state"
+	"dotlocal/internal/upstream"
 )
 
 const (

@@ -4,9 +4,9 @@ import (
 	"context"
 	"slices"
 
-	"dotlocal/internal/browse"
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/system"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/link/browse"
+	"dotlocal/internal/state"
 )
 
 // discovery is the part behind upstream.discover.

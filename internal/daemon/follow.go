@@ -8,10 +8,10 @@ import (
 	"os"
 	"runtime/debug"
 
-	"dotlocal/internal/filewatch"
-	"dotlocal/internal/hosts"
-	"dotlocal/internal/netlinks"
-	"dotlocal/internal/system"
+	"dotlocal/internal/base/filewatch"
+	"dotlocal/internal/host/hosts"
+	"dotlocal/internal/host/netlink"
+	"dotlocal/internal/state"
 )
 
 // largeHosts is the number of names from which reading the hosts file leaves

@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"dotlocal/internal/config"
-	"dotlocal/internal/control"
-	"dotlocal/internal/lastgood"
-	"dotlocal/internal/system"
+	"dotlocal/internal/config/lastgood"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/state"
 )
 
 // mainFile returns the absolute path of the main configuration file.

@@ -3,11 +3,11 @@ package daemon
 import (
 	"slices"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/llmnr"
-	"dotlocal/internal/netlinks"
-	"dotlocal/internal/system"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/host/netlink"
+	"dotlocal/internal/link/llmnr"
+	"dotlocal/internal/state"
 	"dotlocal/policy"
 )
 

@@ -4,9 +4,9 @@ import (
 	"net"
 	"net/netip"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/metrics"
-	"dotlocal/internal/system"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/front/metrics"
+	"dotlocal/internal/state"
 )
 
 // metricsEndpoint is the part behind metrics.listen.

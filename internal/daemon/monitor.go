@@ -8,9 +8,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/resolver"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/resolve"
 )
 
 const (

@@ -2,9 +2,9 @@ package daemon
 
 import (
 	"dotlocal/internal/config"
-	"dotlocal/internal/control"
+	"dotlocal/internal/front/control"
 	"dotlocal/internal/proxy"
-	"dotlocal/internal/system"
+	"dotlocal/internal/state"
 )
 
 // proxyPart is the part behind [[proxy]].

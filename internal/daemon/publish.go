@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"slices"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/dnssd"
-	"dotlocal/internal/responder"
+	"dotlocal/internal/dns/dnssd"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/link/responder"
 )
 
 // maxPublished bounds the services of "dotlocal publish".

@@ -3,8 +3,8 @@ package daemon
 import (
 	"context"
 
-	"dotlocal/internal/push"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/proxy/push"
 )
 
 // dialPush opens a session with a DNS Push server of domain.

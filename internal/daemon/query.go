@@ -6,10 +6,10 @@ import (
 	"slices"
 	"time"
 
-	"dotlocal/internal/clock"
-	"dotlocal/internal/control"
-	"dotlocal/internal/resolver"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/base/clock"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/resolve"
 )
 
 // lookupTimeout ends a lookup of a command before the command gives up on the daemon.

@@ -9,13 +9,13 @@ import (
 	"slices"
 	"sync"
 
+	"dotlocal/internal/base/filewatch"
 	"dotlocal/internal/config"
-	"dotlocal/internal/control"
-	"dotlocal/internal/dnssd"
-	"dotlocal/internal/filewatch"
-	"dotlocal/internal/responder"
-	"dotlocal/internal/system"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/dnssd"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/link/responder"
+	"dotlocal/internal/state"
 )
 
 const (

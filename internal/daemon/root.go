@@ -7,10 +7,10 @@ import (
 	"path/filepath"
 
 	"dotlocal/internal/config"
-	"dotlocal/internal/privilege"
-	"dotlocal/internal/resolvfile"
-	"dotlocal/internal/rootpath"
-	"dotlocal/internal/system"
+	"dotlocal/internal/host/privilege"
+	"dotlocal/internal/host/resolvfile"
+	"dotlocal/internal/host/rootpath"
+	"dotlocal/internal/state"
 	"dotlocal/nss"
 )
 

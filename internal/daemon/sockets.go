@@ -12,8 +12,8 @@ import (
 	"sync"
 
 	"dotlocal/internal/config"
-	"dotlocal/internal/control"
-	"dotlocal/internal/system"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/state"
 	"dotlocal/nss"
 )
 

@@ -12,14 +12,14 @@ import (
 	"strings"
 	"time"
 
-	"dotlocal/internal/clock"
+	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/guard"
 	"dotlocal/internal/config"
-	"dotlocal/internal/control"
-	"dotlocal/internal/forward"
-	"dotlocal/internal/guard"
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/system"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/state"
+	"dotlocal/internal/upstream"
 )
 
 // reporter is a part that has a section in the status. status is called while no

@@ -6,8 +6,8 @@ import (
 	"maps"
 	"slices"
 
-	"dotlocal/internal/netlinks"
-	"dotlocal/internal/system"
+	"dotlocal/internal/host/netlink"
+	"dotlocal/internal/state"
 )
 
 // tunnelRoutes is the part that follows the routes into VPNs, which add them

@@ -1,8 +1,8 @@
 package daemon
 
 import (
-	"dotlocal/internal/forward"
-	"dotlocal/internal/system"
+	"dotlocal/internal/state"
+	"dotlocal/internal/upstream"
 )
 
 // forwardGroup describes one group of the plan to the forwarder.

@@ -5,8 +5,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"dotlocal/internal/push"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/proxy/push"
 )
 
 // maxTTL caps every TTL outside DNS Push (RFC 8766 section 5.5.1).

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"dotlocal/internal/config"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
 )
 
 // Purpose is what a record of a delegation is for.

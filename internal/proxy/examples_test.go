@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
 )
 
 // The examples of RFC 8766, by section.

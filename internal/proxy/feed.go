@@ -6,9 +6,9 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"dotlocal/internal/mdns"
-	"dotlocal/internal/push"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/link/querier"
+	"dotlocal/internal/proxy/push"
 	"dotlocal/stub"
 )
 

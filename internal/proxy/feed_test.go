@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
 )
 
 const pushedPrinter = "+ 4500 PTR " + printer

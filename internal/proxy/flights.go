@@ -4,7 +4,7 @@ import (
 	"context"
 	"sync"
 
-	"dotlocal/internal/mdns"
+	"dotlocal/internal/link/querier"
 )
 
 // flights holds the lookups whose answers are still being gathered. A resolver

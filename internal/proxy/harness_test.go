@@ -16,10 +16,10 @@ import (
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/config"
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/mdns"
-	"dotlocal/internal/push"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/link/querier"
+	"dotlocal/internal/proxy/push"
 )
 
 // building is the link of the examples in RFC 8766.

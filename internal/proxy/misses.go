@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"dotlocal/internal/mdns"
+	"dotlocal/internal/link/querier"
 )
 
 const (

@@ -6,9 +6,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"dotlocal/internal/lookup"
-	"dotlocal/internal/mdns"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/link/querier"
 )
 
 const (

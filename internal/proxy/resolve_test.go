@@ -10,7 +10,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
 )
 
 func TestBrowseCarriesTheServicesRecords(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"dotlocal/internal/config"
-	"dotlocal/internal/mdns"
+	"dotlocal/internal/link/querier"
 	"dotlocal/stub"
 )
 

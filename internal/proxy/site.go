@@ -13,8 +13,8 @@ import (
 	"sync/atomic"
 
 	"dotlocal/internal/config"
-	"dotlocal/internal/mdns"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/link/querier"
 )
 
 // Querier is the multicast DNS querier, as package multicast runs it.

@@ -4,8 +4,8 @@ import (
 	"net/netip"
 
 	"dotlocal/internal/config"
-	"dotlocal/internal/push"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/proxy/push"
 )
 
 // Status describes the proxies. A listener's counts start when it does, and those

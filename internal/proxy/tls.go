@@ -15,9 +15,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/textfile"
 	"dotlocal/internal/config"
-	"dotlocal/internal/push"
-	"dotlocal/internal/textfile"
+	"dotlocal/internal/proxy/push"
 )
 
 const (

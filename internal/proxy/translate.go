@@ -8,8 +8,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"dotlocal/internal/mdns"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/link/querier"
 )
 
 // toLink returns the name on the link of a name in the zone (RFC 8766 section 5.5).

@@ -4,8 +4,8 @@ import (
 	"net/netip"
 	"sync"
 
-	"dotlocal/internal/mdns"
-	"dotlocal/internal/wire"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/link/querier"
 )
 
 // reach is how far from its link an address, a host or a service can be used

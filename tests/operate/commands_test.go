@@ -12,7 +12,7 @@ import (
 	"github.com/miekg/dns"
 	"golang.org/x/sys/unix"
 
-	"dotlocal/internal/control"
+	"dotlocal/internal/front/control"
 	"dotlocal/tests/lab"
 )
 

@@ -11,8 +11,8 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/miekg/dns"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/doctor"
+	"dotlocal/internal/diag/doctor"
+	"dotlocal/internal/front/control"
 	"dotlocal/tests/lab"
 )
 

@@ -8,8 +8,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/explain"
+	"dotlocal/internal/diag/explain"
+	"dotlocal/internal/front/control"
 	"dotlocal/tests/lab"
 )
 

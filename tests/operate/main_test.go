@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"testing"
 
-	"dotlocal/internal/control"
+	"dotlocal/internal/front/control"
 	"dotlocal/tests/lab"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"dotlocal/internal/control"
+	"dotlocal/internal/front/control"
 	"dotlocal/tests/lab"
 )
 

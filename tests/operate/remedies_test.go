@@ -10,8 +10,8 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
-	"dotlocal/internal/control"
-	"dotlocal/internal/doctor"
+	"dotlocal/internal/diag/doctor"
+	"dotlocal/internal/front/control"
 	"dotlocal/tests/lab"
 )
 
@@ -144,7 +144,7 @@ func TestEveryFindingHasACaseAndIsDocumented(t *testing.T) {
 	t.Parallel()
 	manual := string(must(os.ReadFile(lab.Root(t) + "/docs/troubleshooting.md")))
 	ids := map[string]bool{}
-	for _, path := range must(filepath.Glob(lab.Root(t) + "/internal/doctor/*.go")) {
+	for _, path := range must(filepath.Glob(lab.Root(t) + "/internal/diag/doctor/*.go")) {
 		for _, m := range regexp.MustCompile(`\.add\((\w+), "(\w+)"`).FindAllStringSubmatch(string(must(os.ReadFile(path))), -1) {
 			if m[1] != "OK" {
 				ids[m[2]] = true

@@ -19,7 +19,7 @@ import (
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/config"
-	"dotlocal/internal/control"
+	"dotlocal/internal/front/control"
 	"dotlocal/tests/lab"
 )
 

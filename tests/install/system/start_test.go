@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"dotlocal/internal/doctor"
+	"dotlocal/internal/diag/doctor"
 )
 
 func TestAnUpgradedMachineKeepsDNSThroughATypoAndAReboot(t *testing.T) {

@@ -1,0 +1,44 @@
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"dotlocal/internal/front/control"
+	"dotlocal/internal/link/responder"
+)
+
+// namesPath is where the responder remembers its renames.
+const namesPath = "/var/lib/dotlocal/names.json"
+
+func (e *exam) checkResponder(_ context.Context, f *findings) {
+	if e.Status == nil {
+		return
+	}
+	r, on := control.ResponderSection.Get(e.Status)
+	if !on {
+		return
+	}
+	for _, n := range slices.Concat([]responder.Name{r.Host}, r.Hosts, r.Services) {
+		rename := "Choose another name in the configuration" + e.thenReload()
+		switch n.Kind {
+		case responder.KindHost:
+			rename = "To keep the new name, " + e.set("responder.hostname", strconv.Quote(n.Name.First()))
+		case responder.KindService:
+			rename = "Choose another name for the service, in " + n.Origin + "."
+		}
+		if n.State == responder.StateTaken {
+			f.add(Warning, "name_conflict", fmt.Sprintf("Another device has the name %s, so this machine does not publish it.", n.Wanted.Short()),
+				rename, "Or rename the other device, then "+restart())
+		} else if !n.Name.Equal(n.Wanted) {
+			f.add(Warning, "name_conflict", fmt.Sprintf("Another device had the name %s, so this machine answers as %s.", n.Wanted.Short(), n.Name.Short()),
+				rename, "Or rename the other device, delete "+namesPath+", then "+restart())
+		}
+	}
+	if r.Other != "" {
+		f.add(Note, "other_responder", "Another multicast DNS program runs on this machine: "+r.Other+".",
+			"Two responders can disagree. Unless both are needed, stop that program.", "Or "+e.set("responder.enabled", "false"))
+	}
+}

@@ -1,0 +1,202 @@
+package control
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/base/guard"
+)
+
+const (
+	maxRequest = 64 << 10
+	// Connections at once: of one user, of all users but root, and of root.
+	maxPerUser, maxUnprivileged, maxRoot = 32, 128, 256
+	// ioTimeout is how long a client may take to send its request, or to read a reply.
+	ioTimeout = 5 * time.Second
+	// acceptPause follows a failed accept, such as one for lack of descriptors.
+	acceptPause = 100 * time.Millisecond
+)
+
+type handler struct {
+	root bool
+	run  func(ctx context.Context, args json.RawMessage, send func(json.RawMessage) error) error
+}
+
+// Server serves the commands that were registered before Serve.
+type Server struct {
+	handlers map[string]handler
+
+	mu           sync.Mutex
+	byUser       map[uint32]int
+	unprivileged int
+}
+
+// NewServer returns a server with no commands.
+func NewServer() *Server { return &Server{handlers: map[string]handler{}, byUser: map[uint32]int{}} }
+
+// Handle serves a command that has one reply.
+func (c Command[Args, Reply]) Handle(s *Server, run func(context.Context, Args) (Reply, error)) {
+	c.HandleStream(s, func(ctx context.Context, args Args, send func(Reply) error) error {
+		reply, err := run(ctx, args)
+		if err != nil {
+			return err
+		}
+		return send(reply)
+	})
+}
+
+// HandleStream serves a command that has any number of replies. ctx ends when
+// the client hangs up or the daemon stops. send fails if the client does not
+// read in time; it is for one goroutine.
+func (c Command[Args, Reply]) HandleStream(s *Server, run func(ctx context.Context, args Args, send func(Reply) error) error) {
+	s.handlers[c.Name] = handler{c.Root, func(ctx context.Context, raw json.RawMessage, send func(json.RawMessage) error) error {
+		var args Args
+		if err := json.Unmarshal(raw, &args); err != nil && raw != nil {
+			return fmt.Errorf("bad arguments: %w", err)
+		}
+		return run(ctx, args, func(reply Reply) error {
+			data, err := json.Marshal(reply)
+			if err != nil {
+				return err
+			}
+			return send(data)
+		})
+	}}
+}
+
+// Serve answers on ln until ctx ends. Then it closes ln and awaits its connections.
+func (s *Server) Serve(ctx context.Context, ln net.Listener) {
+	var conns sync.WaitGroup
+	defer conns.Wait()
+	defer context.AfterFunc(ctx, func() { _ = ln.Close() })()
+	for {
+		conn, err := ln.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			time.Sleep(acceptPause)
+			continue
+		}
+		uid, err := connUID(conn)
+		if err != nil || !s.admit(uid, +1) {
+			_ = write(conn, response{Error: "too many connections to the daemon"})
+			_ = conn.Close()
+			continue
+		}
+		conns.Go(func() {
+			defer s.admit(uid, -1)
+			s.serve(ctx, conn, uid)
+		})
+	}
+}
+
+// admit changes a user's count of connections, unless that would pass a bound.
+func (s *Server) admit(uid uint32, change int) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	count := s.byUser[uid] + change
+	if uid == 0 && count > maxRoot || uid != 0 && (count > maxPerUser || s.unprivileged+change > maxUnprivileged) {
+		return false
+	}
+	if uid != 0 {
+		s.unprivileged += change
+	}
+	if s.byUser[uid] = count; count == 0 {
+		delete(s.byUser, uid)
+	}
+	return true
+}
+
+func (s *Server) serve(daemonCtx context.Context, conn net.Conn, uid uint32) {
+	ctx, cancel := context.WithCancel(context.WithValue(daemonCtx, uidKey{}, uid))
+	var hangUp sync.WaitGroup
+	defer hangUp.Wait()
+	defer conn.Close()
+	defer cancel()
+	defer context.AfterFunc(daemonCtx, func() { _ = conn.Close() })()
+
+	_ = conn.SetReadDeadline(time.Now().Add(ioTimeout))
+	h, args, err := s.readRequest(conn, uid)
+	if err == nil {
+		_ = conn.SetReadDeadline(time.Time{})
+		hangUp.Go(func() {
+			_, _ = conn.Read(make([]byte, 1))
+			cancel()
+		})
+		err = errors.New("the command failed inside the daemon; see its log")
+		guard.Run("control command", func() {
+			err = h.run(ctx, args, func(data json.RawMessage) error { return write(conn, response{Data: data}) })
+		})
+	}
+	if daemonCtx.Err() != nil {
+		return // the client learns from the hang-up that the daemon has gone
+	}
+	last := response{Done: true}
+	if err != nil {
+		last = response{Error: err.Error(), Denied: errors.Is(err, ErrDenied)}
+	}
+	_ = write(conn, last)
+}
+
+func (s *Server) readRequest(r io.Reader, uid uint32) (handler, json.RawMessage, error) {
+	line, err := bufio.NewReader(io.LimitReader(r, maxRequest)).ReadBytes('\n')
+	if err != nil {
+		return handler{}, nil, fmt.Errorf("a request is one line of at most %d bytes, sent within %s", maxRequest, ioTimeout)
+	}
+	var req request
+	if err := json.Unmarshal(line, &req); err != nil {
+		return handler{}, nil, fmt.Errorf("bad request: %w", err)
+	}
+	h, ok := s.handlers[req.Command]
+	switch {
+	case req.Version != version:
+		return h, nil, fmt.Errorf("the daemon speaks version %d of the control protocol, not %d; restart it", version, req.Version)
+	case !ok:
+		return h, nil, fmt.Errorf("the daemon does not know the command %.40q; restart it if it was upgraded", req.Command)
+	case h.root && uid != 0:
+		return h, nil, ErrDenied
+	}
+	return h, req.Args, nil
+}
+
+func write(conn net.Conn, r response) error {
+	_ = conn.SetWriteDeadline(time.Now().Add(ioTimeout))
+	return json.NewEncoder(conn).Encode(r)
+}
+
+type uidKey struct{}
+
+// PeerUID returns the user whose command a handler's ctx belongs to.
+func PeerUID(ctx context.Context) uint32 {
+	uid, _ := ctx.Value(uidKey{}).(uint32)
+	return uid
+}
+
+func connUID(conn net.Conn) (uint32, error) {
+	sc, ok := conn.(syscall.Conn)
+	if !ok {
+		return 0, errors.ErrUnsupported
+	}
+	raw, err := sc.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	var cred *unix.Ucred
+	var credErr error
+	err = raw.Control(func(fd uintptr) { cred, credErr = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
+	if err = errors.Join(err, credErr); err != nil {
+		return 0, err
+	}
+	return cred.Uid, nil
+}

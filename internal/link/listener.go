@@ -1,0 +1,69 @@
+package multicast
+
+import (
+	"errors"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/link/querier"
+	"dotlocal/internal/link/socket"
+)
+
+// Listener is a responder on the service's sockets. Its methods are called
+// without the service's lock, so they may call Send.
+type Listener interface {
+	// LinksChanged gives all the links in use. Calls come one at a time.
+	LinksChanged([]mdns.Link)
+	// Received is called from several goroutines at once.
+	Received(*mdns.Packet)
+}
+
+// SetListener attaches l and tells it the links; nil detaches.
+func (s *Service) SetListener(l Listener) {
+	s.linkChanges.Lock()
+	defer s.linkChanges.Unlock()
+	s.mu.Lock()
+	s.listener = l
+	s.mu.Unlock()
+	if l != nil {
+		l.LinksChanged(s.Links())
+	}
+}
+
+// Send transmits the listener's packets. They are outside the query rate limit.
+func (s *Service) Send(packets ...mdns.Outgoing) {
+	s.do(func(now time.Time) {
+		for _, p := range packets {
+			if p.WantsUnicast {
+				s.querier.ExpectUnicast(now, p.Link)
+			}
+			s.send(p)
+		}
+	})
+}
+
+// ListenUnicast starts or stops receiving what is sent to port 5353 of this
+// machine's own addresses. Only one program on a machine can (RFC 6762 section
+// 15.1), so this takes it away from any other responder.
+func (s *Service) ListenUnicast(on bool) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !on {
+		closeAll(s.unicast)
+		return nil
+	}
+	var errs []error
+	for _, family := range (mdns.IPv4 | mdns.IPv6).Each() {
+		if s.unicast[family] != nil {
+			continue
+		}
+		if conn, err := linksock.Unicast(family.Group().Addr(), mdns.Port); err == nil {
+			s.unicast[family] = conn
+			s.serve(conn, false)
+		} else if !errors.Is(err, unix.EAFNOSUPPORT) {
+			errs = append(errs, err)
+		}
+	}
+	return errors.Join(errs...)
+}

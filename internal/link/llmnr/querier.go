@@ -1,0 +1,213 @@
+package llmnr
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"math/rand/v2"
+	"reflect"
+	"sync"
+	"time"
+
+	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/guard"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/host/netlink"
+	"dotlocal/internal/link/querier"
+)
+
+const (
+	// maxQueries names are sought at once, which also bounds the packets sent.
+	maxQueries = 32
+	// maxCached is both types of 512 names.
+	maxCached = 1024
+)
+
+// Querier finds the addresses of single-label names, and implements
+// lookup.Resolver. It has sockets only while it asks. The zero value has no links.
+type Querier struct {
+	tasks  sync.WaitGroup
+	routes netlinks.Routes
+
+	mu    sync.Mutex
+	links []mdns.Link
+	// cache has the questions being asked, and the outcomes that still hold.
+	cache   map[wire.Question]*entry
+	queries int
+	// ctx ends the queries when the last link goes.
+	ctx    context.Context
+	cancel func()
+}
+
+// entry is the result for a name and type. The rest is set before doneC closes.
+type entry struct {
+	doneC chan struct{}
+	outcome
+	expires time.Time
+	err     error
+}
+
+func newEntry() *entry { return &entry{doneC: make(chan struct{})} }
+
+func (e *entry) done() bool {
+	select {
+	case <-e.doneC:
+		return true
+	default:
+		return false
+	}
+}
+
+// settle keeps even an outcome that is not to be cached while its query goes on
+// collecting replies, so that one busy client cannot take every place.
+func (e *entry) settle(o *outcome) {
+	if o != nil && !e.done() {
+		e.outcome, e.expires = *o, clock.Now().Add(max(o.life, collecting))
+		close(e.doneC)
+	}
+}
+
+func (e *entry) fail(err error) {
+	if !e.done() {
+		e.err = err
+		close(e.doneC)
+	}
+}
+
+// SetLinks asks on exactly these interfaces, and forgets what others said.
+func (q *Querier) SetLinks(interfaces []netlinks.Interface) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if links := linksOf(interfaces, &q.routes); !reflect.DeepEqual(links, q.links) {
+		q.links, q.cache = links, nil
+	}
+	if len(q.links) == 0 && q.cancel != nil {
+		q.cancel()
+		q.ctx, q.cancel = nil, nil
+	}
+}
+
+// Close ends the lookups under way, and waits for them.
+func (q *Querier) Close() {
+	q.SetLinks(nil)
+	q.tasks.Wait()
+}
+
+// Cached implements lookup.Resolver.
+func (q *Querier) Cached(req lookup.Request) (lookup.Answer, bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if e := q.knownLocked(keyOf(req.Question)); e != nil && e.done() {
+		return e.answer(req.Question, true), true
+	}
+	return lookup.Answer{}, false
+}
+
+// keyOf takes any type but AAAA as A, whose outcome tells whether the name exists.
+func keyOf(q wire.Question) wire.Question {
+	if q.Type != wire.TypeAAAA {
+		q.Type = wire.TypeA
+	}
+	return wire.NewQuestion(q.Name.Fold(), q.Type)
+}
+
+func (q *Querier) knownLocked(key wire.Question) *entry {
+	if len(q.links) == 0 {
+		e := newEntry()
+		close(e.doneC)
+		return e
+	}
+	if e := q.cache[key]; e != nil && (!e.done() || clock.Now().Before(e.expires)) {
+		return e
+	}
+	return nil
+}
+
+// Resolve implements lookup.Resolver.
+func (q *Querier) Resolve(ctx context.Context, req lookup.Request) lookup.Answer {
+	if e := q.seek(req.Question); e != nil {
+		cached := e.done()
+		select {
+		case <-e.doneC:
+			return e.answer(req.Question, cached)
+		case <-ctx.Done():
+		}
+	}
+	return lookup.Failure(wire.ServFail, wire.ErrorOther, "too many LLMNR questions at once")
+}
+
+// seek returns nil when there is no room for another query.
+func (q *Querier) seek(question wire.Question) *entry {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if e := q.knownLocked(keyOf(question)); e != nil || q.queries >= maxQueries {
+		return e
+	}
+	if q.ctx == nil {
+		q.ctx, q.cancel = context.WithCancel(context.Background())
+	}
+	q.makeRoomLocked()
+	ctx, sought := q.ctx, &query{name: question.Name, links: q.links, ids: [2]uint16{uint16(rand.Uint32()), uint16(rand.Uint32())}}
+	entries := [2]*entry{newEntry(), newEntry()}
+	for i, e := range entries {
+		if key := keyOf(sought.question(i)); q.knownLocked(key) == nil {
+			q.cache[key] = e
+		}
+	}
+	q.queries++
+	q.tasks.Go(func() {
+		ask(ctx, sought, entries)
+		q.mu.Lock()
+		defer q.mu.Unlock()
+		q.queries--
+	})
+	return q.cache[keyOf(question)]
+}
+
+// ask leaves both entries done.
+func ask(ctx context.Context, q *query, entries [2]*entry) {
+	err := errors.New("internal error")
+	guard.Run("LLMNR lookup", func() {
+		err = q.run(ctx, func() {
+			for i, e := range entries {
+				e.settle(q.outcomes[i])
+			}
+		})
+	})
+	for _, e := range entries {
+		e.fail(err)
+	}
+}
+
+// makeRoomLocked drops misses and lapsed results first, and then any result.
+func (q *Querier) makeRoomLocked() {
+	if q.cache == nil {
+		q.cache = map[wire.Question]*entry{}
+	}
+	full := func() bool { return len(q.cache)+len(addressTypes) > maxCached }
+	if now := clock.Now(); full() {
+		maps.DeleteFunc(q.cache, func(_ wire.Question, e *entry) bool { return e.done() && (!e.exists || now.After(e.expires)) })
+		maps.DeleteFunc(q.cache, func(_ wire.Question, e *entry) bool { return e.done() && full() })
+	}
+}
+
+// answer gives NODATA for a host that lacks the type, as musl would drop its other
+// answer after NXDOMAIN.
+func (e *entry) answer(question wire.Question, cached bool) lookup.Answer {
+	if e.err != nil {
+		return lookup.Failure(wire.ServFail, wire.ErrorNetwork, "cannot ask by LLMNR: "+e.err.Error())
+	}
+	a := lookup.Answer{Source: lookup.FromLLMNR, Cached: cached}
+	if !e.exists {
+		a.Rcode = wire.NXDomain
+	}
+	left := uint32(max(0, e.expires.Sub(clock.Now())/time.Second))
+	for _, r := range e.records {
+		if r.Type == question.Type {
+			r.Name, r.TTL = question.Name, left
+			a.Answers = append(a.Answers, r)
+		}
+	}
+	return a
+}

@@ -1,0 +1,251 @@
+package mdns
+
+import (
+	"slices"
+	"time"
+
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
+)
+
+const (
+	// remoteTimeout is the Discovery Proxy's deadline (RFC 8766 section 5.6).
+	remoteTimeout = 6 * time.Second
+	// Different lookups that may wait at once: more than the rate limit lets
+	// the link be asked within a deadline.
+	maxLocalPending, maxRemotePending = 1024, 512
+)
+
+// Lookup is a question that wants one answer.
+type Lookup struct {
+	Name wire.Name
+	Type wire.Type
+	// AnyFamily, with Type A, wants the addresses of both families.
+	AnyFamily bool
+	// Link is a link's index, or AllLinks.
+	Link int
+	// Remote asks on behalf of another machine, by the rules of RFC 8766
+	// section 5.6: any record is an answer at once, a miss takes six seconds and
+	// is not remembered, and this machine's own questions go first.
+	Remote bool
+}
+
+// Key returns the form in which equal lookups compare equal.
+func (k Lookup) Key() Lookup {
+	k.Name = k.Name.Fold()
+	return k
+}
+
+// Outcome is how a lookup ended.
+type Outcome uint8
+
+// The outcomes.
+const (
+	Miss     Outcome = iota // nobody answered for the name
+	Answered                // Records holds the answer
+	Alias                   // Records holds one CNAME, for the caller to follow
+	NoData                  // the name exists, without the type
+	Busy                    // a limit kept the question from being asked
+)
+
+// Found is a cached record, with the TTL that remains and no cache-flush bit.
+type Found struct {
+	wire.Record
+	Link int
+}
+
+// Result is the end of a lookup. Its slice may be shared, so do not change it.
+type Result struct {
+	Outcome Outcome
+	// Records begins with an address that needs neither a router nor a scope, if
+	// there is one and it is not on its way out.
+	Records []Found
+	// Reachable tells, of an answer with several addresses, that there is one.
+	Reachable bool
+	// Expires is when the first record behind the result does.
+	Expires time.Time
+	// The querier need not be asked again before Until, while Stamp is current.
+	Until time.Time
+	Stamp lookup.Stamp
+}
+
+// Finished pairs the Key of a lookup that had to wait with its result.
+type Finished struct {
+	Lookup Lookup
+	Result Result
+}
+
+type pending struct {
+	Lookup
+	started, deadline instant
+	// due is when to judge it again if nothing is heard.
+	due instant
+}
+
+// Cached answers a lookup if that takes no waiting. It may still cause a query,
+// to refresh the answer.
+func (q *Querier) Cached(now time.Time, k Lookup) (Result, bool) {
+	q.tick(now)
+	k = k.Key()
+	if len(q.scope(k.Link)) == 0 {
+		return Result{Outcome: Miss}, true
+	}
+	if result, ready := q.judge(k); ready <= q.now {
+		return result, true
+	}
+	return q.recallMiss(k)
+}
+
+// Start begins a lookup, or joins an equal one. Unless it is done at once, its
+// result comes in Output.Finished.
+func (q *Querier) Start(now time.Time, k Lookup) (result Result, done bool) {
+	if result, done = q.Cached(now, k); done {
+		return result, true
+	}
+	k = k.Key()
+	if slices.ContainsFunc(q.pending[k.Name], func(p *pending) bool { return p.Lookup == k }) {
+		return Result{}, false
+	}
+	limit, timeout := maxLocalPending, q.opts.Timeout
+	if k.Remote {
+		limit, timeout = maxRemotePending, remoteTimeout
+	}
+	if *q.countOf(k) >= limit || q.askCount >= maxAsks {
+		return Result{Outcome: Busy}, true
+	}
+	p := &pending{Lookup: k, started: q.now, deadline: q.now.add(timeout)}
+	q.pending[k.Name] = append(q.pending[k.Name], p)
+	*q.countOf(k)++
+	for _, l := range q.scope(k.Link) {
+		q.holdForLookup(l, p)
+	}
+	q.review(p)
+	return Result{}, false
+}
+
+func (q *Querier) countOf(k Lookup) *int {
+	if k.Remote {
+		return &q.pendingCount[1]
+	}
+	return &q.pendingCount[0]
+}
+
+// types lists what to ask. Any question about a host also asks for its
+// addresses, since only they show that it is there and lacks the type.
+func (k Lookup) types() []wire.Type {
+	if k.Type.IsAddress() || !IsHostName(k.Name) {
+		return []wire.Type{k.Type}
+	}
+	return []wire.Type{wire.TypeA, k.Type}
+}
+
+func (a *ask) holders(k Lookup) *int {
+	if k.Remote {
+		return &a.remote
+	}
+	return &a.local
+}
+
+// holdForLookup asks at once: the random first delay of RFC 6762 section 5.2 is
+// for continuous queries, and here a program is waiting.
+func (q *Querier) holdForLookup(l *link, p *pending) {
+	for _, t := range p.types() {
+		*q.want(l, p.Name, t, q.now, p.Remote).holders(p.Lookup)++
+	}
+}
+
+// startGrace schedules the lookups of a name whose question has just been sent.
+// None can be ready yet, since every wait for silence runs from the question.
+func (q *Querier) startGrace(name wire.Name) {
+	for _, p := range q.pending[name] {
+		p.due = min(p.due, q.now.add(shortGrace))
+		q.nextJudging = min(q.nextJudging, p.due)
+	}
+}
+
+func (q *Querier) judgeName(name wire.Name) {
+	for _, p := range slices.Clone(q.pending[name]) {
+		q.review(p)
+	}
+}
+
+func (q *Querier) judgeDue() {
+	var due []*pending
+	q.nextJudging = never
+	for _, group := range q.pending {
+		for _, p := range group {
+			if p.due <= q.now {
+				due = append(due, p)
+			} else {
+				q.nextJudging = min(q.nextJudging, p.due)
+			}
+		}
+	}
+	for _, p := range due {
+		q.review(p)
+	}
+}
+
+// review finishes p if it can, and otherwise says when to look again.
+func (q *Querier) review(p *pending) {
+	result, ready := q.judge(p.Lookup)
+	if ready > q.now && p.deadline > q.now {
+		p.due = min(ready, p.deadline)
+		q.nextJudging = min(q.nextJudging, p.due)
+		return
+	}
+	if result.Outcome == Miss {
+		result = q.giveUp(p)
+	}
+	q.out.Finished = append(q.out.Finished, Finished{p.Lookup, result})
+	without(q.pending, p.Name, p)
+	*q.countOf(p.Lookup)--
+	if len(q.pending) == 0 {
+		q.nextJudging = never
+	}
+	for _, l := range q.scope(p.Link) {
+		q.release(l, p)
+	}
+}
+
+func (q *Querier) release(l *link, p *pending) {
+	for _, t := range p.types() {
+		a := l.ask(p.Name, t)
+		*a.holders(p.Lookup)--
+		// Where packets get lost, silence about one family is checked once more.
+		n := l.nodes[p.Name]
+		if a.typ == wire.TypeA && a.sent == 1 && q.now < l.lossyUntil && (n.set(wire.TypeA) == nil) != (n.set(wire.TypeAAAA) == nil) {
+			a.owed = max(a.owed, 1)
+		}
+		q.settle(l, a)
+	}
+}
+
+// giveUp ends a lookup that nothing has answered.
+func (q *Querier) giveUp(p *pending) Result {
+	links := q.scope(p.Link)
+	asked, outcome := len(links) == 0, Miss
+	var lastSent instant
+	for _, l := range links {
+		if a := l.ask(p.Name, p.Type); a.lastSent != 0 {
+			asked, lastSent = true, max(lastSent, a.lastSent)
+		}
+		if l.nodes[p.Name].exists(p.started) {
+			outcome = NoData
+		}
+	}
+	if !asked {
+		return Result{Outcome: Busy}
+	}
+	if p.remembersMisses() {
+		q.misses.add(q.now, p.Lookup, outcome, lastSent)
+	}
+	return Result{Outcome: outcome}
+}
+
+// exists discounts an old NSEC record, which may outlive its host by an hour.
+func (n *node) exists(since instant) bool {
+	return n != nil && slices.ContainsFunc(n.sets, func(s *rrset) bool {
+		return s.typ != wire.TypeNSEC || s.newest().received >= since
+	})
+}

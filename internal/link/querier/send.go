@@ -1,0 +1,217 @@
+package mdns
+
+import (
+	"cmp"
+	"slices"
+
+	"dotlocal/internal/dns/wire"
+)
+
+// budget returns how many packets a second a kind of client may bring about.
+// Remote clients leave some for this machine (RFC 8766 section 9.3).
+func (q *Querier) budget(remote bool) int {
+	if remote {
+		return q.opts.QueryRate * 3 / 4
+	}
+	return q.opts.QueryRate
+}
+
+// sendableAt returns when the rate limit lets l send a query in all its families.
+func (q *Querier) sendableAt(l *link, remote bool) instant {
+	burst := q.opts.QueryRate * 4 / 5
+	if crowded := len(l.asks) > 2; crowded {
+		burst = q.opts.QueryRate / 2
+	}
+	return l.limiter.readyAt(q.now, max(1, len(l.Families.Each())), burst, q.budget(remote))
+}
+
+// send transmits what is due on l, as far as the rate limit allows.
+func (q *Querier) send(l *link) {
+	var due, extra []*ask
+	for _, group := range l.asks {
+		for _, a := range group {
+			// An extra query that is overtaken by a regular one is skipped.
+			if wantsExtra := a.passExtras(l, q.now); a.due <= q.now {
+				due = append(due, a)
+			} else if wantsExtra {
+				extra = append(extra, a)
+			}
+		}
+	}
+	due = slices.DeleteFunc(due, func(a *ask) bool {
+		switch {
+		case q.answeredForGood(l, a):
+			a.due = never
+		case a.needs(l) == 0:
+			q.markSent(l, a)
+		default:
+			return false
+		}
+		return true
+	})
+	slices.SortFunc(due, byUrgency)
+	for len(due) > 0 && q.sendableAt(l, due[0].forRemote) <= q.now {
+		var b batch
+		b, due = q.nextBatch(l, due)
+		q.sendBatch(l, b)
+	}
+	q.sendExtras(l, extra)
+
+	l.nextSend = never
+	local, remote := q.sendableAt(l, false), q.sendableAt(l, true)
+	for _, group := range l.asks {
+		for _, a := range group {
+			ready := local
+			if a.forRemote {
+				ready = remote
+			}
+			l.nextSend = min(l.nextSend, max(a.due, ready), a.extraDue(l, q.now))
+		}
+	}
+}
+
+// byUrgency puts this machine's questions first, then those never sent, then the
+// newest: under overload the oldest would miss its deadline anyway.
+func byUrgency(a, b *ask) int {
+	rank := func(a *ask) (r int) {
+		if a.forRemote {
+			r += 4
+		}
+		if a.local+a.remote+a.watches == 0 {
+			r += 2
+		}
+		return r + min(a.sent, 1)
+	}
+	return cmp.Or(cmp.Compare(rank(a), rank(b)), cmp.Compare(b.created, a.created),
+		cmp.Compare(a.name.Wire(), b.name.Wire()), cmp.Compare(a.typ, b.typ))
+}
+
+// batch is the content of one query.
+type batch struct {
+	asks      []*ask
+	questions []wire.Question
+	known     []wire.Record
+}
+
+// nextBatch takes the first ask and those that fit in a packet with it (RFC 6762
+// section 5.3). Address questions travel apart from others, because some ESP32
+// firmware ignores a packet that mixes them.
+func (q *Querier) nextBatch(l *link, asks []*ask) (b batch, rest []*ask) {
+	room := l.MessageLimit() - wire.HeaderLen
+	forAddresses := asks[0].typ == wire.TypeA
+	rest = asks[:0]
+	for _, a := range asks {
+		if (a.typ == wire.TypeA) != forAddresses || len(b.asks) > 0 && room < a.name.Len() {
+			rest = append(rest, a)
+			continue
+		}
+		const pointer, questionFields, recordFields = 2, 4, 10
+		questions, known := a.questions(), q.knownAnswers(l, a)
+		size := a.name.Len() - pointer + len(questions)*(pointer+questionFields)
+		for _, r := range known {
+			size += pointer + recordFields + len(r.Data)
+		}
+		if len(b.asks) > 0 && size > room {
+			rest = append(rest, a)
+			continue
+		}
+		room -= size
+		b.asks, b.questions, b.known = append(b.asks, a), append(b.questions, questions...), append(b.known, known...)
+	}
+	return b, rest
+}
+
+// isKnownAnswer follows RFC 6762 section 7.1.
+func (e *entry) isKnownAnswer(now instant) bool {
+	return !e.doubted && e.expires.sub(now) > seconds(e.ttl)/2
+}
+
+func (q *Querier) knownAnswers(l *link, a *ask) []wire.Record {
+	n := l.nodes[a.name]
+	if n == nil {
+		return nil
+	}
+	var known []wire.Record
+	for _, s := range n.sets {
+		if askType(s.typ) != a.typ && !s.answers(a.typ) {
+			continue
+		}
+		for _, e := range s.entries {
+			if e.isKnownAnswer(q.now) {
+				known = append(known, e.record(e.remaining(q.now)))
+			}
+		}
+	}
+	return known
+}
+
+func (q *Querier) sendBatch(l *link, b batch) {
+	var families Families
+	for _, a := range b.asks {
+		families |= a.needs(l)
+	}
+	// A long list of known answers may take half of what is left.
+	spare := q.budget(b.asks[0].forRemote) - l.limiter.used(q.now)
+	packets := b.pack(l.MessageLimit(), max(1, spare/2/len(families.Each())))
+	for _, family := range (families &^ l.OneShot).Each() {
+		for _, data := range packets {
+			q.emit(l, Outgoing{To: family.Group(), Data: data})
+		}
+	}
+	q.sendOneShot(l, b, families&l.OneShot)
+	for _, a := range b.asks {
+		q.markSent(l, a)
+	}
+}
+
+// pack returns the query and, marked by TC, the packets in which its known
+// answers go on (RFC 6762 section 7.2). Those beyond maxPackets are left out.
+func (b batch) pack(limit, maxPackets int) [][]byte {
+	var packets [][]byte
+	m := wire.NewMulticastBuilder(wire.Header{}, limit)
+	m.AddQuestions(b.questions...)
+	for _, r := range b.known {
+		if r.Len() > limit-wire.HeaderLen || m.Add(wire.Answer, r) {
+			continue
+		}
+		if len(packets)+1 == maxPackets {
+			break
+		}
+		m.SetFlags(wire.TC)
+		packets = append(packets, m.Finish())
+		m = wire.NewMulticastBuilder(wire.Header{}, limit)
+		m.Add(wire.Answer, r)
+	}
+	return append(packets, m.Finish())
+}
+
+// sendOneShot leaves out the known answers: Avahi drops a legacy query with any.
+func (q *Querier) sendOneShot(l *link, b batch, families Families) {
+	for _, family := range families.Each() {
+		if q.now >= l.oneShotUntil {
+			l.oneShotID = uint16(1 + q.rand.IntN(0xffff))
+		}
+		l.oneShotUntil = q.now.add(unicastWindow)
+		m := wire.NewMulticastBuilder(wire.Header{ID: l.oneShotID}, l.MessageLimit())
+		m.AddQuestions(b.questions...)
+		q.emit(l, Outgoing{To: family.Group(), OneShot: true, Data: m.Finish()})
+	}
+}
+
+// sendExtras sends what it can of the extra queries, and skips the rest. They
+// leave room in the budget for the regular ones.
+func (q *Querier) sendExtras(l *link, asks []*ask) {
+	slices.SortFunc(asks, byUrgency)
+	for len(asks) > 0 && l.limiter.used(q.now)+len(l.Families.Each()) <= q.budget(true) {
+		var b batch
+		b, asks = q.nextBatch(l, asks)
+		q.sendOneShot(l, b, l.Families)
+	}
+}
+
+func (q *Querier) emit(l *link, p Outgoing) {
+	p.Link = l.Index
+	l.sent++
+	l.limiter.note(q.now)
+	q.out.Packets = append(q.out.Packets, p)
+}

@@ -1,0 +1,201 @@
+package mdns
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"dotlocal/internal/dns/wire"
+)
+
+const (
+	// maxWatches lets a browser follow the SRV, TXT and addresses of 1,000 services.
+	maxWatches = 4096
+	// A continuous query starts 20-120 ms late (RFC 6762 section 5.2).
+	minFirstDelay, firstDelaySpread = 20 * time.Millisecond, 100 * time.Millisecond
+	// Records are refreshed at 80, 85, 90 and 95% of their TTL, each up to 2%
+	// later (RFC 6762 section 5.2).
+	firstRefreshPercent, refreshStepPercent, refreshPoints, refreshJitterPercent = 80, 5, 4, 2
+)
+
+// ErrTooManyWatches refuses a continuous query.
+var ErrTooManyWatches = errors.New("too many continuous queries")
+
+// Watch is a continuous query (RFC 6762 section 5.2). It reports the records of
+// its type, or with ANY all but NSEC, and any CNAME at the name.
+type Watch struct {
+	Name wire.Name
+	Type wire.Type
+	// Link is a link's index, or AllLinks.
+	Link int
+	// Remote lets this machine's own questions go first.
+	Remote bool
+}
+
+// WatchID names a running Watch.
+type WatchID uint64
+
+// Change is what happened to a record.
+type Change uint8
+
+// The changes.
+const (
+	Added Change = iota
+	Removed
+)
+
+// Event tells a watch of a change. A record on two links is two records.
+type Event struct {
+	Watch  WatchID
+	Change Change
+	Found
+}
+
+type watch struct {
+	Watch
+	id WatchID
+}
+
+func (w *watch) covers(s *rrset) bool {
+	return s.node.link.in(w.Link) && (s.answers(w.Type) || s.typ == wire.TypeCNAME)
+}
+
+// Watch starts a continuous query. What is already cached is reported as Added.
+func (q *Querier) Watch(now time.Time, spec Watch) (WatchID, error) {
+	q.tick(now)
+	if q.watchCount >= maxWatches || q.askCount >= maxAsks {
+		return 0, ErrTooManyWatches
+	}
+	spec.Name = spec.Name.Fold()
+	q.lastWatch++
+	w := &watch{spec, q.lastWatch}
+	q.watches[w.Name] = append(q.watches[w.Name], w)
+	q.watchCount++
+	for _, l := range q.scope(w.Link) {
+		q.holdForWatch(l, w)
+		n := l.nodes[w.Name]
+		if n == nil {
+			continue
+		}
+		q.cache.use(n)
+		for _, s := range n.sets {
+			for _, e := range s.entries {
+				if w.covers(s) {
+					q.out.Events = append(q.out.Events, Event{w.id, Added, e.found(q.now)})
+					q.reschedule(e)
+				}
+			}
+		}
+	}
+	return w.id, nil
+}
+
+// Unwatch ends the watch that Watch started for name.
+func (q *Querier) Unwatch(name wire.Name, id WatchID) {
+	name = name.Fold()
+	i := slices.IndexFunc(q.watches[name], func(w *watch) bool { return w.id == id })
+	if i < 0 {
+		return
+	}
+	w := q.watches[name][i]
+	without(q.watches, name, w)
+	q.watchCount--
+	for _, l := range q.scope(w.Link) {
+		a := l.ask(name, w.Type)
+		a.watches--
+		q.settle(l, a)
+	}
+}
+
+// firstQueryTime is the same for watches begun together, so that they share packets.
+func (q *Querier) firstQueryTime(l *link) instant {
+	if l.watchStart < q.now.add(minFirstDelay) {
+		l.watchStart = q.now.add(minFirstDelay + time.Duration(q.rand.Int64N(int64(firstDelaySpread))))
+	}
+	return l.watchStart
+}
+
+func (q *Querier) holdForWatch(l *link, w *watch) {
+	q.want(l, w.Name, w.Type, q.firstQueryTime(l), w.Remote).watches++
+}
+
+// answeredForGood reports whether only watches want a, and each has a unique
+// answer: their series then stops (RFC 6762 section 5.2).
+func (q *Querier) answeredForGood(l *link, a *ask) bool {
+	if a.local+a.remote+a.owed > 0 {
+		return false
+	}
+	for _, w := range q.watches[a.name] {
+		if askType(w.Type) != a.typ || !l.in(w.Link) {
+			continue
+		}
+		if s := l.nodes[a.name].set(w.Type); s == nil || !s.newest().unique {
+			return false
+		}
+	}
+	return true
+}
+
+func (q *Querier) notify(e *entry, change Change) {
+	l := e.set.node.link
+	for _, w := range q.watches[e.set.node.name] {
+		if !w.covers(e.set) {
+			continue
+		}
+		q.out.Events = append(q.out.Events, Event{w.id, change, e.found(q.now)})
+		// A series that a unique answer stopped goes on when that is gone.
+		if a := l.ask(w.Name, w.Type); len(e.set.entries) == 0 && a != nil && a.due == never {
+			q.want(l, w.Name, w.Type, q.firstQueryTime(l), w.Remote)
+		}
+	}
+}
+
+func (q *Querier) watcherOf(e *entry) *watch {
+	for _, w := range q.watches[e.set.node.name] {
+		if w.covers(e.set) {
+			return w
+		}
+	}
+	return nil
+}
+
+func (e *entry) nextRefresh() instant {
+	if e.refreshes >= refreshPoints || e.doubted {
+		return never
+	}
+	return e.received.add(seconds(e.ttl) / 100 * time.Duration(firstRefreshPercent+refreshStepPercent*e.refreshes))
+}
+
+// passRefreshPoints uses up the points that now has passed, and reports whether
+// there were any.
+func (e *entry) passRefreshPoints(now instant) bool {
+	before := e.refreshes
+	for e.nextRefresh() <= now {
+		e.refreshes++
+	}
+	return e.refreshes != before
+}
+
+func (q *Querier) reschedule(e *entry) {
+	due := e.expires
+	if refresh := e.nextRefresh(); refresh != never && q.watcherOf(e) != nil {
+		jitter := time.Duration(q.rand.Int64N(int64(seconds(e.ttl) / 100 * refreshJitterPercent)))
+		due = min(due, max(refresh.add(jitter), q.now+1))
+	}
+	q.cache.setDue(e, due)
+}
+
+// maintain expires records, and refreshes those that are watched.
+func (q *Querier) maintain() {
+	for q.cache.nextDue() <= q.now {
+		e := q.cache.schedule[0]
+		if e.expires <= q.now {
+			q.remove(e)
+			continue
+		}
+		if w := q.watcherOf(e); w != nil && e.passRefreshPoints(q.now) {
+			q.owe(e.set.node.link, w.Name, w.Type, 1, w.Remote)
+		}
+		q.reschedule(e)
+	}
+}

@@ -1,0 +1,154 @@
+package responder
+
+import (
+	"slices"
+	"time"
+
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/link/querier"
+)
+
+// After throttleCount conflicts in throttlePeriod, each attempt waits for
+// throttledWait (RFC 6762 section 8.1).
+const (
+	throttleCount  = 15
+	throttlePeriod = 10 * time.Second
+	throttledWait  = 5 * time.Second
+)
+
+// hearResponse looks in every section for our own records and for conflicts.
+func (m *Machine) hearResponse(l *link, p *mdns.Packet, echo bool) {
+	family := mdns.FamilyOf(p.Source.Addr())
+	var contested []*stake
+	var repeated map[*set][]wire.Record
+	for _, section := range sections(&p.Message) {
+		for _, r := range section {
+			if r.Class != wire.ClassIN || len(l.byName[r.Name.Fold()]) == 0 {
+				continue
+			}
+			switch ours := l.find(r); {
+			case ours.live(family) && r.TTL < ours.records[0].TTL/2:
+				// Caches would drop it early (sections 6.6 and 10.1).
+				l.queue(ours, family, m.sharedAnswerTime(l, family), repeatInterval)
+			case ours.live(family):
+				if !echo && p.Dest.IsMulticast() && r.TTL >= ours.records[0].TTL {
+					if repeated == nil {
+						repeated = map[*set][]wire.Record{}
+					}
+					repeated[ours] = append(repeated[ours], r)
+				}
+			case m.byName[r.Name.Fold()] == nil || echo && ours != nil || r.Type == wire.TypeNSEC:
+			case r.TTL == 0:
+				m.retry(r.Name)
+			case m.isOwn(r):
+				m.reinstate(l, family, r)
+			default:
+				for _, s := range m.stakesAt(l, r.Name, family) {
+					if s.conflictsWith(r) && !slices.Contains(contested, s) {
+						contested = append(contested, s)
+					}
+				}
+			}
+		}
+	}
+	for set, theirs := range repeated {
+		if covers(theirs, set) { // section 7.4
+			set.last[slot(family)], set.due[slot(family)] = m.now, time.Time{}
+		}
+	}
+	m.resolve(l, contested)
+}
+
+// covers reports whether records has every record of s.
+func covers(records []wire.Record, s *set) bool {
+	return !slices.ContainsFunc(s.records, func(r wire.Record) bool { return !slices.ContainsFunc(records, r.Same) })
+}
+
+// reinstate repeats this link's records when our own from another link have
+// flushed them from caches here (section 14).
+func (m *Machine) reinstate(l *link, family mdns.Families, r wire.Record) {
+	if set := l.liveSet(r.Name, r.Type, family); r.Flush && set != nil && m.now.Sub(set.last[slot(family)]) >= repeatInterval {
+		l.queue(set, family, m.now, repeatInterval)
+	}
+}
+
+// conflictsWith judges another's record at the stake's name (sections 8.1 and 9).
+func (s *stake) conflictsWith(r wire.Record) bool {
+	if !s.held {
+		return s.sentCount > 0 || s.taken && s.probing()
+	}
+	if s.kind == KindService {
+		return r.Type == wire.TypeSRV || r.Type == wire.TypeTXT
+	}
+	return r.Type.IsAddress()
+}
+
+// resolve probes again for a name that was held, and gives up one that was not.
+func (m *Machine) resolve(l *link, contested []*stake) {
+	if len(contested) == 0 {
+		return
+	}
+	m.countConflict()
+	renamed, host := false, m.claims[0]
+	number := host.number
+	for _, s := range contested {
+		if s.held {
+			m.startProbing(l, s)
+			continue
+		}
+		// The winner's records flush ours, and a goodbye could take its own along.
+		s.oweNoGoodbye()
+		if s.kind == KindAlias || s.kind == KindStatic {
+			m.standDown(s.claim)
+			continue
+		}
+		s.number, s.renames, renamed = s.nextNumber(), s.renames+1, true
+	}
+	if renamed {
+		m.rebuild()
+	}
+	if host.number != number {
+		m.own.disownServices()
+	}
+	m.out.Changed = true
+}
+
+func (m *Machine) countConflict() {
+	m.conflicts = append(m.conflicts[max(0, len(m.conflicts)+1-throttleCount):], m.now)
+	tooMany := len(m.conflicts) == throttleCount && m.now.Sub(m.conflicts[0]) <= throttlePeriod
+	if tooMany || m.now.Before(m.throttledUntil) {
+		m.throttledUntil = m.now.Add(throttlePeriod)
+	}
+}
+
+// oweNoGoodbye concerns the records at the stake's name, and those that point to it.
+func (s *stake) oweNoGoodbye() {
+	for _, set := range s.sets {
+		if target, _ := set.records[0].Target(); set.name() == s.name || target == s.name {
+			set.sent = 0
+		}
+	}
+}
+
+// standDown stops answering for a name on every link.
+func (m *Machine) standDown(c *claim) {
+	c.taken = true
+	for _, l := range m.links {
+		if s := l.stakes[c]; s != nil {
+			m.sayGoodbye(l, s.sets)
+			s.stop()
+		}
+	}
+}
+
+// retry probes again for a name that another had. A goodbye or a question calls
+// for it, so that no timer need run; an answer from the holder calls it off.
+func (m *Machine) retry(name wire.Name) {
+	for _, c := range m.byName[name.Fold()] {
+		for _, l := range m.links {
+			if s := l.stakes[c]; c.taken && s != nil && !s.probing() && !s.yielded {
+				m.startProbing(l, s)
+			}
+		}
+	}
+}

@@ -1,0 +1,205 @@
+package responder
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"dotlocal/internal/base/clock"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/link/querier"
+)
+
+const (
+	// RFC 6762 section 8.1.
+	probeCount, probeInterval = 3, 250 * time.Millisecond
+	// tieBreakWait lets the winner of simultaneous probes finish (section 8.2).
+	tieBreakWait = time.Second
+	// Section 8.3 asks for two announcements or more; these go at 0, 1 and 3 s.
+	announceCount, announceInterval = 3, time.Second
+	// retryWait precedes a probe for a name that another had. It lets that one
+	// speak first, so that we never meet it in a tie-break.
+	retryWait = 5 * time.Second
+	// startWait does the same for a responder that starts at the same time: on
+	// this machine, or on the one to which an earlier run lost the name.
+	startWait = 1500 * time.Millisecond
+)
+
+// stake is a claim on one link. It is probing, held, or idle while another has
+// the name.
+type stake struct {
+	*claim
+	sets []*set
+	held bool
+	// yielded: another responder on this machine has left it no address to give.
+	yielded bool
+	// sentCount counts the probes or, once held, the announcements.
+	sentCount int
+	// due is the time of the next step; zero when there is none.
+	due time.Time
+}
+
+func (s *stake) probing() bool { return s != nil && !s.held && !s.due.IsZero() }
+
+func (s *stake) stop() { s.held, s.sentCount, s.due = false, 0, time.Time{} }
+
+// proposal returns the records that a probe puts forward.
+func (s *stake) proposal() []wire.Record {
+	var records []wire.Record
+	for _, set := range s.sets {
+		if set.name() == s.name && set.typ() != wire.TypeNSEC {
+			records = append(records, set.records...)
+		}
+	}
+	for i := range records {
+		records[i].Flush = false // the bit is for responses only (section 10.2)
+	}
+	return records
+}
+
+func (l *link) schedule(s *stake, due time.Time) {
+	s.due, l.nextStep = due, clock.Earliest(l.nextStep, due)
+}
+
+func (m *Machine) startProbing(l *link, s *stake) {
+	if l.probeStart.Before(m.now) {
+		l.probeStart = m.after(0, probeInterval)
+	}
+	var wait time.Duration
+	switch {
+	case m.now.Before(m.throttledUntil):
+		wait = throttledWait
+	case s.taken:
+		wait = retryWait
+	case m.sharedPort && s.kind == KindHost, m.hadLost(s.claim):
+		wait = startWait
+	}
+	s.held, s.sentCount = s.kind == kindShared, 0
+	l.schedule(s, l.probeStart.Add(wait))
+}
+
+// step sends the probes and queues the announcements that are due.
+func (m *Machine) step(l *link) {
+	var probes []*stake
+	l.nextStep = time.Time{}
+	for _, c := range m.claims {
+		s := l.stakes[c]
+		if s == nil {
+			continue
+		}
+		switch host := l.stakes[m.claims[0]]; {
+		case !m.isDue(s.due):
+		case s.held:
+			m.announce(l, s)
+		case s.sentCount < probeCount:
+			probes = append(probes, s)
+			s.sentCount, s.due = s.sentCount+1, m.now.Add(probeInterval)
+		case s.pointsAtHost() && host.probing():
+			// Announced now, it might lead clients to another machine.
+			s.due = m.now.Add(probeInterval)
+		default:
+			s.held, s.sentCount, s.taken, m.out.Changed = true, 0, false, true
+			m.remember(c)
+			m.announce(l, s)
+		}
+		l.nextStep = clock.Earliest(l.nextStep, s.due)
+	}
+	for _, family := range l.Families.Each() {
+		m.sendProbes(l, family, probes)
+	}
+}
+
+func (m *Machine) announce(l *link, s *stake) {
+	for _, set := range s.sets {
+		// Reverse names are not probed, so another responder here may have them.
+		unsure := m.sharedPort && set.unique() && set.name() != s.name
+		if set.typ() != wire.TypeNSEC && !unsure {
+			for _, family := range l.Families.Each() {
+				l.queue(set, family, m.now, repeatInterval)
+			}
+		}
+	}
+	s.due = m.now.Add(announceInterval << s.sentCount)
+	if s.sentCount++; s.sentCount == announceCount {
+		s.due = time.Time{}
+	}
+}
+
+// sendProbes packs as many names into each probe as fit with their records.
+func (m *Machine) sendProbes(l *link, family mdns.Families, stakes []*stake) {
+	var questions []wire.Question
+	var records []wire.Record
+	size := wire.HeaderLen
+	flush := func() {
+		if len(questions) == 0 {
+			return
+		}
+		b := wire.NewMulticastBuilder(wire.Header{}, largestMessage)
+		b.AddQuestions(questions...)
+		b.Add(wire.Authority, records...)
+		wantsUnicast := slices.ContainsFunc(questions, func(q wire.Question) bool { return q.Unicast })
+		m.emit(mdns.Outgoing{Link: l.Index, To: family.Group(), WantsUnicast: wantsUnicast}, b)
+		questions, records, size = nil, nil, wire.HeaderLen
+	}
+	for _, s := range stakes {
+		repeated := slices.ContainsFunc(questions, func(q wire.Question) bool { return q.Name.Equal(s.name) })
+		if s.families()&family == 0 || repeated {
+			continue
+		}
+		const questionFixedLen = 4
+		proposal, need := s.proposal(), s.name.Len()+questionFixedLen
+		for _, r := range proposal {
+			need += r.Len()
+		}
+		if size+need > l.MessageLimit() {
+			flush()
+		}
+		q := wire.NewQuestion(s.name, wire.TypeANY)
+		// Another program may get our unicast (section 15.1), even one that has
+		// come unnoticed, so the last probe always asks for multicast.
+		q.Unicast = !m.sharedPort && s.sentCount < probeCount
+		questions, records, size = append(questions, q), append(records, proposal...), size+need
+	}
+	flush()
+}
+
+func isProbe(p *mdns.Packet) bool {
+	return len(p.Authority) > 0 && !p.Flags.Has(wire.QR) && p.Source.Port() == mdns.Port
+}
+
+// breakTies defers to a simultaneous probe with later data (section 8.2), and to
+// any probe for a name that an earlier run had lost.
+func (m *Machine) breakTies(l *link, p *mdns.Packet) {
+	var rivals map[*stake][]wire.Record
+	for _, r := range p.Authority {
+		for _, s := range m.stakesAt(l, r.Name, mdns.FamilyOf(p.Source.Addr())) {
+			if !s.probing() {
+				continue
+			}
+			if rivals == nil {
+				rivals = map[*stake][]wire.Record{}
+			}
+			rivals[s] = append(rivals[s], r)
+		}
+	}
+	var lost []*stake
+	for s, theirs := range rivals {
+		ours := s.proposal()
+		slices.SortFunc(ours, compareRecords)
+		slices.SortFunc(theirs, compareRecords)
+		switch {
+		case !slices.ContainsFunc(theirs, func(r wire.Record) bool { return !m.isOwn(r) }):
+		case m.hadLost(s.claim):
+			// After a power cut both start at once, and must not swap names.
+			lost = append(lost, s)
+		case slices.CompareFunc(ours, theirs, compareRecords) < 0:
+			s.sentCount = 0
+			l.schedule(s, clock.Latest(s.due, m.now.Add(tieBreakWait)))
+		}
+	}
+	m.resolve(l, lost)
+}
+
+func compareRecords(a, b wire.Record) int {
+	return cmp.Or(cmp.Compare(a.Class, b.Class), cmp.Compare(a.Type, b.Type), cmp.Compare(a.Data, b.Data))
+}

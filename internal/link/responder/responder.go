@@ -1,0 +1,223 @@
+// Package responder answers for this machine by multicast DNS (RFC 6762), and
+// publishes its DNS-SD services (RFC 6763).
+//
+// Machine is the protocol: packets and the time go in; packets and the next
+// deadline come out. Each name that must be unique is a claim (claim.go), with a
+// stake on each link that is probed and announced (probe.go). The records follow
+// from the claims and the links alone (table.go), less what another responder on
+// this machine answers for (other.go). Driver runs a Machine on the querier's
+// sockets.
+package responder
+
+import (
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"dotlocal/internal/base/clock"
+	"dotlocal/internal/dns/dnssd"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/link/querier"
+)
+
+// Config is what to publish.
+type Config struct {
+	// Host is the label that this machine wants in local. Without one, only
+	// Shared is published.
+	Host string
+	// Aliases are further names for this machine's addresses.
+	Aliases  []wire.Name
+	Hosts    []Host
+	Services []dnssd.Service
+	// Shared has, by the name of their link, records that others may hold too.
+	Shared map[string][]wire.Record
+	// LocalAddrs are this machine's on every interface, in use or not.
+	LocalAddrs []netip.Addr
+}
+
+// Host is another machine to answer for.
+type Host struct {
+	Name  wire.Name
+	Addrs []netip.Addr
+}
+
+// Output is what the machine has produced since the last Advance.
+type Output struct {
+	Packets []mdns.Outgoing
+	// Changed is set when Names or Memory may give something new.
+	Changed bool
+	// Next is when to call Advance again; zero when there is no need.
+	Next time.Time
+}
+
+// Machine is not safe for concurrent use. After any other method, call Advance.
+type Machine struct {
+	rand   *rand.Rand
+	now    time.Time
+	config Config
+	// claims start with the host's, if there is one.
+	claims []*claim
+	// byName has several only for services that do not contradict each other.
+	byName map[wire.Name][]*claim
+	links  []*link
+	memory Memory
+
+	own    ownRecords
+	echoes echoes
+	// sharedPort: another program here may get the unicast to port 5353.
+	sharedPort bool
+	// heardOther is when another responder here last spoke.
+	heardOther time.Time
+	// otherReverse has the families whose reverse names that one answers for.
+	otherReverse mdns.Families
+
+	// conflicts are the times of the latest few.
+	conflicts      []time.Time
+	throttledUntil time.Time
+
+	out Output
+}
+
+// link is the responder's state for one mdns.Link.
+type link struct {
+	mdns.Link
+	stakes map[*claim]*stake
+	// nextStep is no later than the first stake's due time.
+	nextStep time.Time
+	// probeStart is shared by stakes begun together, so that they share packets.
+	probeStart time.Time
+	sets       map[setKey]*set
+	byName     map[wire.Name][]*set
+	ceded      map[setKey]*cession
+	channels   [2]channel
+	replies    []*reply
+	// unicasts counts the replies in the second that ends at unicastsUntil.
+	unicasts      int
+	unicastsUntil time.Time
+}
+
+// NewMachine returns a machine that publishes nothing. memory may be nil.
+func NewMachine(memory Memory, random *rand.Rand) *Machine {
+	return &Machine{rand: random, memory: memory, own: ownRecords{}}
+}
+
+// Configure replaces what is published. The zero Config withdraws everything.
+func (m *Machine) Configure(now time.Time, c Config) {
+	m.now, m.config = now, c
+	m.rebuild()
+}
+
+// SetSharedPort says whether another program on this machine has port 5353 too.
+func (m *Machine) SetSharedPort(shared bool) { m.sharedPort = shared }
+
+// SetLinks replaces the set of links.
+func (m *Machine) SetLinks(now time.Time, links []mdns.Link) {
+	m.now = now
+	var next []*link
+	for _, info := range links {
+		// Responses must come from port 5353 (RFC 6762 section 6).
+		if info.Families &^= info.OneShot; info.Families == 0 {
+			continue
+		}
+		l := m.link(info.Index)
+		if l == nil {
+			l = &link{ceded: map[setKey]*cession{}}
+		} else if l.mayBeElsewhere(info) {
+			l.stakes = nil // section 8: probe and announce afresh
+		}
+		l.Link, next = info, append(next, l)
+	}
+	m.links = next
+	m.rebuild()
+}
+
+// Resume probes and announces afresh after the machine has slept (section 8).
+func (m *Machine) Resume(now time.Time) {
+	m.now = now
+	for _, l := range m.links {
+		l.stakes = nil
+	}
+	m.rebuild()
+}
+
+// mayBeElsewhere reports whether there may be neighbours who have not heard our
+// probes. Addresses that come and go within a subnet bring none.
+func (l *link) mayBeElsewhere(next mdns.Link) bool {
+	return l.Epoch != next.Epoch || next.Families&^l.Families != 0 || slices.ContainsFunc(next.Addrs, func(p netip.Prefix) bool {
+		return !slices.ContainsFunc(l.Addrs, func(had netip.Prefix) bool { return had.Masked() == p.Masked() })
+	})
+}
+
+func (m *Machine) link(index int) *link {
+	if i := slices.IndexFunc(m.links, func(l *link) bool { return l.Index == index }); i >= 0 {
+		return m.links[i]
+	}
+	return nil
+}
+
+// stakesAt returns the stakes at a name that concern a family.
+func (m *Machine) stakesAt(l *link, name wire.Name, family mdns.Families) []*stake {
+	var stakes []*stake
+	for _, c := range m.byName[name.Fold()] {
+		if s := l.stakes[c]; s != nil && c.families()&family != 0 {
+			stakes = append(stakes, s)
+		}
+	}
+	return stakes
+}
+
+func (l *link) hasAddr(addr netip.Addr) bool {
+	return slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Addr() == addr })
+}
+
+// Receive takes in a packet that the querier has screened.
+func (m *Machine) Receive(now time.Time, p *mdns.Packet) {
+	m.now = now
+	l := m.link(p.Link)
+	if l == nil || l.Families&mdns.FamilyOf(p.Source.Addr()) == 0 {
+		return
+	}
+	response := p.Flags.Has(wire.QR)
+	asserts := response || isProbe(p)
+	echo := asserts && m.echoes.has(&p.Message)
+	if asserts && !echo && p.Dest.IsMulticast() && m.isFromHere(l, p) {
+		m.hearOtherResponder(l, p)
+	}
+	switch {
+	case response:
+		m.hearResponse(l, p, echo)
+	case echo:
+	case p.Source.Port() != mdns.Port:
+		m.answerLegacy(l, p)
+	default:
+		m.breakTies(l, p)
+		m.answer(l, p)
+	}
+}
+
+// Advance does what is due, and hands over the output.
+func (m *Machine) Advance(now time.Time) Output {
+	m.now = now
+	var next time.Time
+	for _, l := range m.links {
+		next = clock.Earliest(next, m.checkCessions(l))
+		if m.isDue(l.nextStep) {
+			m.step(l)
+		}
+		next = clock.Earliest(next, clock.Earliest(l.nextStep, m.sendReplies(l)))
+		for _, family := range l.Families.Each() {
+			next = clock.Earliest(next, m.sendMulticast(l, family))
+		}
+	}
+	out := m.out
+	m.out, out.Next = Output{}, next
+	return out
+}
+
+func (m *Machine) isDue(t time.Time) bool { return !t.IsZero() && !t.After(m.now) }
+
+// after returns a time from least to most ahead.
+func (m *Machine) after(least, most time.Duration) time.Time {
+	return m.now.Add(least + time.Duration(m.rand.Int64N(int64(most-least))))
+}

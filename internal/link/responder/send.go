@@ -1,0 +1,173 @@
+package responder
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"dotlocal/internal/base/clock"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/link/querier"
+)
+
+const (
+	// The least time between multicasts of a record, and the same in defence of
+	// a name (RFC 6762 section 6).
+	repeatInterval, defenceInterval = time.Second, 250 * time.Millisecond
+	// largestMessage leaves room for the IPv6 and UDP headers (section 17).
+	largestMessage = mdns.MaxPacket - 40 - 8
+)
+
+// channel is a link's multicast group in one family. The two are timed apart,
+// since a querier may hear only one.
+type channel struct {
+	queued []*set
+	// batch is when the delayed answers go, together (section 6.4).
+	batch time.Time
+}
+
+func slot(family mdns.Families) int { return int(family >> 1) }
+
+// queue multicasts s at a time, or as soon after it as interval allows.
+func (l *link) queue(s *set, family mdns.Families, at time.Time, interval time.Duration) {
+	i := slot(family)
+	if s.due[i].IsZero() {
+		l.channels[i].queued = append(l.channels[i].queued, s)
+	}
+	s.due[i] = clock.Earliest(s.due[i], clock.Latest(at, s.last[i].Add(interval)))
+}
+
+// sharedAnswerTime joins the answers that are waiting, unless they go too soon.
+func (m *Machine) sharedAnswerTime(l *link, family mdns.Families) time.Time {
+	c := &l.channels[slot(family)]
+	if c.batch.Before(m.now.Add(minSharedDelay)) {
+		c.batch = m.after(minSharedDelay, maxSharedDelay)
+	}
+	return c.batch
+}
+
+// sendMulticast sends the sets that are due, and returns when the next one is.
+func (m *Machine) sendMulticast(l *link, family mdns.Families) (next time.Time) {
+	i := slot(family)
+	var ready []*set
+	l.channels[i].queued = slices.DeleteFunc(l.channels[i].queued, func(s *set) bool {
+		if s.due[i].After(m.now) {
+			next = clock.Earliest(next, s.due[i])
+			return false
+		}
+		if !s.due[i].IsZero() && s.live(family) {
+			ready, s.last[i] = append(ready, s), m.now
+		}
+		s.due[i] = time.Time{}
+		return true
+	})
+	m.respond(l, mdns.Outgoing{Link: l.Index, To: family.Group()}, 0, ready)
+	return next
+}
+
+// respond sends sets as answers, in as many packets as they take, and fills each
+// packet with what goes with its answers.
+func (m *Machine) respond(l *link, out mdns.Outgoing, id uint16, answers []*set) {
+	family, multicast := mdns.FamilyOf(out.To.Addr()), out.To.Addr().IsMulticast()
+	i, header := slot(family), wire.Header{ID: id, Flags: wire.QR | wire.AA}
+	for len(answers) > 0 {
+		b, count := wire.NewMulticastBuilder(header, l.MessageLimit()), 0
+		for count < len(answers) && b.Add(wire.Answer, answers[count].records...) {
+			answers[count].sent |= family
+			count++
+		}
+		if count == 0 {
+			m.sendRecords(l, out, header, answers[0].records)
+			answers[0].sent |= family
+			answers = answers[1:]
+			continue
+		}
+		for _, s := range l.additional(answers[:count], family) {
+			if multicast && m.now.Sub(s.last[i]) < repeatInterval || !b.Add(wire.Additional, s.records...) {
+				continue
+			}
+			s.sent |= family
+			if multicast {
+				s.last[i], s.due[i] = m.now, time.Time{}
+			}
+		}
+		m.emit(out, b)
+		answers = answers[count:]
+	}
+}
+
+// sendRecords sends answers in a burst. One that needs fragments goes alone
+// (section 17).
+func (m *Machine) sendRecords(l *link, out mdns.Outgoing, header wire.Header, records []wire.Record) {
+	for len(records) > 0 {
+		b := wire.NewMulticastBuilder(header, l.MessageLimit())
+		for len(records) > 0 && b.Add(wire.Answer, records[0]) {
+			records = records[1:]
+		}
+		if b.Empty() {
+			b = wire.NewMulticastBuilder(header, largestMessage)
+			b.Add(wire.Answer, records[0])
+			records = records[1:]
+		}
+		m.emit(out, b)
+	}
+}
+
+// additional returns what a client will want next: for a PTR the SRV and TXT, for
+// an SRV the addresses (RFC 6763 section 12), and for an address the other
+// family, or word that there is none (RFC 6762 section 6.2).
+func (l *link) additional(answers []*set, family mdns.Families) []*set {
+	all := slices.Clone(answers)
+	add := func(name wire.Name, types ...wire.Type) {
+		for _, t := range types {
+			s := l.liveSet(name, t, family)
+			if s == nil && t.IsAddress() {
+				s = l.liveSet(name, wire.TypeNSEC, family)
+			}
+			if s != nil && !slices.Contains(all, s) {
+				all = append(all, s)
+			}
+		}
+	}
+	for i := 0; i < len(all); i++ { //nolint:intrange // the list grows on the way
+		switch target, _ := all[i].records[0].Target(); all[i].typ() {
+		case wire.TypePTR:
+			add(target, wire.TypeSRV, wire.TypeTXT)
+		case wire.TypeSRV:
+			add(target, wire.TypeA, wire.TypeAAAA)
+		case wire.TypeA, wire.TypeAAAA:
+			add(all[i].name(), wire.TypeA, wire.TypeAAAA)
+		}
+	}
+	return all[len(answers):]
+}
+
+// sayGoodbye takes back those of the sets that caches may hold (section 10.1).
+func (m *Machine) sayGoodbye(l *link, sets []*set) {
+	for _, family := range l.Families.Each() {
+		var records []wire.Record
+		for _, s := range sets {
+			if s.sent&family == 0 {
+				continue
+			}
+			for _, r := range s.records {
+				r.TTL, r.Flush = 0, false
+				records = append(records, r)
+			}
+		}
+		slices.SortFunc(records, func(a, b wire.Record) int {
+			return cmp.Or(cmp.Compare(a.Name.Wire(), b.Name.Wire()), compareRecords(a, b))
+		})
+		m.sendRecords(l, mdns.Outgoing{Link: l.Index, To: family.Group()}, wire.Header{Flags: wire.QR | wire.AA}, records)
+	}
+	for _, s := range sets {
+		s.sent = 0
+	}
+}
+
+func (m *Machine) emit(out mdns.Outgoing, b *wire.Builder) {
+	if out.Data = b.Finish(); out.To.Addr().IsMulticast() {
+		m.echoes.add(m.now, out.Data)
+	}
+	m.out.Packets = append(m.out.Packets, out)
+}

@@ -1,0 +1,68 @@
+package multicast
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"time"
+
+	"dotlocal/internal/link/querier"
+)
+
+// Mode is how a link is queried in one family.
+type Mode string
+
+// The modes.
+const (
+	ModeOff     Mode = "off"
+	ModeFull    Mode = "multicast"
+	ModeOneShot Mode = "one-shot"
+)
+
+// Status describes the querier and its links.
+type Status struct {
+	mdns.Stats
+	Links []LinkStatus `json:"links"`
+}
+
+// LinkStatus describes one link.
+type LinkStatus struct {
+	Name  string         `json:"name"`
+	Index int            `json:"index"`
+	Addrs []netip.Prefix `json:"addresses"`
+	IPv4  Mode           `json:"ipv4"`
+	IPv6  Mode           `json:"ipv6"`
+	mdns.LinkStats
+	SendErrors uint64 `json:"send_errors"`
+	LastError  string `json:"last_error,omitempty"`
+}
+
+// Status returns the present state.
+func (s *Service) Status() Status {
+	status := Status{Links: []LinkStatus{}}
+	s.do(func(now time.Time) {
+		status.Stats = s.querier.Stats(now)
+		for _, l := range s.links {
+			ls := LinkStatus{
+				Name: l.Name, Index: l.Index, Addrs: l.Addrs, IPv4: l.mode(mdns.IPv4), IPv6: l.mode(mdns.IPv6),
+				LinkStats: status.ByLink[l.Index], SendErrors: l.sendErrors,
+			}
+			if l.lastError != nil {
+				ls.LastError = l.lastError.Error()
+			}
+			status.Links = append(status.Links, ls)
+		}
+	})
+	slices.SortFunc(status.Links, func(a, b LinkStatus) int { return cmp.Compare(a.Index, b.Index) })
+	return status
+}
+
+func (l *link) mode(family mdns.Families) Mode {
+	switch {
+	case l.OneShot&family != 0:
+		return ModeOneShot
+	case l.Families&family != 0:
+		return ModeFull
+	}
+	return ModeOff
+}

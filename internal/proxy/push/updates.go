@@ -1,0 +1,106 @@
+package push
+
+import (
+	"context"
+	"slices"
+
+	"dotlocal/internal/dns/wire"
+)
+
+// markStale says that the records of a name may differ from what was sent.
+func (s *session) markStale(name wire.Name) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.byName[name]) > 0 {
+		s.stale[name] = true
+		wake(s.wakeC)
+	}
+}
+
+// sendUpdates keeps the client up to date until the session ends.
+func (s *session) sendUpdates(ctx context.Context) {
+	p := packer{send: func(msg []byte) error {
+		defer s.touch(true)
+		return s.write(msg)
+	}}
+	for err := error(nil); err == nil; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.wakeC:
+			err = s.sendStale(&p)
+		}
+	}
+}
+
+func (s *session) sendStale(p *packer) error {
+	s.mu.Lock()
+	var groups [][]*subscription
+	for name := range s.stale {
+		groups = append(groups, slices.Clone(s.byName[name]))
+	}
+	clear(s.stale)
+	s.mu.Unlock()
+	for _, group := range groups {
+		for _, change := range catchUp(group) {
+			if err := p.add(change); err != nil {
+				return err
+			}
+		}
+	}
+	return p.flush()
+}
+
+// catchUp returns the changes for the subscriptions of one name. One that
+// concerns several of them is there once (RFC 8765 section 6.3.1).
+func catchUp(group []*subscription) []wire.Record {
+	var gone, added []wire.Record
+	now, listed := map[recordKey]bool{}, map[recordKey]bool{}
+	typesLeft := map[wire.Type]bool{}
+	var before []wire.Record
+	for _, sub := range group {
+		had := make(map[recordKey]bool, len(sub.told))
+		for _, r := range sub.told {
+			had[keyOf(r)] = true
+		}
+		before, sub.told = append(before, sub.told...), sub.feed.Records()
+		for _, r := range sub.told {
+			key := keyOf(r)
+			now[key], typesLeft[r.Type] = true, true
+			if !had[key] && !listed[key] {
+				r.TTL = min(r.TTL, maxAddTTL)
+				listed[key], added = true, append(added, r)
+			}
+		}
+	}
+	for _, r := range before {
+		if key := keyOf(r); !now[key] && !listed[key] {
+			listed[key], gone = true, append(gone, r)
+		}
+	}
+	return append(removals(gone, typesLeft), added...)
+}
+
+// removals says that records of one name are gone, in the fewest changes.
+func removals(gone []wire.Record, typesLeft map[wire.Type]bool) []wire.Record {
+	counts := map[wire.Type]int{}
+	for _, r := range gone {
+		counts[r.Type]++
+	}
+	if len(typesLeft) == 0 && len(counts) > 1 {
+		return []wire.Record{{Name: gone[0].Name, Type: wire.TypeANY, Class: wire.ClassIN, TTL: removeAll}}
+	}
+	var changes []wire.Record
+	for _, r := range gone {
+		switch {
+		case typesLeft[r.Type] || counts[r.Type] == 1:
+			r.TTL = removeOne
+		case counts[r.Type] > 1:
+			r.TTL, r.Data, counts[r.Type] = removeAll, "", 0
+		default:
+			continue
+		}
+		changes = append(changes, r)
+	}
+	return changes
+}

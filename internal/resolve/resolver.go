@@ -1,0 +1,103 @@
+// Package resolver is the one lookup path: it asks the policy where a question
+// goes, takes it there, and shapes what comes back for unicast clients.
+package resolver
+
+import (
+	"cmp"
+	"context"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/host/hosts"
+	"dotlocal/internal/link/querier"
+	"dotlocal/policy"
+)
+
+// Link is the multicast DNS querier.
+type Link interface {
+	Cached(mdns.Lookup) (mdns.Result, bool)
+	Lookup(context.Context, mdns.Lookup) mdns.Result
+	NameOf(netip.Addr) []mdns.Found
+	Related([]mdns.Found) []mdns.Found
+}
+
+// Sources are what stays the same for the life of a Resolver.
+type Sources struct {
+	Link Link
+	// Gateways returns the default routers.
+	Gateways func() []lookup.HostAddr
+	// Unreachable reports whether an upstream's answer means that no server replied.
+	Unreachable func(lookup.Answer) bool
+	Now         func() time.Time
+}
+
+// Snapshot is a configuration. It is not changed once published.
+type Snapshot struct {
+	Policy   *policy.Config
+	Hosts    *hosts.Table
+	OwnAddrs []lookup.HostAddr
+	// Default takes the upstream names whose domain is not a key of Domains.
+	Default lookup.Resolver
+	Domains map[*policy.Domain]lookup.Resolver
+	// LLMNR may be nil.
+	LLMNR lookup.Resolver
+}
+
+// Resolver implements lookup.Resolver and lookup.HostResolver.
+type Resolver struct {
+	sources    Sources
+	snapshot   atomic.Pointer[Snapshot]
+	generation lookup.Generation
+	// failures are the .local names that have just given a client nothing, and
+	// searched the names of the search list that one has just asked for in vain.
+	failures, searched recentNames
+	observers          observers
+}
+
+// New returns a resolver that works by s.
+func New(sources Sources, s *Snapshot) *Resolver {
+	r := &Resolver{sources: sources}
+	r.snapshot.Store(s)
+	return r
+}
+
+// Publish puts s in force, and revokes every lease. Lookups under way finish as
+// they began.
+func (r *Resolver) Publish(s *Snapshot) {
+	r.snapshot.Store(s)
+	r.generation.Advance()
+}
+
+// Snapshot returns the configuration in force.
+func (r *Resolver) Snapshot() *Snapshot { return r.snapshot.Load() }
+
+// Cached implements lookup.Resolver.
+func (r *Resolver) Cached(req lookup.Request) (lookup.Answer, bool) {
+	w := walk{req: req, cacheOnly: true}
+	w.begin(context.Background(), r, DoorDNS)
+	w.run()
+	return w.res.Answer, !w.res.unfinished
+}
+
+// Resolve implements lookup.Resolver.
+func (r *Resolver) Resolve(ctx context.Context, req lookup.Request) lookup.Answer {
+	w := walk{req: req}
+	w.begin(ctx, r, DoorDNS)
+	w.run()
+	return w.res.Answer
+}
+
+// Trace is Resolve for the command line. It keeps link-local IPv6 addresses,
+// tells the link of each answer record (or 0), and lists the steps taken. Type 0
+// asks for the addresses of both families.
+func (r *Resolver) Trace(ctx context.Context, name wire.Name, t wire.Type) (answer lookup.Answer, links []int, steps []Step) {
+	w := walk{req: lookup.Request{Question: wire.NewQuestion(name, cmp.Or(t, wire.TypeA))}, anyFamily: t == 0, steps: &steps}
+	w.begin(ctx, r, DoorCommand)
+	w.run()
+	links = make([]int, len(w.res.Answers))
+	copy(links, w.res.links)
+	return w.res.Answer, links, steps
+}

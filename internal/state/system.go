@@ -1,0 +1,125 @@
+// Package system gathers what the policy depends on: the configuration, the
+// machine's files, its name and its interfaces.
+package system
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"os"
+	"slices"
+
+	"dotlocal/internal/base/textfile"
+	"dotlocal/internal/config"
+	"dotlocal/internal/config/cafile"
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/host/hosts"
+	"dotlocal/internal/host/netlink"
+	"dotlocal/policy"
+	"dotlocal/resolvconf"
+)
+
+const (
+	// AllowPath is nss-mdns's list of domains.
+	AllowPath    = "/etc/mdns.allow"
+	maxAllowSize = 64 << 10
+)
+
+// ErrUnread marks the fault of a whole file, as against that of a line.
+var ErrUnread = errors.New("none of the file was read")
+
+// State is the machine at one moment. Its parts are replaced, never changed.
+type State struct {
+	Config *config.Config
+	// Authorities are those of upstream.ca_file.
+	Authorities cafile.Authorities
+	DNS         *resolvconf.Snapshot
+	Hosts       *hosts.Table
+	Allow       *policy.Allow
+	Interfaces  []netlinks.Interface
+	Hostname    string
+	// LinkName, unless it is the root, is the name that the responder holds. It
+	// takes the place of the host name's NAME.local, which may be another's.
+	LinkName wire.Name
+	// LinkAliases are the responder's further names for this machine.
+	LinkAliases []wire.Name
+	Switches    Switches
+	// Discovered are servers that the link offers, for when no other is known.
+	Discovered []lookup.Server
+	// TunnelRoutes are the routes into the tunnels of DNS, by interface index.
+	TunnelRoutes map[int][]netip.Prefix
+}
+
+// ReadConfig reads the configuration at path, and its authorities. On an error
+// nothing changes.
+func (s *State) ReadConfig(path string) error {
+	c, err := config.Load(path)
+	if err != nil {
+		return err
+	}
+	next := State{Config: c}
+	if err := next.ReadAuthorities(); err != nil {
+		return err
+	}
+	s.Config, s.Authorities = c, next.Authorities
+	return nil
+}
+
+// ReadAuthorities reads upstream.ca_file. A file that cannot be used leaves the
+// old ones.
+func (s *State) ReadAuthorities() error {
+	authorities, err := cafile.Read(s.Config.Upstream.CAFile)
+	if err != nil {
+		return s.Config.Errorf("upstream.ca_file", "%w", err)
+	}
+	s.Authorities = authorities
+	return nil
+}
+
+// ReadHosts reads /etc/hosts. A file that cannot be read leaves the old table.
+func (s *State) ReadHosts() error {
+	text, err := textfile.Read(hosts.Path, hosts.MaxSize)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("%w; %w", err, ErrUnread)
+	}
+	s.Hosts, err = hosts.Parse(hosts.Path, text)
+	return err
+}
+
+// ReadAllow reads /etc/mdns.allow. As in nss-mdns, one that cannot be read
+// counts as absent.
+func (s *State) ReadAllow() error {
+	s.Allow = nil
+	text, err := textfile.Read(AllowPath, maxAllowSize)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return fmt.Errorf("%w; %w", err, ErrUnread)
+	}
+	text, cutErr := textfile.CutNULs(AllowPath, text)
+	s.Allow, err = policy.ParseAllow(AllowPath, text)
+	return errors.Join(cutErr, err)
+}
+
+// ReadHostname reads the machine's name.
+func (s *State) ReadHostname() { s.Hostname, _ = os.Hostname() }
+
+// ReadDNS reads the servers, the search list, and the routes into VPNs.
+func (s *State) ReadDNS() {
+	s.DNS = s.Resolvconf().Load()
+	s.ReadTunnelRoutes()
+}
+
+// Resolvconf returns the DNS files of a machine whose stub is as s.Config says.
+func (s *State) Resolvconf() resolvconf.System { return resolvconf.System{IsSelf: s.IsSelf} }
+
+// IsSelf reports whether server is one of the stub's listeners.
+func (s *State) IsSelf(server netip.AddrPort) bool {
+	return s.Config.IsListener(server, func(addr netip.Addr) bool {
+		return slices.ContainsFunc(s.Interfaces, func(i netlinks.Interface) bool {
+			return slices.ContainsFunc(i.Addrs, func(p netip.Prefix) bool { return p.Addr() == addr })
+		})
+	})
+}

@@ -1,0 +1,51 @@
+package forward
+
+import (
+	"slices"
+
+	"dotlocal/internal/config/cafile"
+)
+
+// DefaultCacheBytes holds about 27,000 ordinary answers.
+const DefaultCacheBytes = 8 << 20
+
+// Options apply to all groups.
+type Options struct {
+	// ServeStale allows expired answers while they cannot be renewed (RFC 8767).
+	ServeStale bool
+	// CacheBytes bounds the cache. Zero turns it off.
+	CacheBytes int
+	// Authorities may sign the certificates of DNS over TLS.
+	Authorities cafile.Authorities
+}
+
+// Configure replaces all groups and returns one for each of upstreams, in order.
+// A group that was there before keeps its cache, health and connections. The
+// answers of the others are flushed, though their lookups still finish.
+func (f *Forwarder) Configure(opts Options, upstreams ...Upstreams) []*Group {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	old := f.groups
+	reusable := slices.DeleteFunc(slices.Clone(old), func(g *Group) bool {
+		return !opts.Authorities.Equal(f.trust) && g.usesTLS()
+	})
+	f.groups, f.trust = nil, opts.Authorities
+
+	handles := make([]*Group, len(upstreams))
+	for i, u := range upstreams {
+		at := slices.IndexFunc(reusable, func(g *Group) bool { return g.spec.equal(&u) })
+		if at < 0 {
+			at, reusable = len(reusable), append(reusable, f.newGroup(u))
+		}
+		if handles[i] = reusable[at]; !slices.Contains(f.groups, handles[i]) {
+			f.groups = append(f.groups, handles[i])
+		}
+	}
+	for _, g := range old {
+		if !slices.Contains(f.groups, g) {
+			g.retire()
+		}
+	}
+	f.cache.configure(opts.CacheBytes, opts.ServeStale)
+	return handles
+}

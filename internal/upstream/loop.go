@@ -1,0 +1,126 @@
+package forward
+
+import (
+	"fmt"
+	"hash/maphash"
+	"strings"
+	"time"
+
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
+)
+
+// A loop is proved by a canary: a question that nobody else would ask, sent to
+// a server that seems stuck, and then seen among our clients' questions. It is a
+// label in front of the stuck name, so every forwarder routes it the same way.
+// Unlike an EDNS option, it passes through any software and marks no ordinary
+// query. The label is a nonce and its signature: canaries cannot be linked to
+// each other, and are recognised however late they come.
+const (
+	canaryPrefix   = "loop-check-"
+	canaryHalfLen  = 16
+	canaryLabelLen = len(canaryPrefix) + 2*canaryHalfLen
+
+	// suspectFor is how long a server that was put in front of us gets a canary
+	// with each question. It answers some itself, and passes the rest to us.
+	suspectFor = 10 * time.Minute
+)
+
+// canaryAnswer is a denial, because forwarders retry after a failure.
+var canaryAnswer = lookup.Answer{Rcode: wire.NXDomain, Error: errLoop.Error, Source: lookup.FromLocal}
+
+func (f *Forwarder) canaryLabel(nonce string) string {
+	return fmt.Sprintf("%s%s%016x", canaryPrefix, nonce, maphash.String(f.canarySeed, nonce))
+}
+
+func (f *Forwarder) isCanary(folded wire.Name) bool {
+	label := folded.First()
+	rest, ok := strings.CutPrefix(label, canaryPrefix)
+	return ok && len(label) == canaryLabelLen && label == f.canaryLabel(rest[:canaryHalfLen])
+}
+
+// checkLoops sends a canary to each server that may have sent the question back.
+func (fl *flight) checkLoops(now instant) (next instant) {
+	next = never
+	for _, s := range fl.servers() {
+		x := fl.exchange(s)
+		if !x.pending() || x.checked || s.health == dead {
+			continue
+		}
+		// A question that has gone round joins its own flight, unless the
+		// server has merged it with one that it was already forwarding.
+		at := never
+		switch {
+		case s.looped || s.isInFront() && now < s.loopedAt+suspectFor:
+			at = now
+		case fl.joined:
+			at = x.askedAt + s.checkAfter()
+		case s.isInFront():
+			at = x.askedAt + s.silentAfter()
+		case s.health == silent:
+			at = x.askedAt + leadFor
+		}
+		if now >= at {
+			fl.sendCanary(s, now)
+		} else {
+			next = min(next, at)
+		}
+	}
+	return next
+}
+
+// isInFront reports whether there are servers for what s sends back.
+func (s *server) isInFront() bool { return s.rank < s.group.front && s.group.hasBehind() }
+
+func (fl *flight) sendCanary(s *server, now instant) {
+	fl.exchange(s).checked = true
+	label := fl.f.canaryLabel(fmt.Sprintf("%016x", fl.f.random.Uint64()))
+	for parent := fl.key.name; ; parent = parent.Parent() {
+		if name, err := parent.Child(label); err == nil {
+			t := fl.newTry(s, canary)
+			t.question, t.plain = wire.NewQuestion(name, wire.TypeTXT), !s.TLS
+			t.send(now)
+			return
+		}
+	}
+}
+
+// canaryReturned takes the question away from the server that sent name back.
+// The server stays up, for it may do so for only some domains.
+func (f *Forwarder) canaryReturned(name wire.Name, now instant) {
+	for fl := range f.flights.all {
+		for _, t := range fl.tries {
+			if t.kind != canary || t.question.Name != name {
+				continue
+			}
+			t.close()
+			fl.guarded(func() {
+				fl.cameBack(t.server, now)
+				fl.advance(now)
+			})
+			return
+		}
+	}
+}
+
+func (fl *flight) cameBack(s *server, now instant) {
+	s.heard(now)
+	s.loopedAt = now
+	fl.exchange(s).refused = true
+	if s.isInFront() {
+		for _, front := range s.group.servers[:s.group.front] {
+			fl.giveUpOn(front, nil)
+		}
+		if !fl.returned {
+			fl.returned, fl.lead, fl.setback, fl.joined = true, nil, nil, false
+		}
+		return
+	}
+	s.looped = true
+	fl.f.drops.Loop++
+	if s.mayLog(now) {
+		fl.f.log.Warn("forwarding loop: an upstream server sends our questions back to us", "server", s.Server)
+	}
+	// It is cached, which keeps the other forwarder's retries from going round again.
+	fl.giveUpOn(s, &setback{errLoop, true})
+}

@@ -1,0 +1,129 @@
+package forward
+
+import (
+	"crypto/tls"
+	"net/netip"
+	"time"
+
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
+)
+
+// maxServers bounds a list of servers.
+const maxServers = 32
+
+// logEvery keeps a server that comes and goes from filling the log.
+const logEvery = time.Minute
+
+// server is an upstream in one group. It is guarded by Forwarder.mu.
+type server struct {
+	lookup.Server
+	group *Group
+	rank  int
+	// window is how long libc would wait for it before asking the next.
+	window time.Duration
+	tls    *tls.Config
+	stream *stream
+	// source is this machine's address on the last known route to the server.
+	source  netip.Addr
+	noRoute bool
+
+	health  health
+	problem string // why it is not up
+	// signs counts signs of life, so that a try can tell whether there was one
+	// since it was sent.
+	signs uint64
+	// quietSince is when the first query went out since the last sign of life,
+	// or zero. probes counts those sent since.
+	quietSince, sentAt, probedAt instant
+	probes, openTries            int
+	// answered is the latest question that it answered.
+	answered wire.Question
+	// smoothRTT and lastRTT are zero until it has been heard.
+	smoothRTT, lastRTT time.Duration
+
+	edns        ednsSupport
+	ipv6Support typeSupport
+	// loopedAt is when a canary last came back; looped is set if the latest did.
+	loopedAt instant
+	looped   bool
+
+	loggedAt   instant
+	loggedDead bool
+
+	queries, replies, timeouts, errors uint64
+}
+
+func (g *Group) newServer(spec lookup.Server, window time.Duration) *server {
+	s := &server{Server: spec, group: g, rank: len(g.servers), window: window}
+	if spec.TLS {
+		s.tls = tlsConfig(spec, g.f.trust)
+	}
+	s.locate()
+	return s
+}
+
+// streamOnly reports whether the server is never asked over UDP.
+func (s *server) streamOnly() bool { return s.TLS || s.TCP || s.group.spec.TCP }
+
+// locate looks up the route to s. moved says that it starts at another address
+// than before, and found that there was none. Losing it is neither: that is
+// when stale answers are wanted.
+func (s *server) locate() (moved, found bool) {
+	source := s.group.f.udp.source(s.Addr)
+	if source.IsValid() {
+		moved, found = s.source.IsValid() && s.source != source, s.noRoute
+		s.source = source
+	}
+	s.noRoute = !source.IsValid()
+	return moved, found
+}
+
+// reconsider forgets what may have been true only of the former network, and
+// reports whether the server is now reached from another address.
+func (s *server) reconsider() (moved bool) {
+	moved, found := s.locate()
+	// Links that come and go elsewhere, as containers' do, revive no server.
+	if moved || found {
+		s.signs++
+		s.health, s.quietSince, s.probes = min(s.health, silent), 0, 0
+	}
+	if moved {
+		s.smoothRTT, s.lastRTT, s.ipv6Support, s.answered = 0, 0, untested, wire.Question{}
+	}
+	s.probedAt, s.edns = 0, ednsSupport{}
+	s.stream.retire()
+	return moved
+}
+
+func (s *server) measure(rtt time.Duration) {
+	rtt = min(rtt, s.group.timing.linger()) // more is a stall of this process
+	s.lastRTT = max(rtt, 1)
+	if s.smoothRTT == 0 {
+		s.smoothRTT = s.lastRTT
+	}
+	s.smoothRTT += (rtt - s.smoothRTT) / 8 // RFC 6298 section 2.3
+}
+
+// rtt follows a link that slows down at once, and one that speeds up gradually.
+func (s *server) rtt() time.Duration { return max(s.smoothRTT, s.lastRTT) }
+
+// overdueAfter is when the server has missed its reply by a whole round trip.
+func (s *server) overdueAfter() time.Duration {
+	trips := time.Duration(2)
+	if s.streamOnly() && (s.stream == nil || s.stream.servedAt == 0) {
+		trips = 4 // for the handshakes
+	}
+	return max(trips*s.rtt(), minOverdue)
+}
+
+// tooSlow reports whether libc would have turned to the next server before each reply.
+func (s *server) tooSlow() bool { return s.smoothRTT > s.window }
+
+func (s *server) mayLog(now instant) bool {
+	if now < s.loggedAt+logEvery {
+		return false
+	}
+	s.loggedAt = now
+	return true
+}
