@@ -83,8 +83,8 @@ func isInTunnel(server netip.AddrPort) bool {
 	if local == server.Addr() {
 		return !local.IsLoopback()
 	}
-	links, _ := netlinks.List()
-	return slices.ContainsFunc(links, func(link netlinks.Interface) bool {
+	links, _ := netlink.List()
+	return slices.ContainsFunc(links, func(link netlink.Interface) bool {
 		return link.PointToPoint && !strings.HasPrefix(link.Name, "ppp") &&
 			slices.ContainsFunc(link.Addrs, func(prefix netip.Prefix) bool { return prefix.Addr() == local })
 	})

@@ -45,7 +45,7 @@ alone where the name would go. NAME may be an IP address.`,
 			return exitError{exitUsage, errors.New("the name is empty")}
 		}
 		m := doctor.Survey(cmd.Context(), *path)
-		machine := explain.Machine{State: m.State, Resolver: libc.ReadResolver(), Trace: control.Trace.Call, Live: true}
+		machine := explain.Machine{State: m.State, Resolver: glibc.ReadResolver(), Trace: control.Trace.Call, Live: true}
 		if *offline || *path != "" || m.Status == nil {
 			if m.ConfigErr != nil {
 				return m.ConfigErr

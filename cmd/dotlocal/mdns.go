@@ -56,7 +56,7 @@ func completeSwitch(_ *cobra.Command, args []string, _ string) (words []string, 
 	case 0:
 		words = []string{"on", "off", "reset"}
 	case 1:
-		interfaces, _ := netlinks.List()
+		interfaces, _ := netlink.List()
 		for _, i := range interfaces {
 			if !i.Loopback {
 				words = append(words, i.Name)

@@ -114,7 +114,7 @@ func layOutLinks(p *page, m control.MDNSStatus) {
 		p.gap()
 	}
 	for _, l := range m.Links {
-		if l.IPv4 == multicast.ModeOneShot || l.IPv6 == multicast.ModeOneShot {
+		if l.IPv4 == link.ModeOneShot || l.IPv6 == link.ModeOneShot {
 			p.row(yellow, l.Name, "one-shot queries, because another program does not share port 5353")
 		}
 		if l.LastError != "" {
@@ -172,7 +172,7 @@ func layOutUpstream(p *page, s *control.StatusReply) {
 	p.field("dropped", "%s", describeCounts(u.DropsByReason()))
 }
 
-func layOutServers(p *page, servers []forward.ServerStatus, names, origin string) {
+func layOutServers(p *page, servers []upstream.ServerStatus, names, origin string) {
 	for _, s := range servers {
 		look, health, delay := plain, s.Health, "-"
 		if s.Problem != "" || s.Health != "up" {

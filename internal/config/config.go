@@ -71,13 +71,13 @@ type MDNS struct {
 }
 
 // Options returns the querier's settings.
-func (m MDNS) Options() mdns.Options {
-	return mdns.Options{Timeout: m.Timeout.Duration, QueryRate: m.QueryRate, RequireTTL255: m.RequireTTL255}
+func (m MDNS) Options() querier.Options {
+	return querier.Options{Timeout: m.Timeout.Duration, QueryRate: m.QueryRate, RequireTTL255: m.RequireTTL255}
 }
 
 // Filter returns the choice of interfaces.
-func (m MDNS) Filter() netlinks.Filter {
-	return netlinks.Filter{Include: m.Interfaces, Exclude: m.ExcludeInterfaces}
+func (m MDNS) Filter() netlink.Filter {
+	return netlink.Filter{Include: m.Interfaces, Exclude: m.ExcludeInterfaces}
 }
 
 // NSS configures the sockets of the NSS modules.

@@ -52,7 +52,7 @@ func (e proxyEntry) errorf(key, format string, args ...any) error {
 func (e proxyEntry) checkLink() error {
 	const maxNameLen = 15 // IFNAMSIZ
 	// Only the name is known before the interface appears.
-	refusal := e.config.MDNS.Filter().Refusal(netlinks.Interface{
+	refusal := e.config.MDNS.Filter().Refusal(netlink.Interface{
 		Name: e.Interface, Loopback: e.Interface == "lo", Up: true, Multicast: true, Addrs: make([]netip.Prefix, 1),
 	})
 	switch {

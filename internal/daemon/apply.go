@@ -20,24 +20,24 @@ var errStopping = errors.New("the daemon is stopping")
 
 // change edits a copy of the state and puts it in force. It is for facts about
 // the machine, which hold whether or not every part can follow them.
-func (d *daemon) change(edit func(*system.State)) {
+func (d *daemon) change(edit func(*state.Machine)) {
 	d.changing.Lock()
 	defer d.changing.Unlock()
 	if d.stopped {
 		return
 	}
-	next := *d.state.Load()
+	next := *d.machine.Load()
 	edit(&next)
 	d.follow(&next)
 }
 
 // follow puts state in force in every part that can take it.
-func (d *daemon) follow(state *system.State) {
-	if err := d.applyListeners(state.Config); err != nil {
+func (d *daemon) follow(machine *state.Machine) {
+	if err := d.applyListeners(machine.Config); err != nil {
 		d.complain("listen", cannotListen, err)
 	}
-	d.applyCore(state)
-	d.complainOfParts(d.applyParts(state))
+	d.applyCore(machine)
+	d.complainOfParts(d.applyParts(machine))
 	d.storeConfig()
 }
 
@@ -49,7 +49,7 @@ func (d *daemon) reload() error {
 	if d.stopped {
 		return errStopping
 	}
-	old, next := *d.state.Load(), *d.state.Load()
+	old, next := *d.machine.Load(), *d.machine.Load()
 	unbound := d.unbound
 	if err := d.tryConfig(&next); err != nil {
 		slog.Error("reload failed; the old configuration stays in force", "error", err)
@@ -70,17 +70,17 @@ func (d *daemon) reload() error {
 }
 
 // tryConfig puts the files' configuration in force. An error may leave some of it so.
-func (d *daemon) tryConfig(state *system.State) error {
-	if err := state.ReadConfig(d.ConfigPath); err != nil {
+func (d *daemon) tryConfig(machine *state.Machine) error {
+	if err := machine.ReadConfig(d.ConfigPath); err != nil {
 		return err
 	}
 	// The likeliest failure comes first, before anything has changed.
-	if err := d.applyListeners(state.Config); err != nil {
+	if err := d.applyListeners(machine.Config); err != nil {
 		return err
 	}
-	d.readFiles(state)
-	d.applyCore(state)
-	faults := d.applyParts(state)
+	d.readFiles(machine)
+	d.applyCore(machine)
+	faults := d.applyParts(machine)
 	var fresh []error
 	for i, err := range faults {
 		if d.complaints[partTopic(i)] == "" {
@@ -94,31 +94,31 @@ func (d *daemon) tryConfig(state *system.State) error {
 	return nil
 }
 
-func (d *daemon) applyCore(state *system.State) {
-	old, c := d.state.Load(), state.Config
+func (d *daemon) applyCore(machine *state.Machine) {
+	old, c := d.machine.Load(), machine.Config
 	reconfigured := old == nil || old.Config != c
-	plan := state.Plan()
-	snapshot := d.snapshot(state, &plan)
-	d.state.Store(state)
+	plan := machine.Plan()
+	snapshot := d.snapshot(machine, &plan)
+	d.machine.Store(machine)
 	if reconfigured {
 		d.limitHeap(c)
 		d.complain("config", "a setting has no effect", c.Warnings())
 	}
 	d.multicast.SetOptions(c.MDNS.Options())
-	if reconfigured || !reflect.DeepEqual(old.Links(), state.Links()) {
-		d.multicast.SetLinks(state.Links())
+	if reconfigured || !reflect.DeepEqual(old.Links(), machine.Links()) {
+		d.multicast.SetLinks(machine.Links())
 	}
 	d.resolver.Publish(snapshot)
 	if was := d.plan.Swap(&plan); was == nil || !reflect.DeepEqual(was.Default, plan.Default) {
-		logUpstreams(state, plan.Default)
+		logUpstreams(machine, plan.Default)
 	}
 }
 
 // applyParts returns the fault of each part, or nil in its place.
-func (d *daemon) applyParts(state *system.State) []error {
+func (d *daemon) applyParts(machine *state.Machine) []error {
 	faults := make([]error, len(d.parts))
 	for i, p := range d.parts {
-		faults[i] = p.apply(state)
+		faults[i] = p.apply(machine)
 	}
 	var plain []netip.AddrPort
 	for _, s := range d.plan.Load().Default.Servers {
@@ -126,7 +126,7 @@ func (d *daemon) applyParts(state *system.State) []error {
 			plain = append(plain, s.Addr)
 		}
 	}
-	d.complain("publish", "cannot update the generated resolv.conf", state.Resolvconf().Publish(state.DNS, plain))
+	d.complain("publish", "cannot update the generated resolv.conf", machine.Resolvconf().Publish(machine.DNS, plain))
 	return faults
 }
 
@@ -139,19 +139,19 @@ func (d *daemon) complainOfParts(faults []error) {
 func partTopic(index int) string { return fmt.Sprint("part ", index) }
 
 // snapshot gives the forwarder the plan's servers, and ties them to its policy.
-func (d *daemon) snapshot(state *system.State, plan *system.Plan) *resolver.Snapshot {
-	upstreams := []forward.Upstreams{forwardGroup(state, &plan.Default)}
+func (d *daemon) snapshot(machine *state.Machine, plan *state.Plan) *resolve.Snapshot {
+	upstreams := []upstream.Upstreams{forwardGroup(machine, &plan.Default)}
 	domains := []*policy.Domain{nil}
 	for i, u := range plan.Domains {
 		if u != nil {
-			upstreams = append(upstreams, forwardGroup(state, u))
+			upstreams = append(upstreams, forwardGroup(machine, u))
 			domains = append(domains, &plan.Policy.Domains[i])
 		}
 	}
-	c := state.Config.Upstream
-	groups := d.forwarder.Configure(forward.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: state.Authorities}, upstreams...)
-	s := &resolver.Snapshot{
-		Policy: &plan.Policy, Hosts: state.Hosts, OwnAddrs: plan.OwnAddrs, LLMNR: d.llmnr,
+	c := machine.Config.Upstream
+	groups := d.forwarder.Configure(upstream.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: machine.Authorities}, upstreams...)
+	s := &resolve.Snapshot{
+		Policy: &plan.Policy, Hosts: machine.Hosts, OwnAddrs: plan.OwnAddrs, LLMNR: d.llmnr,
 		Default: groups[0], Domains: map[*policy.Domain]lookup.Resolver{},
 	}
 	for i, group := range groups[1:] {
@@ -160,9 +160,9 @@ func (d *daemon) snapshot(state *system.State, plan *system.Plan) *resolver.Snap
 	return s
 }
 
-func logUpstreams(state *system.State, u system.Upstreams) {
-	why := state.DNS.Reason
-	switch configured := len(state.Config.Upstream.Servers); {
+func logUpstreams(machine *state.Machine, u state.Upstreams) {
+	why := machine.DNS.Reason
+	switch configured := len(machine.Config.Upstream.Servers); {
 	case configured > len(u.Servers):
 		why = "set in the configuration, less dotlocal's own listeners"
 	case configured > 0:

@@ -57,5 +57,5 @@ func (b *browser) decide(name wire.Name, t wire.Type) policy.Decision {
 }
 
 func (d *daemon) watchLink(name wire.Name, t wire.Type, feed *browse.Feed) (stop func(), err error) {
-	return d.multicast.Watch(mdns.Watch{Name: name, Type: t}, func(e mdns.Event) { feed.Change(e.Found, e.Change == mdns.Removed) })
+	return d.multicast.Watch(querier.Watch{Name: name, Type: t}, func(e querier.Event) { feed.Change(e.Found, e.Change == querier.Removed) })
 }

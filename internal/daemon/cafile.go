@@ -14,8 +14,8 @@ type caWatch struct {
 	stop func()
 }
 
-func (w *caWatch) apply(state *system.State) error {
-	path := state.Config.Upstream.CAFile
+func (w *caWatch) apply(machine *state.Machine) error {
+	path := machine.Config.Upstream.CAFile
 	if path == w.path {
 		return nil
 	}
@@ -29,7 +29,7 @@ func (w *caWatch) apply(state *system.State) error {
 	return nil
 }
 
-func (w *caWatch) read(s *system.State) {
+func (w *caWatch) read(s *state.Machine) {
 	w.d.complain("ca_file", "keeping the certificates that were read before", s.ReadAuthorities())
 }
 

@@ -52,7 +52,7 @@ func newCommands(d *daemon) part {
 	return c
 }
 
-func (*commands) apply(*system.State) error { return nil }
+func (*commands) apply(*state.Machine) error { return nil }
 
 func (*commands) close() {}
 
@@ -62,11 +62,11 @@ func (c *commands) reload(context.Context, control.None) (control.ReloadReply, e
 	}
 	c.d.changing.Lock()
 	defer c.d.changing.Unlock()
-	return control.ReloadReply{ConfigFiles: control.List(c.d.state.Load().Config.Files), Warnings: c.d.warningsLocked()}, nil
+	return control.ReloadReply{ConfigFiles: control.List(c.d.machine.Load().Config.Files), Warnings: c.d.warningsLocked()}, nil
 }
 
 func (c *commands) trace(ctx context.Context, args control.TraceArgs) (control.TraceReply, error) {
-	return explain.Tracer{State: c.d.state.Load(), Plan: c.d.plan.Load(), Lookup: c.d.trace, Hosts: c.d.resolver}.Trace(ctx, args)
+	return explain.Tracer{State: c.d.machine.Load(), Plan: c.d.plan.Load(), Lookup: c.d.trace, Hosts: c.d.resolver}.Trace(ctx, args)
 }
 
 // onLink returns the name under which the link's cache holds name.
@@ -88,7 +88,7 @@ func (c *commands) flush(_ context.Context, args control.NameArgs) (control.Flus
 func (c *commands) cache(_ context.Context, args control.NameArgs, send func(control.CacheReply) error) error {
 	c.dumping.Lock()
 	defer c.dumping.Unlock()
-	link := slices.DeleteFunc(c.d.multicast.Dump(), func(f mdns.Found) bool { return !f.Name.Under(args.Name) })
+	link := slices.DeleteFunc(c.d.multicast.Dump(), func(f querier.Found) bool { return !f.Name.Under(args.Name) })
 	for batch := range slices.Chunk(link, cacheBatch) {
 		var reply control.CacheReply
 		for _, f := range batch {
@@ -98,7 +98,7 @@ func (c *commands) cache(_ context.Context, args control.NameArgs, send func(con
 			return err
 		}
 	}
-	upstream := slices.DeleteFunc(c.d.forwarder.Dump(), func(e forward.CacheEntry) bool { return !e.Name.Under(args.Name) })
+	upstream := slices.DeleteFunc(c.d.forwarder.Dump(), func(e upstream.CacheEntry) bool { return !e.Name.Under(args.Name) })
 	for batch := range slices.Chunk(upstream, cacheBatch) {
 		var reply control.CacheReply
 		for _, e := range batch {
@@ -117,21 +117,21 @@ func (c *commands) cache(_ context.Context, args control.NameArgs, send func(con
 func (c *commands) reconfirm(ctx context.Context, args control.ReconfirmArgs) (control.ReconfirmReply, error) {
 	name, t := c.onLink(args.Name), cmp.Or(args.Type, wire.TypeANY)
 	reply := control.ReconfirmReply{Name: args.Name, Records: []control.Reconfirmed{}}
-	doubted := c.d.multicast.Peek(name, t, mdns.AllLinks)
+	doubted := c.d.multicast.Peek(name, t, querier.AllLinks)
 	for _, f := range doubted {
 		reply.Records = append(reply.Records, control.Reconfirmed{Record: control.NewRecord(f.Record, c.d.linkName(f.Link)), Verdict: control.Pending})
 	}
-	c.d.multicast.Reconfirm(mdns.Dispute{Name: name, Type: t, Link: mdns.AllLinks})
+	c.d.multicast.Reconfirm(querier.Dispute{Name: name, Type: t, Link: querier.AllLinks})
 
 	// A record was heard again if its TTL goes up, or if it outlives the doubt.
-	identity := func(f mdns.Found) mdns.Found {
-		return mdns.Found{Record: wire.Record{Type: f.Type, Data: f.FoldedData()}, Link: f.Link}
+	identity := func(f querier.Found) querier.Found {
+		return querier.Found{Record: wire.Record{Type: f.Type, Data: f.FoldedData()}, Link: f.Link}
 	}
 	least := slices.Repeat([]uint32{doubtTTL}, len(doubted))
 	for began, pending := time.Now(), len(doubted); args.Wait && pending > 0; {
-		left := map[mdns.Found]uint32{}
+		left := map[querier.Found]uint32{}
 		outlived := time.Since(began) > verdictWait
-		for _, f := range c.d.multicast.Peek(name, t, mdns.AllLinks) {
+		for _, f := range c.d.multicast.Peek(name, t, querier.AllLinks) {
 			left[identity(f)] = f.TTL
 		}
 		for i, f := range doubted {
@@ -156,16 +156,16 @@ func (c *commands) reconfirm(ctx context.Context, args control.ReconfirmArgs) (c
 }
 
 func (c *commands) switchLinks(_ context.Context, args control.SwitchArgs) (control.SwitchReply, error) {
-	if err := checkSwitch(c.d.state.Load(), args); err != nil {
+	if err := checkSwitch(c.d.machine.Load(), args); err != nil {
 		return control.SwitchReply{}, err
 	}
-	c.d.change(func(s *system.State) {
+	c.d.change(func(s *state.Machine) {
 		s.Switches = s.Switches.With(args.Link, args.On)
 		if args.Reset {
 			delete(s.Switches, args.Link)
 		}
 	})
-	reply := control.SwitchReply{Links: []string{}, Unused: c.d.unusedLinks(c.d.state.Load())}
+	reply := control.SwitchReply{Links: []string{}, Unused: c.d.unusedLinks(c.d.machine.Load())}
 	for _, i := range c.d.multicast.Links() {
 		reply.Links = append(reply.Links, wire.Printable(i.Name))
 	}
@@ -174,17 +174,17 @@ func (c *commands) switchLinks(_ context.Context, args control.SwitchArgs) (cont
 }
 
 // checkSwitch refuses an unknown link, so that a slip does not leave the real one on.
-func checkSwitch(state *system.State, args control.SwitchArgs) error {
-	_, switched := state.Switches[args.Link]
+func checkSwitch(machine *state.Machine, args control.SwitchArgs) error {
+	_, switched := machine.Switches[args.Link]
 	names := map[string]bool{}
-	for _, i := range state.Interfaces {
+	for _, i := range machine.Interfaces {
 		names[wire.Printable(i.Name)] = true
 	}
-	switch at := slices.IndexFunc(state.Interfaces, func(i netlinks.Interface) bool { return i.Name == args.Link }); {
-	case args.Link == system.AllLinks || switched:
+	switch at := slices.IndexFunc(machine.Interfaces, func(i netlink.Interface) bool { return i.Name == args.Link }); {
+	case args.Link == state.AllLinks || switched:
 	case at < 0:
 		return fmt.Errorf("there is no link %q; this machine has %s", args.Link, strings.Join(slices.Sorted(maps.Keys(names)), ", "))
-	case state.Interfaces[at].Loopback:
+	case machine.Interfaces[at].Loopback:
 		return errors.New("multicast DNS never runs on the loopback interface")
 	}
 	return nil

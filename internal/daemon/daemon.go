@@ -47,7 +47,7 @@ type part interface {
 	// every change of any kind, one call at a time, and must not call change. It
 	// returns its fault for as long as that lasts. A new fault fails a reload, and
 	// apply is then called with the old configuration; any other is a warning.
-	apply(state *system.State) error
+	apply(machine *state.Machine) error
 	// close is called while the querier and the forwarder still work.
 	close()
 }
@@ -63,9 +63,9 @@ type daemon struct {
 	collector *idlegc.Governor
 	hangUpC   chan os.Signal
 
-	multicast *multicast.Service
-	forwarder *forward.Forwarder
-	resolver  *resolver.Resolver
+	multicast *link.Service
+	forwarder *upstream.Forwarder
+	resolver  *resolve.Resolver
 	stub      *stub.Server
 	nss       *nss.Server
 	control   *control.Server
@@ -76,8 +76,8 @@ type daemon struct {
 	// changing keeps changes in order. state and plan are what is in force.
 	changing sync.Mutex
 	stopped  bool
-	state    atomic.Pointer[system.State]
-	plan     atomic.Pointer[system.Plan]
+	machine  atomic.Pointer[state.Machine]
+	plan     atomic.Pointer[state.Plan]
 	// complaints holds what was last logged about each source, so that it is said once.
 	complaints map[string]string
 	// unbound are the stub's addresses that could not be had.
@@ -109,17 +109,17 @@ func newDaemon(ctx context.Context, opts Options) *daemon {
 	d := &daemon{
 		Options: opts, started: clock.Now(), inherited: activation.Files(true), ctx: ctx,
 		collector:  idlegc.Start(),
-		multicast:  multicast.New(config.Default().MDNS.Options()),
-		forwarder:  forward.New(slog.New(currentLog{})),
+		multicast:  link.New(config.Default().MDNS.Options()),
+		forwarder:  upstream.New(slog.New(currentLog{})),
 		control:    control.NewServer(),
 		complaints: map[string]string{},
 		hangUpC:    make(chan os.Signal, 1),
 	}
 	signal.Notify(d.hangUpC, syscall.SIGHUP)
 	// No question arrives before the first change has published a real snapshot.
-	d.resolver = resolver.New(
-		resolver.Sources{Link: d.multicast, Gateways: netlinks.Gateways, Unreachable: forward.Unreachable, Now: clock.Now},
-		&resolver.Snapshot{Policy: &policy.Config{}},
+	d.resolver = resolve.New(
+		resolve.Sources{Link: d.multicast, Gateways: netlink.Gateways, Unreachable: upstream.Unreachable, Now: clock.Now},
+		&resolve.Snapshot{Policy: &policy.Config{}},
 	)
 	d.stub = stub.New(d.resolver, stub.Options{Inherited: d.inherited})
 	d.nss = nss.NewServer(d.resolver)
@@ -137,37 +137,37 @@ func newDaemon(ctx context.Context, opts Options) *daemon {
 func (d *daemon) start() error {
 	d.changing.Lock()
 	defer d.changing.Unlock()
-	state := &system.State{}
-	fault := state.ReadConfig(d.ConfigPath)
+	machine := &state.Machine{}
+	fault := machine.ReadConfig(d.ConfigPath)
 	if fault == nil {
-		configureLog(state.Config.Log)
+		configureLog(machine.Config.Log)
 		// Root can name the program that has the port.
-		fault = d.checkListeners(state.Config)
+		fault = d.checkListeners(machine.Config)
 	}
 	if fault != nil {
-		state.Config = nil
+		machine.Config = nil
 	}
-	if err := d.leaveRoot(state.Config); err != nil {
+	if err := d.leaveRoot(machine.Config); err != nil {
 		return err
 	}
 	if fault != nil {
-		if err := d.fallBack(state, fault); err != nil {
+		if err := d.fallBack(machine, fault); err != nil {
 			return err
 		}
 	}
-	serve, err := d.listenUnix(state.Config)
+	serve, err := d.listenUnix(machine.Config)
 	if err != nil {
 		return err
 	}
-	follow := d.watch(state)
-	d.readFiles(state)
-	d.applyCore(state)
+	follow := d.watch(machine)
+	d.readFiles(machine)
+	d.applyCore(machine)
 	// Only now can the stub be asked.
-	d.unbound = config.AddrPorts(state.Config.Stub.Listen)
-	if err := d.applyListeners(state.Config); err != nil {
+	d.unbound = config.AddrPorts(machine.Config.Stub.Listen)
+	if err := d.applyListeners(machine.Config); err != nil {
 		return err
 	}
-	d.complainOfParts(d.applyParts(state))
+	d.complainOfParts(d.applyParts(machine))
 	d.storeConfig()
 	for _, task := range slices.Concat(follow, serve) {
 		d.tasks.Go(task)

@@ -17,10 +17,10 @@ type discovery struct {
 }
 
 // apply seeks servers on the link only while no other is known.
-func (p *discovery) apply(state *system.State) error {
+func (p *discovery) apply(machine *state.Machine) error {
 	upstreams := p.plan.Load().Default
-	wanted := state.Config.Upstream.Discover && len(state.Config.Upstream.Servers) == 0 &&
-		(len(upstreams.Servers) == 0 || upstreams.Origin == system.DiscoveredOrigin)
+	wanted := machine.Config.Upstream.Discover && len(machine.Config.Upstream.Servers) == 0 &&
+		(len(upstreams.Servers) == 0 || upstreams.Origin == state.DiscoveredOrigin)
 	if !wanted {
 		p.close()
 	} else if p.stopDiscovery == nil {
@@ -42,7 +42,7 @@ func (p *discovery) discover(ctx context.Context) {
 	view := browse.NewView(p.watchLink, browse.Account{Budget: new(browse.Budget)})
 	defer view.Close()
 	// What was found is forgotten, unless a later search has taken over.
-	defer p.change(func(s *system.State) {
+	defer p.change(func(s *state.Machine) {
 		if p.stopDiscovery == nil {
 			s.Discovered = nil
 		}
@@ -55,8 +55,8 @@ func (p *discovery) discover(ctx context.Context) {
 				servers = append(servers, lookup.Server{Addr: addr})
 			}
 		})
-		if !slices.Equal(servers, p.state.Load().Discovered) {
-			p.change(func(s *system.State) {
+		if !slices.Equal(servers, p.machine.Load().Discovered) {
+			p.change(func(s *state.Machine) {
 				if ctx.Err() == nil {
 					s.Discovered = servers
 				}

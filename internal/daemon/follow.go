@@ -20,21 +20,21 @@ const largeHosts = 10000
 
 // watch subscribes to changes before anything is read, so that none is missed,
 // and lists the interfaces. It returns the tasks that follow the changes.
-func (d *daemon) watch(state *system.State) []func() {
+func (d *daemon) watch(machine *state.Machine) []func() {
 	return []func(){
-		d.watchLinks(state),
+		d.watchLinks(machine),
 		func() { d.reloadOn(d.hangUpC) },
 		d.followHostname,
 		d.watchFiles(d.ctx, d.readHosts, hosts.Path),
-		d.watchFiles(d.ctx, d.readSmallFiles, append(state.Resolvconf().Paths(), system.AllowPath)...),
+		d.watchFiles(d.ctx, d.readSmallFiles, append(machine.Resolvconf().Paths(), state.AllowPath)...),
 	}
 }
 
 // watchLinks lists the interfaces, and returns the task that follows them. A
 // machine whose links cannot be listed still gets unicast DNS.
-func (d *daemon) watchLinks(state *system.State) func() {
+func (d *daemon) watchLinks(machine *state.Machine) func() {
 	const advice = "cannot list the links, so multicast DNS has none"
-	links, err := netlinks.NewWatcher()
+	links, err := netlink.NewWatcher()
 	if err != nil {
 		d.complain("links", advice, fmt.Errorf("%w; mend that and restart the daemon", err))
 		return func() {}
@@ -42,13 +42,13 @@ func (d *daemon) watchLinks(state *system.State) func() {
 	context.AfterFunc(d.ctx, links.Close)
 	first, err := links.List()
 	d.complain("links", advice, err)
-	state.Interfaces = first
+	machine.Interfaces = first
 	return func() { links.Run(d.ctx, first, d.linksChanged) }
 }
 
 // watchFiles returns a task that calls read when the files change, until ctx
 // ends. A machine that has run out of inotify instances still gets DNS.
-func (d *daemon) watchFiles(ctx context.Context, read func(*system.State), paths ...string) func() {
+func (d *daemon) watchFiles(ctx context.Context, read func(*state.Machine), paths ...string) func() {
 	complain := func(err error) {
 		d.complain("watch "+paths[0], "cannot watch files", fmt.Errorf("changes to %s need a reload, until a restart of the daemon: %w", paths[0], err))
 	}
@@ -59,7 +59,7 @@ func (d *daemon) watchFiles(ctx context.Context, read func(*system.State), paths
 	}
 	return func() {
 		if err := w.Run(ctx, func() { d.change(read) }); err != nil && ctx.Err() == nil {
-			d.change(func(*system.State) { complain(err) })
+			d.change(func(*state.Machine) { complain(err) })
 		}
 	}
 }
@@ -76,9 +76,9 @@ func (d *daemon) reloadOn(signalC <-chan os.Signal) {
 }
 
 func (d *daemon) followHostname() {
-	err := system.WatchHostname(d.ctx, func() {
-		if name, _ := os.Hostname(); name != d.state.Load().Hostname {
-			d.change((*system.State).ReadHostname)
+	err := state.WatchHostname(d.ctx, func() {
+		if name, _ := os.Hostname(); name != d.machine.Load().Hostname {
+			d.change((*state.Machine).ReadHostname)
 		}
 	})
 	if err != nil {
@@ -86,8 +86,8 @@ func (d *daemon) followHostname() {
 	}
 }
 
-func (d *daemon) linksChanged(interfaces []netlinks.Interface) {
-	d.change(func(s *system.State) {
+func (d *daemon) linksChanged(interfaces []netlink.Interface) {
+	d.change(func(s *state.Machine) {
 		s.Interfaces = interfaces
 		d.complain("links", "", nil)
 		s.ReadHostname()
@@ -97,20 +97,20 @@ func (d *daemon) linksChanged(interfaces []netlinks.Interface) {
 	d.forwarder.NetworkChanged()
 }
 
-func (d *daemon) readFiles(s *system.State) {
+func (d *daemon) readFiles(s *state.Machine) {
 	s.ReadHostname()
 	d.readHosts(s)
 	d.readSmallFiles(s)
 }
 
-func (d *daemon) readHosts(s *system.State) {
+func (d *daemon) readHosts(s *state.Machine) {
 	d.complain("hosts", "problem in the hosts file", s.ReadHosts())
 	if s.Hosts.Len() >= largeHosts {
 		debug.FreeOSMemory()
 	}
 }
 
-func (d *daemon) readSmallFiles(s *system.State) {
+func (d *daemon) readSmallFiles(s *state.Machine) {
 	d.complain("allow", "problem in mdns.allow", s.ReadAllow())
 	s.ReadDNS()
 	var errs []error

@@ -24,7 +24,7 @@ func (d *daemon) mainFile() string {
 
 // fallBack gives state the last good configuration in place of the files, which
 // have the given fault.
-func (d *daemon) fallBack(state *system.State, fault error) error {
+func (d *daemon) fallBack(machine *state.Machine, fault error) error {
 	good, savedAt, err := lastgood.New(stateDir, d.mainFile()).Load()
 	if err == nil {
 		err = d.checkListeners(good.Config)
@@ -32,7 +32,7 @@ func (d *daemon) fallBack(state *system.State, fault error) error {
 	if err != nil {
 		return d.refusal(fault, err)
 	}
-	state.Config, state.Authorities = good.Config, good.Authorities
+	machine.Config, machine.Authorities = good.Config, good.Authorities
 	d.fallback = &control.Fallback{StoredAt: savedAt.Truncate(time.Second), Errors: strings.Split(fault.Error(), "\n")}
 	configureLog(good.Config.Log)
 	slog.Error("the configuration cannot be used; running on the last good one until it is mended and reloaded", "error", fault, "stored", d.fallback.StoredAt)
@@ -62,11 +62,11 @@ func (d *daemon) refusal(fault, storeErr error) error {
 // storeConfig keeps what is in force for a later start. After a failure, such as
 // a disk that is still read-only, the next change tries again.
 func (d *daemon) storeConfig() {
-	state := d.state.Load()
-	if d.fallback != nil || d.stored.Config == state.Config && d.stored.Authorities.Equal(state.Authorities) {
+	machine := d.machine.Load()
+	if d.fallback != nil || d.stored.Config == machine.Config && d.stored.Authorities.Equal(machine.Authorities) {
 		return
 	}
-	good := lastgood.Config{Config: state.Config, Authorities: state.Authorities}
+	good := lastgood.Config{Config: machine.Config, Authorities: machine.Authorities}
 	err := lastgood.New(stateDir, d.mainFile()).Save(good)
 	if err == nil {
 		d.stored = good

@@ -25,10 +25,10 @@ type llmnrPart struct {
 	responder *llmnr.Responder
 }
 
-func (p *llmnrPart) apply(state *system.State) error {
-	c := state.Config
+func (p *llmnrPart) apply(machine *state.Machine) error {
+	c := machine.Config
 	// The choice of interfaces is multicast DNS's, but its switches are its own.
-	links := slices.DeleteFunc(slices.Clone(state.Interfaces), func(i netlinks.Interface) bool { return c.MDNS.Filter().Refusal(i) != "" })
+	links := slices.DeleteFunc(slices.Clone(machine.Interfaces), func(i netlink.Interface) bool { return c.MDNS.Filter().Refusal(i) != "" })
 	if c.Policy.SingleLabel == policy.SingleLabelLLMNR {
 		p.querier.SetLinks(links)
 	} else {
@@ -39,8 +39,8 @@ func (p *llmnrPart) apply(state *system.State) error {
 		if p.responder == nil {
 			p.responder = llmnr.NewResponder()
 		}
-		name, _ := wire.NewName(c.Responder.Label(state.Hostname)) // Label gives only valid ones
-		err = p.responder.Configure(name, links, state.Interfaces)
+		name, _ := wire.NewName(c.Responder.Label(machine.Hostname)) // Label gives only valid ones
+		err = p.responder.Configure(name, links, machine.Interfaces)
 	} else {
 		p.closeResponder()
 	}

@@ -17,8 +17,8 @@ type metricsEndpoint struct {
 	listener net.Listener
 }
 
-func (m *metricsEndpoint) apply(state *system.State) error {
-	if addr := state.Config.Metrics.Listen; addr != m.wanted {
+func (m *metricsEndpoint) apply(machine *state.Machine) error {
+	if addr := machine.Config.Metrics.Listen; addr != m.wanted {
 		m.close()
 		m.wanted = addr
 	}
@@ -26,7 +26,7 @@ func (m *metricsEndpoint) apply(state *system.State) error {
 		return nil
 	}
 	if err := m.listen(); err != nil {
-		return state.Config.Errorf("metrics.listen", "%w", err)
+		return machine.Config.Errorf("metrics.listen", "%w", err)
 	}
 	return nil
 }

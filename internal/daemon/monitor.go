@@ -24,7 +24,7 @@ const (
 
 // sighting is a lookup that waits for its monitor.
 type sighting struct {
-	resolver.Event
+	resolve.Event
 	at      time.Time
 	answers int
 }
@@ -37,7 +37,7 @@ func (c *commands) monitor(ctx context.Context, args control.NameArgs, send func
 	queueC := make(chan *sighting, monitorQueue)
 	var dropped atomic.Uint64
 	// Observers are told one at a time, so a queue with room keeps it.
-	defer c.d.resolver.Observe(func(e resolver.Event) {
+	defer c.d.resolver.Observe(func(e resolve.Event) {
 		switch {
 		case !e.Request.Question.Name.Under(args.Name):
 		case len(queueC) == cap(queueC):
@@ -66,7 +66,7 @@ func (c *commands) monitor(ctx context.Context, args control.NameArgs, send func
 }
 
 // newSighting copies what it keeps, so that no queue holds on to large messages.
-func newSighting(e resolver.Event) *sighting {
+func newSighting(e resolve.Event) *sighting {
 	s := &sighting{Event: e, at: time.Now(), answers: len(e.Answer.Answers)}
 	kept, size := slices.Clone(e.Answer.Answers[:min(s.answers, monitorRecords)]), 0
 	for i := range kept {

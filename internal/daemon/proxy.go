@@ -19,13 +19,13 @@ func (p *proxyPart) prepareAsRoot(c *config.Config) {
 	}
 }
 
-func (p *proxyPart) apply(state *system.State) error {
-	if len(state.Config.Proxies) == 0 {
+func (p *proxyPart) apply(machine *state.Machine) error {
+	if len(machine.Config.Proxies) == 0 {
 		p.close()
 		p.service = nil
 		return nil
 	}
-	return p.open().Apply(state.Config, p.d.multicast.Links())
+	return p.open().Apply(machine.Config, p.d.multicast.Links())
 }
 
 func (p *proxyPart) open() *proxy.Service {

@@ -60,7 +60,7 @@ func (p *responderPart) hold(pub *publication) (*responderRun, error) {
 	defer p.mu.Unlock()
 	r := p.run
 	if !r.isNamed() {
-		file := p.state.Load().Config.FileFor("responder.enabled")
+		file := p.machine.Load().Config.FileFor("responder.enabled")
 		return nil, fmt.Errorf("the responder is off; set enabled = true under [responder] in %s, then run: sudo dotlocal reload", file)
 	}
 	if len(r.published) >= maxPublished {

@@ -21,7 +21,7 @@ func (d *daemon) query(ctx context.Context, args control.QueryArgs) (control.Que
 }
 
 // trace looks a name up, and also returns the steps that it took.
-func (d *daemon) trace(ctx context.Context, args control.QueryArgs) (control.QueryReply, []resolver.Step, error) {
+func (d *daemon) trace(ctx context.Context, args control.QueryArgs) (control.QueryReply, []resolve.Step, error) {
 	if t := args.Type; t == wire.TypeOPT || t >= wire.TypeTSIG-1 && t < wire.TypeANY {
 		return control.QueryReply{}, nil, fmt.Errorf("%s is not a type that can be looked up", t)
 	}
@@ -52,7 +52,7 @@ func (d *daemon) trace(ctx context.Context, args control.QueryArgs) (control.Que
 
 // linkName returns the name of the interface with an index, or "".
 func (d *daemon) linkName(index int) string {
-	for _, i := range d.state.Load().Interfaces {
+	for _, i := range d.machine.Load().Interfaces {
 		if i.Index == index {
 			return i.Name
 		}

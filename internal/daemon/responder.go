@@ -64,8 +64,8 @@ func nudge(c chan<- struct{}) {
 	}
 }
 
-func (p *responderPart) apply(state *system.State) error {
-	names := namesToPublish(state)
+func (p *responderPart) apply(machine *state.Machine) error {
+	names := namesToPublish(machine)
 	if _, named := p.named(); named != (names.Host != "") || !named && len(names.Shared) == 0 {
 		p.close()
 	}
@@ -78,30 +78,30 @@ func (p *responderPart) apply(state *system.State) error {
 		p.run = p.begin(names.Host != "")
 	}
 	r := p.run
-	reloaded := r.config != state.Config
+	reloaded := r.config != machine.Config
 	if reloaded && names.Host != "" {
 		r.readFiles()
 	}
 	if reloaded || !reflect.DeepEqual(names, r.names) {
-		r.config, r.names = state.Config, names
+		r.config, r.names = machine.Config, names
 		r.configure()
 	}
 	return nil
 }
 
-func namesToPublish(state *system.State) responder.Config {
+func namesToPublish(machine *state.Machine) responder.Config {
 	names := responder.Config{Shared: map[string][]wire.Record{}}
-	for _, proxy := range state.Config.Proxies {
+	for _, proxy := range machine.Config.Proxies {
 		if records := proxy.MulticastRecords(); len(records) > 0 {
 			names.Shared[proxy.Interface] = append(names.Shared[proxy.Interface], records...)
 		}
 	}
-	c := state.Config.Responder
+	c := machine.Config.Responder
 	if !c.Enabled {
 		return names
 	}
-	names.Host = c.Label(state.Hostname)
-	for _, i := range state.Interfaces {
+	names.Host = c.Label(machine.Hostname)
+	for _, i := range machine.Interfaces {
 		for _, p := range i.Addrs {
 			if !p.Addr().IsLoopback() {
 				names.LocalAddrs = append(names.LocalAddrs, p.Addr())
@@ -229,7 +229,7 @@ func (p *responderPart) store(r *responderRun, saved, memory responder.Memory) r
 
 // shareNames makes the resolver answer for the names that are this machine's now.
 func (p *responderPart) shareNames() {
-	set := func(s *system.State) {
+	set := func(s *state.Machine) {
 		s.LinkName, s.LinkAliases = wire.Name{}, nil
 		names, _ := p.named()
 		for _, n := range names {
@@ -240,9 +240,9 @@ func (p *responderPart) shareNames() {
 			}
 		}
 	}
-	var want system.State
+	var want state.Machine
 	set(&want)
-	if have := p.state.Load(); have.LinkName != want.LinkName || !slices.Equal(have.LinkAliases, want.LinkAliases) {
+	if have := p.machine.Load(); have.LinkName != want.LinkName || !slices.Equal(have.LinkAliases, want.LinkAliases) {
 		p.change(set)
 	}
 }

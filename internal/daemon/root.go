@@ -50,7 +50,7 @@ func (d *daemon) leaveRoot(c *config.Config) error {
 		return fmt.Errorf("cannot give up root: %w\nLet it change to user %d and group %d, or start it as an ordinary user with CAP_NET_BIND_SERVICE", err, u.UID, u.GID)
 	}
 	if c != nil {
-		if err := new(system.State).ReadConfig(d.ConfigPath); err != nil {
+		if err := new(state.Machine).ReadConfig(d.ConfigPath); err != nil {
 			slog.Warn("a reload will fail, as the daemon's user cannot read the configuration", "uid", u.UID, "error", err)
 		}
 	}
@@ -76,7 +76,7 @@ func (d *daemon) prepareResolvConf(c *config.Config) {
 		}
 		c = config.Default()
 	}
-	if err := (&system.State{Config: c}).Resolvconf().Prepare(); err != nil {
+	if err := (&state.Machine{Config: c}).Resolvconf().Prepare(); err != nil {
 		slog.Warn("cannot prepare the generated resolv.conf", "error", err)
 	}
 }

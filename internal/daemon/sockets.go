@@ -99,13 +99,13 @@ func (a *avahiSocket) bind(c *config.Config) {
 	}
 }
 
-func (a *avahiSocket) apply(state *system.State) error {
-	if !state.Config.NSS.AvahiSocket {
+func (a *avahiSocket) apply(machine *state.Machine) error {
+	if !machine.Config.NSS.AvahiSocket {
 		a.close()
 		return nil
 	}
-	if a.listener == nil && a.tried != state.Config {
-		a.bind(state.Config)
+	if a.listener == nil && a.tried != machine.Config {
+		a.bind(machine.Config)
 	}
 	if ln := a.listener; ln != nil && a.cancel == nil {
 		var ctx context.Context

@@ -34,12 +34,12 @@ func (d *daemon) status(context.Context, control.None) (control.StatusReply, err
 	if d.stopped {
 		return control.StatusReply{}, errStopping
 	}
-	state, plan, nssStats := d.state.Load(), d.plan.Load(), d.nss.Stats()
+	machine, plan, nssStats := d.machine.Load(), d.plan.Load(), d.nss.Stats()
 	s := control.StatusReply{
-		Daemon:   d.processStatus(state.Config),
-		Stub:     control.StubStatus{Stats: d.stub.Stats(), Bypassed: state.DNS.Bypassed && len(state.Config.Stub.Listen) > 0},
+		Daemon:   d.processStatus(machine.Config),
+		Stub:     control.StubStatus{Stats: d.stub.Stats(), Bypassed: machine.DNS.Bypassed && len(machine.Config.Stub.Listen) > 0},
 		NSS:      control.NSSStatus{Requests: nssStats.Requests, Refused: nssStats.Refused},
-		MDNS:     control.MDNSStatus{Enabled: state.MulticastOn(), Status: d.multicast.Status(), Unused: d.unusedLinks(state)},
+		MDNS:     control.MDNSStatus{Enabled: machine.MulticastOn(), Status: d.multicast.Status(), Unused: d.unusedLinks(machine)},
 		Upstream: upstreamStatus(plan, d.forwarder.Status()),
 		Search:   control.List(plan.Policy.Search),
 		Warnings: d.warningsLocked(),
@@ -86,29 +86,29 @@ func (d *daemon) warningsLocked() []string {
 }
 
 // unusedLinks also has those that should be in use, and are not.
-func (d *daemon) unusedLinks(state *system.State) []control.UnusedLink {
+func (d *daemon) unusedLinks(machine *state.Machine) []control.UnusedLink {
 	unused := []control.UnusedLink{}
 	working := map[int]bool{}
 	for _, l := range d.multicast.Links() {
 		working[l.Index] = true
 	}
-	for _, i := range state.Interfaces {
-		if reason := cmp.Or(state.Refusal(i), "no socket could be opened on it"); !working[i.Index] && !i.Loopback {
+	for _, i := range machine.Interfaces {
+		if reason := cmp.Or(machine.Refusal(i), "no socket could be opened on it"); !working[i.Index] && !i.Loopback {
 			unused = append(unused, control.UnusedLink{Name: wire.Printable(i.Name), Reason: reason})
 		}
 	}
 	return unused
 }
 
-func upstreamStatus(plan *system.Plan, f forward.Status) control.UpstreamStatus {
-	health := func(u *system.Upstreams) []forward.ServerStatus {
-		same := func(s forward.ServerStatus, server lookup.Server) bool { return s.Server == server }
+func upstreamStatus(plan *state.Plan, f upstream.Status) control.UpstreamStatus {
+	health := func(u *state.Upstreams) []upstream.ServerStatus {
+		same := func(s upstream.ServerStatus, server lookup.Server) bool { return s.Server == server }
 		for _, g := range f.Groups {
 			if u != nil && g.TrustAD == u.TrustAD && slices.EqualFunc(g.Servers, u.Servers, same) {
 				return g.Servers
 			}
 		}
-		return []forward.ServerStatus{}
+		return []upstream.ServerStatus{}
 	}
 	s := control.UpstreamStatus{
 		Servers: health(&plan.Default), Origin: plan.Default.Origin, Routes: []control.RouteStatus{},

@@ -19,8 +19,8 @@ type tunnelRoutes struct {
 	stop context.CancelFunc
 }
 
-func (t *tunnelRoutes) apply(state *system.State) error {
-	indexes := slices.Sorted(maps.Keys(state.TunnelRoutes))
+func (t *tunnelRoutes) apply(machine *state.Machine) error {
+	indexes := slices.Sorted(maps.Keys(machine.TunnelRoutes))
 	if slices.Equal(indexes, t.indexes) {
 		return nil
 	}
@@ -32,7 +32,7 @@ func (t *tunnelRoutes) apply(state *system.State) error {
 	ctx, stop := context.WithCancel(t.d.ctx)
 	t.stop = stop
 	t.d.tasks.Go(func() {
-		err := netlinks.WatchRoutesVia(ctx, indexes, func() { t.d.change((*system.State).ReadTunnelRoutes) })
+		err := netlink.WatchRoutesVia(ctx, indexes, func() { t.d.change((*state.Machine).ReadTunnelRoutes) })
 		if err != nil {
 			slog.Warn("cannot follow the routes into a VPN", "error", err)
 		}

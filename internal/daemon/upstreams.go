@@ -6,10 +6,10 @@ import (
 )
 
 // forwardGroup describes one group of the plan to the forwarder.
-func forwardGroup(state *system.State, u *system.Upstreams) forward.Upstreams {
-	q := state.Querying(u)
-	return forward.Upstreams{
+func forwardGroup(machine *state.Machine, u *state.Upstreams) upstream.Upstreams {
+	q := machine.Querying(u)
+	return upstream.Upstreams{
 		Servers: u.Servers, Behind: u.Behind, TrustAD: u.TrustAD,
-		Timing: forward.Timing{Timeout: q.Timeout, Attempts: q.Attempts}, Rotate: q.Rotate, TCP: q.UseVC,
+		Timing: upstream.Timing{Timeout: q.Timeout, Attempts: q.Attempts}, Rotate: q.Rotate, TCP: q.UseVC,
 	}
 }

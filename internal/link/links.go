@@ -1,4 +1,4 @@
-package multicast
+package link
 
 import (
 	"cmp"
@@ -16,20 +16,20 @@ import (
 )
 
 type link struct {
-	mdns.Link
-	groups     map[mdns.Families]*linksock.Conn
+	querier.Link
+	groups     map[querier.Families]*socket.Conn
 	sendErrors uint64
 	lastError  error
 }
 
 // SetLinks runs multicast DNS on exactly these interfaces, in each family in
 // which one has an address. It also tries again any socket that had failed.
-func (s *Service) SetLinks(interfaces []netlinks.Interface) {
+func (s *Service) SetLinks(interfaces []netlink.Interface) {
 	s.linkChanges.Lock()
 	defer s.linkChanges.Unlock()
-	var links []mdns.Link
+	var links []querier.Link
 	var listener Listener
-	var spent []*linksock.Conn
+	var spent []*socket.Conn
 	s.do(func(now time.Time) {
 		old := s.links
 		s.links = make(map[int]*link, len(interfaces))
@@ -54,20 +54,20 @@ func (s *Service) SetLinks(interfaces []netlinks.Interface) {
 }
 
 // openLink takes from old, which may be nil, the sockets that are still good.
-func (s *Service) openLink(i netlinks.Interface, old *link) *link {
+func (s *Service) openLink(i netlink.Interface, old *link) *link {
 	l := &link{
-		Link: mdns.Link{
+		Link: querier.Link{
 			Index: i.Index, Name: i.Name, MTU: i.MTU, Addrs: i.Addrs, Deprecated: i.Deprecated, Routes: &s.routes, Epoch: i.Epoch,
 		},
-		groups: map[mdns.Families]*linksock.Conn{},
+		groups: map[querier.Families]*socket.Conn{},
 	}
 	if old == nil {
 		old = &link{}
 	}
 	l.sendErrors = old.sendErrors
-	var families mdns.Families
+	var families querier.Families
 	for _, p := range i.Addrs {
-		families |= mdns.FamilyOf(p.Addr())
+		families |= querier.FamilyOf(p.Addr())
 	}
 	if s.oneShot {
 		l.Families, l.OneShot = families, families
@@ -80,7 +80,7 @@ func (s *Service) openLink(i netlinks.Interface, old *link) *link {
 			l.groups[family], l.Families = conn, l.Families|family
 			continue
 		}
-		switch conn, err := linksock.Join(i.Index, family.Group()); {
+		switch conn, err := socket.Join(i.Index, family.Group()); {
 		case err == nil:
 			l.groups[family], l.Families = conn, l.Families|family
 			s.serve(conn, false)
@@ -100,35 +100,35 @@ func (s *Service) openLink(i netlinks.Interface, old *link) *link {
 	return l
 }
 
-func (s *Service) workingLinks() []mdns.Link {
-	var links []mdns.Link
+func (s *Service) workingLinks() []querier.Link {
+	var links []querier.Link
 	for _, l := range s.links {
 		if l.Families != 0 {
 			links = append(links, l.Link)
 		}
 	}
-	slices.SortFunc(links, func(a, b mdns.Link) int { return cmp.Compare(a.Index, b.Index) })
+	slices.SortFunc(links, func(a, b querier.Link) int { return cmp.Compare(a.Index, b.Index) })
 	return links
 }
 
 // Links returns the links in use, by index.
-func (s *Service) Links() []mdns.Link {
+func (s *Service) Links() []querier.Link {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.workingLinks()
 }
 
-func (s *Service) serve(conn *linksock.Conn, oneShot bool) {
+func (s *Service) serve(conn *socket.Conn, oneShot bool) {
 	s.readers.Go(func() {
-		conn.Serve(func(d linksock.Datagram) {
-			s.receive(mdns.Datagram{Link: d.Link, Source: d.Source, Dest: d.Dest, HopLimit: d.HopLimit, OneShot: oneShot, Data: d.Data})
+		conn.Serve(func(d socket.Datagram) {
+			s.receive(querier.Datagram{Link: d.Link, Source: d.Source, Dest: d.Dest, HopLimit: d.HopLimit, OneShot: oneShot, Data: d.Data})
 		})
 	})
 }
 
-func (s *Service) receive(d mdns.Datagram) {
+func (s *Service) receive(d querier.Datagram) {
 	defer guard.Recover("mDNS packet")
-	var p *mdns.Packet
+	var p *querier.Packet
 	var listener Listener
 	s.do(func(now time.Time) { p, listener = s.querier.Receive(now, d), s.listener })
 	if p != nil && listener != nil && !d.OneShot {
@@ -137,12 +137,12 @@ func (s *Service) receive(d mdns.Datagram) {
 }
 
 // send counts a failure and goes on: one bad link must not spoil the others.
-func (s *Service) send(p mdns.Outgoing) {
+func (s *Service) send(p querier.Outgoing) {
 	l := s.links[p.Link]
 	if l == nil {
 		return
 	}
-	family := mdns.FamilyOf(p.To.Addr())
+	family := querier.FamilyOf(p.To.Addr())
 	conn := l.groups[family]
 	var err error
 	if p.OneShot {
@@ -158,9 +158,9 @@ func (s *Service) send(p mdns.Outgoing) {
 }
 
 // ephemeralSocket opens the socket, which lasts only while replies are awaited.
-func (s *Service) ephemeralSocket(family mdns.Families) (*linksock.Conn, error) {
+func (s *Service) ephemeralSocket(family querier.Families) (*socket.Conn, error) {
 	if s.ephemeral[family] == nil {
-		conn, err := linksock.Unicast(family.Group().Addr(), 0)
+		conn, err := socket.Unicast(family.Group().Addr(), 0)
 		if err != nil {
 			return nil, err
 		}
@@ -170,7 +170,7 @@ func (s *Service) ephemeralSocket(family mdns.Families) (*linksock.Conn, error) 
 	return s.ephemeral[family], nil
 }
 
-func closeAll(conns map[mdns.Families]*linksock.Conn) {
+func closeAll(conns map[querier.Families]*socket.Conn) {
 	for _, conn := range conns {
 		conn.Close()
 	}

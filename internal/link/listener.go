@@ -1,4 +1,4 @@
-package multicast
+package link
 
 import (
 	"errors"
@@ -14,9 +14,9 @@ import (
 // without the service's lock, so they may call Send.
 type Listener interface {
 	// LinksChanged gives all the links in use. Calls come one at a time.
-	LinksChanged([]mdns.Link)
+	LinksChanged([]querier.Link)
 	// Received is called from several goroutines at once.
-	Received(*mdns.Packet)
+	Received(*querier.Packet)
 }
 
 // SetListener attaches l and tells it the links; nil detaches.
@@ -32,7 +32,7 @@ func (s *Service) SetListener(l Listener) {
 }
 
 // Send transmits the listener's packets. They are outside the query rate limit.
-func (s *Service) Send(packets ...mdns.Outgoing) {
+func (s *Service) Send(packets ...querier.Outgoing) {
 	s.do(func(now time.Time) {
 		for _, p := range packets {
 			if p.WantsUnicast {
@@ -54,11 +54,11 @@ func (s *Service) ListenUnicast(on bool) error {
 		return nil
 	}
 	var errs []error
-	for _, family := range (mdns.IPv4 | mdns.IPv6).Each() {
+	for _, family := range (querier.IPv4 | querier.IPv6).Each() {
 		if s.unicast[family] != nil {
 			continue
 		}
-		if conn, err := linksock.Unicast(family.Group().Addr(), mdns.Port); err == nil {
+		if conn, err := socket.Unicast(family.Group().Addr(), querier.Port); err == nil {
 			s.unicast[family] = conn
 			s.serve(conn, false)
 		} else if !errors.Is(err, unix.EAFNOSUPPORT) {

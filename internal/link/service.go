@@ -1,6 +1,6 @@
-// Package multicast runs the mDNS querier on real sockets and the real clock,
+// Package link runs the mDNS querier on real sockets and the real clock,
 // and lends those sockets to the responder.
-package multicast
+package link
 
 import (
 	"context"
@@ -24,35 +24,35 @@ type Service struct {
 	readers sync.WaitGroup
 	// linkChanges keeps changes of the links, and the news of them, in order.
 	linkChanges sync.Mutex
-	routes      netlinks.Routes
+	routes      netlink.Routes
 
 	mu       sync.Mutex
-	querier  *mdns.Querier
+	querier  *querier.Querier
 	alarm    clock.Alarm
 	ring     func() // wake, bound once
-	waiting  map[mdns.Lookup]*waiter
-	watchers map[mdns.WatchID]func(mdns.Event)
+	waiting  map[querier.Lookup]*waiter
+	watchers map[querier.WatchID]func(querier.Event)
 	links    map[int]*link
 	// ephemeral and unicast are the sockets that belong to no link, by family.
-	ephemeral, unicast map[mdns.Families]*linksock.Conn
+	ephemeral, unicast map[querier.Families]*socket.Conn
 	listener           Listener
 }
 
 // waiter is shared by all who wait for equal lookups.
 type waiter struct {
 	doneC  chan struct{}
-	result mdns.Result
+	result querier.Result
 }
 
 // New returns a service with no links.
-func New(opts mdns.Options) *Service {
+func New(opts querier.Options) *Service {
 	s := &Service{
-		querier:   mdns.NewQuerier(opts, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))),
-		waiting:   map[mdns.Lookup]*waiter{},
-		watchers:  map[mdns.WatchID]func(mdns.Event){},
+		querier:   querier.NewQuerier(opts, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))),
+		waiting:   map[querier.Lookup]*waiter{},
+		watchers:  map[querier.WatchID]func(querier.Event){},
 		links:     map[int]*link{},
-		ephemeral: map[mdns.Families]*linksock.Conn{},
-		unicast:   map[mdns.Families]*linksock.Conn{},
+		ephemeral: map[querier.Families]*socket.Conn{},
+		unicast:   map[querier.Families]*socket.Conn{},
 	}
 	s.ring = s.wake
 	return s
@@ -60,7 +60,7 @@ func New(opts mdns.Options) *Service {
 
 // NewOneShot returns a service that only sends one-shot queries (RFC 6762
 // section 5.1), and so neither joins a group nor binds port 5353.
-func NewOneShot(opts mdns.Options) *Service {
+func NewOneShot(opts querier.Options) *Service {
 	s := New(opts)
 	s.oneShot = true
 	return s
@@ -111,18 +111,18 @@ func (s *Service) wake() {
 }
 
 // SetOptions changes the querier's settings.
-func (s *Service) SetOptions(opts mdns.Options) {
+func (s *Service) SetOptions(opts querier.Options) {
 	s.do(func(time.Time) { s.querier.SetOptions(opts) })
 }
 
 // Cached answers a lookup if that takes no waiting.
-func (s *Service) Cached(k mdns.Lookup) (result mdns.Result, ok bool) {
+func (s *Service) Cached(k querier.Lookup) (result querier.Result, ok bool) {
 	s.do(func(now time.Time) { result, ok = s.querier.Cached(now, k) })
 	return result, ok
 }
 
 // Lookup waits for the result of a lookup. It is Busy if ctx ends first.
-func (s *Service) Lookup(ctx context.Context, k mdns.Lookup) (result mdns.Result) {
+func (s *Service) Lookup(ctx context.Context, k querier.Lookup) (result querier.Result) {
 	var w *waiter
 	s.do(func(now time.Time) {
 		var done bool
@@ -142,15 +142,15 @@ func (s *Service) Lookup(ctx context.Context, k mdns.Lookup) (result mdns.Result
 	case <-w.doneC:
 		return w.result
 	case <-ctx.Done():
-		return mdns.Result{Outcome: mdns.Busy}
+		return querier.Result{Outcome: querier.Busy}
 	}
 }
 
 // Watch runs a continuous query until stop is called. report is called with the
 // service locked, the first times before Watch returns: it must neither block
 // nor call the service.
-func (s *Service) Watch(w mdns.Watch, report func(mdns.Event)) (stop func(), err error) {
-	var id mdns.WatchID
+func (s *Service) Watch(w querier.Watch, report func(querier.Event)) (stop func(), err error) {
+	var id querier.WatchID
 	s.do(func(now time.Time) {
 		if id, err = s.querier.Watch(now, w); err == nil {
 			s.watchers[id] = report
@@ -167,37 +167,37 @@ func (s *Service) Watch(w mdns.Watch, report func(mdns.Event)) (stop func(), err
 	}, nil
 }
 
-// Peek is mdns.Querier.Peek.
-func (s *Service) Peek(name wire.Name, t wire.Type, link int) (found []mdns.Found) {
+// Peek is querier.Querier.Peek.
+func (s *Service) Peek(name wire.Name, t wire.Type, link int) (found []querier.Found) {
 	s.do(func(now time.Time) { found = s.querier.Peek(now, name, t, link) })
 	return found
 }
 
-// NameOf is mdns.Querier.NameOf.
-func (s *Service) NameOf(addr netip.Addr) (found []mdns.Found) {
+// NameOf is querier.Querier.NameOf.
+func (s *Service) NameOf(addr netip.Addr) (found []querier.Found) {
 	s.do(func(now time.Time) { found = s.querier.NameOf(now, addr) })
 	return found
 }
 
-// Related is mdns.Querier.Related.
-func (s *Service) Related(answers []mdns.Found) (found []mdns.Found) {
+// Related is querier.Querier.Related.
+func (s *Service) Related(answers []querier.Found) (found []querier.Found) {
 	s.do(func(now time.Time) { found = s.querier.Related(now, answers) })
 	return found
 }
 
-// Dump is mdns.Querier.Dump.
-func (s *Service) Dump() (found []mdns.Found) {
+// Dump is querier.Querier.Dump.
+func (s *Service) Dump() (found []querier.Found) {
 	s.do(func(now time.Time) { found = s.querier.Dump(now) })
 	return found
 }
 
-// Reconfirm is mdns.Querier.Reconfirm.
-func (s *Service) Reconfirm(d mdns.Dispute) (records int) {
+// Reconfirm is querier.Querier.Reconfirm.
+func (s *Service) Reconfirm(d querier.Dispute) (records int) {
 	s.do(func(now time.Time) { records = s.querier.Reconfirm(now, d) })
 	return records
 }
 
-// Flush is mdns.Querier.Flush.
+// Flush is querier.Querier.Flush.
 func (s *Service) Flush(name wire.Name) (records int) {
 	s.do(func(now time.Time) { records = s.querier.Flush(now, name) })
 	return records

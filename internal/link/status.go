@@ -1,4 +1,4 @@
-package multicast
+package link
 
 import (
 	"cmp"
@@ -21,7 +21,7 @@ const (
 
 // Status describes the querier and its links.
 type Status struct {
-	mdns.Stats
+	querier.Stats
 	Links []LinkStatus `json:"links"`
 }
 
@@ -32,7 +32,7 @@ type LinkStatus struct {
 	Addrs []netip.Prefix `json:"addresses"`
 	IPv4  Mode           `json:"ipv4"`
 	IPv6  Mode           `json:"ipv6"`
-	mdns.LinkStats
+	querier.LinkStats
 	SendErrors uint64 `json:"send_errors"`
 	LastError  string `json:"last_error,omitempty"`
 }
@@ -44,7 +44,7 @@ func (s *Service) Status() Status {
 		status.Stats = s.querier.Stats(now)
 		for _, l := range s.links {
 			ls := LinkStatus{
-				Name: l.Name, Index: l.Index, Addrs: l.Addrs, IPv4: l.mode(mdns.IPv4), IPv6: l.mode(mdns.IPv6),
+				Name: l.Name, Index: l.Index, Addrs: l.Addrs, IPv4: l.mode(querier.IPv4), IPv6: l.mode(querier.IPv6),
 				LinkStats: status.ByLink[l.Index], SendErrors: l.sendErrors,
 			}
 			if l.lastError != nil {
@@ -57,7 +57,7 @@ func (s *Service) Status() Status {
 	return status
 }
 
-func (l *link) mode(family mdns.Families) Mode {
+func (l *link) mode(family querier.Families) Mode {
 	switch {
 	case l.OneShot&family != 0:
 		return ModeOneShot

@@ -87,8 +87,8 @@ type sieve struct {
 
 func (v view) sieve() *sieve { return &sieve{v, map[evidence]standing{}} }
 
-func (s *sieve) keep(found []mdns.Found) []mdns.Found {
-	kept := make([]mdns.Found, 0, len(found))
+func (s *sieve) keep(found []querier.Found) []querier.Found {
+	kept := make([]querier.Found, 0, len(found))
 	for _, f := range found {
 		if crosses(f.Type) && (s.needs == reachLink || !s.hides(s.reachOf(f.Record))) {
 			kept = append(kept, f)

@@ -1,4 +1,4 @@
-package resolver
+package resolve
 
 import (
 	"slices"
@@ -28,9 +28,9 @@ func (w *walk) noteFailure(name wire.Name, d *policy.Decision) {
 		return
 	}
 	now := w.r.sources.Now()
-	w.r.failures.add(name, now.Add(mdns.MissMemory))
+	w.r.failures.add(name, now.Add(querier.MissMemory))
 	// A repeated answer must not outlast the memory of it.
 	if !res.Lease.Until.IsZero() {
-		res.Lease.Until = clock.Earliest(res.Lease.Until, now.Add(mdns.MissMemory/2))
+		res.Lease.Until = clock.Earliest(res.Lease.Until, now.Add(querier.MissMemory/2))
 	}
 }

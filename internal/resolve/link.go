@@ -1,4 +1,4 @@
-package resolver
+package resolve
 
 import (
 	"slices"
@@ -32,7 +32,7 @@ func missCode(name wire.Name) wire.Rcode {
 
 // link asks the link for name, and answers under the name asked.
 func (w *walk) link(asked, name wire.Name) {
-	k := mdns.Lookup{Name: name, Type: w.req.Question.Type, AnyFamily: w.anyFamily}
+	k := querier.Lookup{Name: name, Type: w.req.Question.Type, AnyFamily: w.anyFamily}
 	found, cached := w.r.sources.Link.Cached(k)
 	res := &w.res
 	*res = result{}
@@ -44,16 +44,16 @@ func (w *walk) link(asked, name wire.Name) {
 	}
 	res.Source, res.Cached = lookup.FromLink, true
 	switch found.Outcome {
-	case mdns.Busy:
+	case querier.Busy:
 		w.fail(wire.ErrorOther, "too many multicast DNS questions at once")
-	case mdns.Miss:
+	case querier.Miss:
 		// Small devices answer for their name, but not for their address.
 		w.linkCache(name)
-	case mdns.Alias:
+	case querier.Alias:
 		w.alias(asked, found.Records[0])
-	case mdns.Answered, mdns.NoData:
+	case querier.Answered, querier.NoData:
 		// getaddrinfo would sort fe80:: first, where many services do not listen.
-		scoped := func(f mdns.Found) bool { return needsScope(f.Record) }
+		scoped := func(f querier.Found) bool { return needsScope(f.Record) }
 		if w.door == DoorNSS && found.Reachable && slices.ContainsFunc(found.Records, scoped) {
 			found.Records = slices.DeleteFunc(slices.Clone(found.Records), scoped)
 		}
@@ -69,7 +69,7 @@ func (w *walk) link(asked, name wire.Name) {
 	res.Cached = res.Cached && cached
 }
 
-func (w *walk) alias(asked wire.Name, cname mdns.Found) {
+func (w *walk) alias(asked wire.Name, cname querier.Found) {
 	target, _ := cname.Target()
 	w.aliases = append(w.aliases, asked)
 	if len(w.aliases) > maxAliases || slices.ContainsFunc(w.aliases, target.Equal) {
@@ -97,10 +97,10 @@ func (w *walk) linkCache(name wire.Name) {
 }
 
 // addAnswers makes a unicast answer of records from the link.
-func (w *walk) addAnswers(owner wire.Name, found []mdns.Found) {
+func (w *walk) addAnswers(owner wire.Name, found []querier.Found) {
 	res := &w.res
 	var seen map[wire.Record]bool
-	severalLinks := slices.ContainsFunc(found, func(f mdns.Found) bool { return f.Link != found[0].Link })
+	severalLinks := slices.ContainsFunc(found, func(f querier.Found) bool { return f.Link != found[0].Link })
 	if severalLinks {
 		seen = make(map[wire.Record]bool, len(found))
 	}
@@ -130,7 +130,7 @@ func (w *walk) addAnswers(owner wire.Name, found []mdns.Found) {
 }
 
 // additional returns what RFC 6763 section 12 adds to service records.
-func (w *walk) additional(answers []mdns.Found) []wire.Record {
+func (w *walk) additional(answers []querier.Found) []wire.Record {
 	var records []wire.Record
 	seen := map[wire.Record]bool{}
 	for _, f := range w.r.sources.Link.Related(answers) {

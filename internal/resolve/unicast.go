@@ -1,4 +1,4 @@
-package resolver
+package resolve
 
 import (
 	"slices"

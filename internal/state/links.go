@@ -1,4 +1,4 @@
-package system
+package state
 
 import (
 	"maps"
@@ -28,16 +28,16 @@ func (s Switches) With(link string, on bool) Switches {
 }
 
 // MulticastOn reports whether any link may be used.
-func (s *State) MulticastOn() bool {
+func (s *Machine) MulticastOn() bool {
 	_, switched := s.Switches[AllLinks]
 	return !switched && s.Config.MDNS.Enabled || slices.Contains(slices.Collect(maps.Values(s.Switches)), true)
 }
 
 // Refusal returns why multicast DNS does not run on an interface, or "".
-func (s *State) Refusal(i netlinks.Interface) string {
+func (s *Machine) Refusal(i netlink.Interface) string {
 	on, switched := s.Switches[i.Name]
 	if on {
-		return netlinks.Filter{Include: []string{"*"}}.Refusal(i)
+		return netlink.Filter{Include: []string{"*"}}.Refusal(i)
 	}
 	if !switched {
 		on, switched = s.Switches[AllLinks]
@@ -52,6 +52,6 @@ func (s *State) Refusal(i netlinks.Interface) string {
 }
 
 // Links returns the interfaces on which multicast DNS runs.
-func (s *State) Links() []netlinks.Interface {
-	return slices.DeleteFunc(slices.Clone(s.Interfaces), func(i netlinks.Interface) bool { return s.Refusal(i) != "" })
+func (s *Machine) Links() []netlink.Interface {
+	return slices.DeleteFunc(slices.Clone(s.Interfaces), func(i netlink.Interface) bool { return s.Refusal(i) != "" })
 }

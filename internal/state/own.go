@@ -1,4 +1,4 @@
-package system
+package state
 
 import (
 	"cmp"
@@ -10,7 +10,7 @@ import (
 )
 
 // addOwnNames lists the host name and its first label, and that label in local.
-func (s *State) addOwnNames(c *policy.Config) {
+func (s *Machine) addOwnNames(c *policy.Config) {
 	inLocal := s.LinkName
 	// "(none)" is the kernel's name for a machine that was given none.
 	if full, err := wire.ParseName(s.Hostname); err == nil && !full.IsRoot() && s.Hostname != "(none)" {
@@ -29,7 +29,7 @@ func (s *State) addOwnNames(c *policy.Config) {
 	c.OwnNames = append(c.OwnNames, s.LinkAliases...)
 }
 
-func (s *State) ownAddrs() []lookup.HostAddr {
+func (s *Machine) ownAddrs() []lookup.HostAddr {
 	var addrs []lookup.HostAddr
 	for _, i := range s.Interfaces {
 		for _, p := range i.Addrs {

@@ -1,4 +1,4 @@
-package system
+package state
 
 import (
 	"net/netip"
@@ -11,7 +11,7 @@ import (
 	"dotlocal/resolvconf"
 )
 
-// Plan is the policy for a State, and the servers behind its routes.
+// Plan is the policy for a Machine, and the servers behind its routes.
 type Plan struct {
 	Policy policy.Config
 	// Default takes the names that are under no domain of the policy.
@@ -37,7 +37,7 @@ type Upstreams struct {
 const DiscoveredOrigin = "_domain._udp.local"
 
 // Plan works out the policy.
-func (s *State) Plan() Plan {
+func (s *Machine) Plan() Plan {
 	c := s.Config
 	p := Plan{
 		Policy: policy.Config{
@@ -78,7 +78,7 @@ func (p *Plan) add(d policy.Domain, u *Upstreams) {
 	p.Policy.Domains, p.Domains = append(p.Policy.Domains, d), append(p.Domains, u)
 }
 
-func (s *State) addSystemDomains(p *Plan) {
+func (s *Machine) addSystemDomains(p *Plan) {
 	for _, d := range s.DNS.Domains {
 		name, err := wire.ParseName(d.Name)
 		if err != nil || name.IsRoot() {
@@ -105,7 +105,7 @@ func (s *State) addSystemDomains(p *Plan) {
 
 // addDomainsBehind gives a route to the domains that a foreign resolv.conf hides,
 // so that what comes back under them goes to their own servers.
-func (s *State) addDomainsBehind(p *Plan) {
+func (s *Machine) addDomainsBehind(p *Plan) {
 	if s.DNS.Behind == nil || len(p.Default.Behind) == 0 {
 		return
 	}
@@ -119,7 +119,7 @@ func (s *State) addDomainsBehind(p *Plan) {
 }
 
 // systemUpstreams describes the servers that the file origin gave for domain.
-func (s *State) systemUpstreams(addrs []netip.AddrPort, origin string, domain wire.Name) *Upstreams {
+func (s *Machine) systemUpstreams(addrs []netip.AddrPort, origin string, domain wire.Name) *Upstreams {
 	u := &Upstreams{Servers: s.systemServers(addrs), TrustAD: s.DNS.TrustAD || s.Config.Upstream.TrustAD, Origin: origin}
 	if s.DNS.Behind != nil && origin == s.DNS.Source {
 		u.Behind = s.systemServers(serversFor(s.DNS.Behind, domain))
@@ -138,7 +138,7 @@ func serversFor(snap *resolvconf.Snapshot, name wire.Name) []netip.AddrPort {
 	return servers
 }
 
-func (s *State) systemServers(addrs []netip.AddrPort) []lookup.Server {
+func (s *Machine) systemServers(addrs []netip.AddrPort) []lookup.Server {
 	var servers []lookup.Server
 	for _, addr := range addrs {
 		server := lookup.Server{Addr: addr}
@@ -150,6 +150,6 @@ func (s *State) systemServers(addrs []netip.AddrPort) []lookup.Server {
 	return servers
 }
 
-func (s *State) notSelf(servers []lookup.Server) []lookup.Server {
+func (s *Machine) notSelf(servers []lookup.Server) []lookup.Server {
 	return slices.DeleteFunc(slices.Clone(servers), func(server lookup.Server) bool { return s.IsSelf(server.Addr) })
 }

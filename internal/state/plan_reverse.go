@@ -1,4 +1,4 @@
-package system
+package state
 
 import (
 	"cmp"
@@ -18,12 +18,12 @@ import (
 const maxReverseZones = 1024
 
 // ReadTunnelRoutes reads the routes into the tunnels of s.DNS.
-func (s *State) ReadTunnelRoutes() {
+func (s *Machine) ReadTunnelRoutes() {
 	routes := map[int][]netip.Prefix{}
 	for _, tunnel := range s.DNS.Tunnels {
 		if link, ok := s.interfaceOf(tunnel); ok {
 			var err error
-			if routes[link.Index], err = netlinks.RoutesVia(link.Index); err != nil {
+			if routes[link.Index], err = netlink.RoutesVia(link.Index); err != nil {
 				routes[link.Index] = s.TunnelRoutes[link.Index]
 			}
 		}
@@ -33,7 +33,7 @@ func (s *State) ReadTunnelRoutes() {
 
 // interfaceOf finds the longest interface name among the dotted words of a
 // tunnel's, as in "tun0.openvpn" and wg-quick's "tun.wg0".
-func (s *State) interfaceOf(tunnel resolvconf.Tunnel) (found netlinks.Interface, ok bool) {
+func (s *Machine) interfaceOf(tunnel resolvconf.Tunnel) (found netlink.Interface, ok bool) {
 	for _, link := range s.Interfaces {
 		named := strings.Contains("."+tunnel.Name+".", "."+link.Name+".") || tunnel.Name == "" && link.Index == tunnel.Index
 		if named && !link.Loopback && len(link.Name) > len(found.Name) {
@@ -51,7 +51,7 @@ type subnet struct {
 }
 
 // addReverseZones sends the reverse names of what lies in a tunnel to its servers.
-func (s *State) addReverseZones(p *Plan) {
+func (s *Machine) addReverseZones(p *Plan) {
 	known := slices.Clone(p.Policy.Domains)
 	added := map[wire.Name]bool{}
 	for _, subnet := range s.reverseSubnets() {
@@ -67,7 +67,7 @@ func (s *State) addReverseZones(p *Plan) {
 
 // reverseSubnets returns the tunnels' subnets and the other links' that lie in
 // them, in the kernel's order: the longest prefix first.
-func (s *State) reverseSubnets() []subnet {
+func (s *Machine) reverseSubnets() []subnet {
 	var tunnelled, others []subnet
 	isTunnel := map[int]bool{}
 	for _, tunnel := range s.DNS.Tunnels {

@@ -1,4 +1,4 @@
-package system
+package state
 
 import (
 	"fmt"
@@ -13,17 +13,17 @@ import (
 	"dotlocal/resolvconf"
 )
 
-func newState(t *testing.T, text string) *State {
+func newState(t *testing.T, text string) *Machine {
 	c, err := config.Parse("c.toml", text)
 	if err != nil {
 		t.Fatal(err)
 	}
-	up := func(name, prefix string) netlinks.Interface {
-		return netlinks.Interface{Name: name, Up: true, Multicast: true, Addrs: []netip.Prefix{netip.MustParsePrefix(prefix)}}
+	up := func(name, prefix string) netlink.Interface {
+		return netlink.Interface{Name: name, Up: true, Multicast: true, Addrs: []netip.Prefix{netip.MustParsePrefix(prefix)}}
 	}
 	tunnel, port := up("tun0", "203.0.113.1/32"), up("veth0", "fe80::2/64")
 	tunnel.PointToPoint, port.Port = true, true
-	return &State{Config: c, Hostname: "box.example.com", Interfaces: []netlinks.Interface{up("eth0", "169.254.0.1/16"), up("wlan0", "192.0.2.1/24"), tunnel, port}, DNS: &resolvconf.Snapshot{
+	return &Machine{Config: c, Hostname: "box.example.com", Interfaces: []netlink.Interface{up("eth0", "169.254.0.1/16"), up("wlan0", "192.0.2.1/24"), tunnel, port}, DNS: &resolvconf.Snapshot{
 		Servers: []netip.AddrPort{netip.MustParseAddrPort("192.0.2.53:53")},
 		Domains: []resolvconf.Domain{
 			{Name: "corp.local"}, {Name: "example.com"}, {Name: "local", Servers: []netip.AddrPort{netip.MustParseAddrPort("192.0.2.99:53")}},
@@ -128,7 +128,7 @@ func TestAnInternationalDomainMatchesInBothForms(t *testing.T) {
 
 func TestATunnelsServersGetTheReverseNamesOfItsSubnets(t *testing.T) {
 	s := newState(t, "[[route]]\ndomain = '172.in-addr.arpa'\nservers = ['198.51.100.1']")
-	s.Interfaces = []netlinks.Interface{
+	s.Interfaces = []netlink.Interface{
 		{Index: 2, Name: "eth0", Up: true, Addrs: prefixes("10.1.2.3/23 192.168.1.2/24")},
 		{Index: 3, Name: "wg0", Up: true, Addrs: prefixes("203.0.113.130/25 fd00:1::2/62 fe80::1/64")},
 		{Index: 4, Name: "wg1", Up: true, Addrs: prefixes("10.9.9.9/32")},

@@ -1,4 +1,4 @@
-package system
+package state
 
 import (
 	"slices"
@@ -9,7 +9,7 @@ import (
 
 // Querying returns the options of resolv.conf that apply to u. The servers of a
 // [[route]] were never libc's, so use-vc and rotate say nothing about them.
-func (s *State) Querying(u *Upstreams) resolvconf.Querying {
+func (s *Machine) Querying(u *Upstreams) resolvconf.Querying {
 	q := s.DNS.Querying
 	ofRoute := func(r config.Route) bool { return len(r.Servers) > 0 && slices.Equal(s.notSelf(r.Servers), u.Servers) }
 	if slices.ContainsFunc(s.Config.Routes, ofRoute) && u.Origin != s.DNS.Source {

@@ -1,4 +1,4 @@
-package forward
+package upstream
 
 // links, embedded in T, lets a T be in one list.
 type links[T any] struct{ prev, next *T }

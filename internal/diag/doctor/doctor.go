@@ -66,7 +66,7 @@ type Options struct {
 type exam struct {
 	*Machine
 	Options
-	resolver libc.Resolver
+	resolver glibc.Resolver
 	// hosts is nil on a machine without NSS, and if hostsErr is set.
 	hosts    *nsswitch.Hosts
 	hostsErr error
@@ -81,8 +81,8 @@ func (f *findings) add(level Level, id, summary string, fix ...string) {
 // Examine runs every check. It asks the links and the upstream servers a few
 // questions, and takes a second or two.
 func Examine(ctx context.Context, opts Options) Report {
-	e := &exam{Machine: Survey(ctx, opts.ConfigPath), Options: opts, resolver: libc.ReadResolver()}
-	if libc.IsGlibc() {
+	e := &exam{Machine: Survey(ctx, opts.ConfigPath), Options: opts, resolver: glibc.ReadResolver()}
+	if glibc.IsGlibc() {
 		e.hosts, e.hostsErr = nsswitch.Read("")
 	}
 	checks := []func(context.Context, *findings){e.checkConfig, e.checkDaemon, e.checkNSS, e.checkStub, e.checkLinks, e.checkUpstream, e.checkResponder}
@@ -139,7 +139,7 @@ func (e *exam) checkConfig(_ context.Context, f *findings) {
 		f.add(OK, "config", "The configuration is valid: "+cmp.Or(strings.Join(e.State.Config.Files, ", "), "the defaults"))
 	}
 	for _, w := range e.Warnings {
-		if strings.HasSuffix(w, system.ErrUnread.Error()) {
+		if strings.HasSuffix(w, state.ErrUnread.Error()) {
 			f.add(Warning, "file_problem", w, "Make it a plain file within the limit, which everyone may read.",
 				"  Until then the daemon does without it, or keeps the hosts that it read last.")
 		} else {
@@ -205,7 +205,7 @@ func (e *exam) standalone() bool {
 	if !errors.Is(e.DaemonErr, control.ErrNoDaemon) || e.hosts == nil || e.stubInUse() {
 		return false
 	}
-	module, _ := libc.FindModule("mdns")
+	module, _ := glibc.FindModule("mdns")
 	return module.Ours && slices.ContainsFunc(e.hosts.Sources, func(s nsswitch.Source) bool { return s.Name == "mdns" })
 }
 

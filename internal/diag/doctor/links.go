@@ -28,7 +28,7 @@ func (e *exam) checkLinks(ctx context.Context, f *findings) {
 	}
 	links, unused, enabled := e.links()
 	switch {
-	case !enabled && slices.ContainsFunc(unused, func(l control.UnusedLink) bool { return l.Reason == system.SwitchedOff }):
+	case !enabled && slices.ContainsFunc(unused, func(l control.UnusedLink) bool { return l.Reason == state.SwitchedOff }):
 		f.add(Warning, "mdns_off", "Multicast DNS was switched off at run time, so no .local name resolves.", "Run: sudo dotlocal mdns reset")
 	case !enabled:
 		f.add(Note, "mdns_off", "Multicast DNS is off, as configured, so no .local name resolves.")
@@ -73,7 +73,7 @@ func (e *exam) reportNoLink(unused []control.UnusedLink, f *findings) {
 func (e *exam) enableLink(l control.UnusedLink) string {
 	c := e.State.Config
 	// A name that a shell would act on, or that only the daemon knows, goes into no command.
-	at := slices.IndexFunc(e.State.Interfaces, func(i netlinks.Interface) bool { return i.Name == l.Name })
+	at := slices.IndexFunc(e.State.Interfaces, func(i netlink.Interface) bool { return i.Name == l.Name })
 	if at < 0 || strings.ContainsAny(l.Name, "\"'`$&;|<>(){}[]*?!#~") {
 		return ""
 	}
@@ -82,9 +82,9 @@ func (e *exam) enableLink(l control.UnusedLink) string {
 		return ""
 	case !link.Up || len(link.Addrs) == 0:
 		return fmt.Sprintf("connect %s, so that it is up and has an address.", l.Name)
-	case l.Reason == system.SwitchedOff:
+	case l.Reason == state.SwitchedOff:
 		return "undo the switch: sudo dotlocal mdns reset"
-	case netlinks.Filter{Include: []string{"*"}, Exclude: c.MDNS.ExcludeInterfaces}.Refusal(link) != "":
+	case netlink.Filter{Include: []string{"*"}, Exclude: c.MDNS.ExcludeInterfaces}.Refusal(link) != "":
 		return fmt.Sprintf("take %s out of exclude_interfaces in %s", l.Name, c.FileFor("mdns.exclude_interfaces")) + e.thenReload()
 	case c.MDNS.Filter().Refusal(link) == "":
 		return "" // the daemon has another configuration, which is a finding of its own
@@ -95,7 +95,7 @@ func (e *exam) enableLink(l control.UnusedLink) string {
 }
 
 // links goes by the daemon if there is one, since it knows the switches.
-func (e *exam) links() (used []netlinks.Interface, unused []control.UnusedLink, enabled bool) {
+func (e *exam) links() (used []netlink.Interface, unused []control.UnusedLink, enabled bool) {
 	reasons := map[string]string{}
 	if enabled = e.State.MulticastOn(); e.Status != nil {
 		enabled = e.Status.MDNS.Enabled
@@ -119,7 +119,7 @@ func (e *exam) links() (used []netlinks.Interface, unused []control.UnusedLink, 
 	return used, unused, enabled
 }
 
-func (e *exam) judgeLink(link netlinks.Interface, probes []*probe, f *findings) {
+func (e *exam) judgeLink(link netlink.Interface, probes []*probe, f *findings) {
 	name := wire.Printable(link.Name)
 	exclude := "Or, to leave the link out, " + e.set("mdns.exclude_interfaces", with(e.State.Config.MDNS.ExcludeInterfaces, name))
 	families := func(match func(*probe) bool) (text string, level Level) {
@@ -128,7 +128,7 @@ func (e *exam) judgeLink(link netlinks.Interface, probes []*probe, f *findings) 
 		for _, p := range probes {
 			if match(p) {
 				names = append(names, p.familyName())
-				if p.family == mdns.IPv4 || len(probes) == 1 {
+				if p.family == querier.IPv4 || len(probes) == 1 {
 					level = Problem
 				}
 			}
@@ -154,7 +154,7 @@ func (e *exam) judgeLink(link netlinks.Interface, probes []*probe, f *findings) 
 	}
 	if at := slices.IndexFunc(probes, func(p *probe) bool { return p.portHeld }); at >= 0 {
 		holder := "another program holds it"
-		if owner, ok := portowner.Find(portowner.UDP, netip.AddrPortFrom(probes[at].family.Group().Addr(), mdns.Port)); ok {
+		if owner, ok := portowner.Find(portowner.UDP, netip.AddrPortFrom(probes[at].family.Group().Addr(), querier.Port)); ok {
 			holder = owner.String()
 		}
 		f.add(Warning, "port_5353_held", fmt.Sprintf("Port 5353 is not shared (%s), so %s gets one-shot queries and announcements go unheard.", holder, name),
@@ -178,11 +178,11 @@ func (e *exam) judgeLink(link netlinks.Interface, probes []*probe, f *findings) 
 // checkDrops explains the drops that can hide a real device.
 func (e *exam) checkDrops(f *findings) {
 	drops := e.Status.MDNS.Drops
-	if n := drops[mdns.DropSourcePort]; n > 0 {
+	if n := drops[querier.DropSourcePort]; n > 0 {
 		f.add(Note, "wrong_source_port", fmt.Sprintf("Responses that did not come from port 5353 were dropped (%d so far), as RFC 6762 section 6 requires.", n),
 			"If a device cannot be found, update its firmware, or look for NAT between it and this machine. To clear the count, "+restart())
 	}
-	if n := drops[mdns.DropHopLimit]; n > 0 && e.State.Config.MDNS.RequireTTL255 {
+	if n := drops[querier.DropHopLimit]; n > 0 && e.State.Config.MDNS.RequireTTL255 {
 		f.add(Note, "wrong_ttl", fmt.Sprintf("Responses whose IP TTL was not 255 were dropped (%d so far).", n),
 			"If a device cannot be found, "+e.set("mdns.require_ttl_255", "false"))
 	}

@@ -79,7 +79,7 @@ func (e *exam) checkHostsLine(f *findings) {
 	if e.hosts.Line == 0 {
 		where = nsswitch.Path + " has none"
 	}
-	asksDNS := func(s nsswitch.Source) bool { return s.Name == "dns" || s.Name == "resolve" && libc.ResolvedAnswers() }
+	asksDNS := func(s nsswitch.Source) bool { return s.Name == "dns" || s.Name == "resolve" && glibc.ResolvedAnswers() }
 	if !slices.ContainsFunc(sources, asksDNS) {
 		f.add(Problem, "dns_unlisted", fmt.Sprintf("No source on the hosts line asks DNS (%s), so ordinary names do not resolve.", where),
 			"Add dns at its end, as in: "+recommendedLine)
@@ -91,7 +91,7 @@ func (e *exam) checkHostsLine(f *findings) {
 		return
 	}
 	for _, s := range sources[:at] {
-		_, installed := libc.FindModule(s.Name)
+		_, installed := glibc.FindModule(s.Name)
 		status := nsswitch.NotFound
 		if s.Name != "files" && !asksDNS(s) && (!installed || s.Name == "resolve") {
 			status = nsswitch.Unavail
@@ -112,9 +112,9 @@ func (e *exam) checkHostsLine(f *findings) {
 
 func (e *exam) checkModule(source string, f *findings) {
 	const reinstall = "Install dotlocal's package, or from its source: sudo make install"
-	switch module, ok := libc.FindModule(source); {
+	switch module, ok := glibc.FindModule(source); {
 	case !ok:
-		f.add(Problem, "module_missing", fmt.Sprintf("The hosts line lists %s, but glibc finds no %s that it can load.", source, libc.ModuleFile(source)), reinstall)
+		f.add(Problem, "module_missing", fmt.Sprintf("The hosts line lists %s, but glibc finds no %s that it can load.", source, glibc.ModuleFile(source)), reinstall)
 	case module.Private:
 		f.add(Problem, "module_unreadable", fmt.Sprintf("Ordinary users cannot read %s.", module.Path), "Run: sudo chmod 644 "+module.Path)
 	case !module.Ours && !e.State.Config.NSS.AvahiSocket && e.configKnown():

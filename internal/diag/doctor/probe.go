@@ -35,8 +35,8 @@ var anyService = wire.MustName("_services._dns-sd._udp.local")
 // kernel loops our own multicast back through the input chain of the firewall,
 // and root can also see what arrives before that chain does.
 type probe struct {
-	link     netlinks.Interface
-	family   mdns.Families
+	link     netlink.Interface
+	family   querier.Families
 	oneShot  bool
 	portHeld bool
 	err      error
@@ -49,7 +49,7 @@ type probe struct {
 }
 
 func (p *probe) familyName() string {
-	if p.family == mdns.IPv4 {
+	if p.family == querier.IPv4 {
 		return "IPv4"
 	}
 	return "IPv6"
@@ -61,10 +61,10 @@ func (p *probe) blocked() bool {
 	return p.err == nil && len(p.heard) == 0 && (p.onWire || !p.oneShot && !p.echoed)
 }
 
-func probeLink(ctx context.Context, link netlinks.Interface, oneShot bool) []*probe {
-	var families mdns.Families
+func probeLink(ctx context.Context, link netlink.Interface, oneShot bool) []*probe {
+	var families querier.Families
 	for _, prefix := range link.Addrs {
-		families |= mdns.FamilyOf(prefix.Addr())
+		families |= querier.FamilyOf(prefix.Addr())
 	}
 	var probes []*probe
 	var running sync.WaitGroup
@@ -79,13 +79,13 @@ func probeLink(ctx context.Context, link netlinks.Interface, oneShot bool) []*pr
 
 func (p *probe) run(ctx context.Context) {
 	group := p.family.Group()
-	var conn *linksock.Conn
+	var conn *socket.Conn
 	if !p.oneShot {
-		conn, p.err = linksock.Join(p.link.Index, group)
+		conn, p.err = socket.Join(p.link.Index, group)
 		p.portHeld = errors.Is(p.err, unix.EADDRINUSE)
 	}
 	if p.oneShot = p.oneShot || p.portHeld; p.oneShot {
-		conn, p.err = linksock.Unicast(group.Addr(), 0)
+		conn, p.err = socket.Unicast(group.Addr(), 0)
 	}
 	if p.err != nil {
 		return
@@ -98,7 +98,7 @@ func (p *probe) run(ctx context.Context) {
 	if tapErr == nil {
 		defer unix.Close(tap)
 	}
-	query := wire.NewMulticastBuilder(wire.Header{}, mdns.MaxPacket)
+	query := wire.NewMulticastBuilder(wire.Header{}, querier.MaxPacket)
 	query.AddQuestions(wire.NewQuestion(anyService, wire.TypePTR))
 	if p.err = conn.Send(p.link.Index, netip.Addr{}, group, query.Finish()); p.err != nil {
 		return
@@ -120,7 +120,7 @@ func pause(ctx context.Context, d time.Duration) {
 	}
 }
 
-func (p *probe) receive(d linksock.Datagram) {
+func (p *probe) receive(d socket.Datagram) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch source := d.Source.Addr(); {
@@ -141,7 +141,7 @@ func (p *probe) openTap() (int, error) {
 		return 0, err
 	}
 	protocol := uint16(unix.ETH_P_IPV6)
-	if p.family == mdns.IPv4 {
+	if p.family == querier.IPv4 {
 		protocol = unix.ETH_P_IP
 	}
 	filter := p.tapFilter()
@@ -164,11 +164,11 @@ func (p *probe) tapFilter() []unix.SockFilter {
 		offset, value uint32
 	}
 	protocolAt, udpAt := uint32(6), uint32(40)
-	if p.family == mdns.IPv4 {
+	if p.family == querier.IPv4 {
 		protocolAt, udpAt = 9, 20
 	}
 	const udpHeader, questionCountAt = 8, 4
-	fields := []field{{unix.BPF_B, protocolAt, unix.IPPROTO_UDP}, {unix.BPF_H, udpAt, mdns.Port}}
+	fields := []field{{unix.BPF_B, protocolAt, unix.IPPROTO_UDP}, {unix.BPF_H, udpAt, querier.Port}}
 	bytesAt := func(offset uint32, want []byte) {
 		for i, b := range want {
 			fields = append(fields, field{unix.BPF_B, offset + uint32(i), uint32(b)})
@@ -178,7 +178,7 @@ func (p *probe) tapFilter() []unix.SockFilter {
 		fields = append(fields, field{unix.BPF_H, udpAt + udpHeader + questionCountAt, 1})
 		bytesAt(udpAt+udpHeader+wire.HeaderLen, anyService.Append(nil))
 	} else {
-		fields = append(fields, field{unix.BPF_H, udpAt + 2, mdns.Port})
+		fields = append(fields, field{unix.BPF_H, udpAt + 2, querier.Port})
 		bytesAt(udpAt-uint32(len(group)), group)
 	}
 	var filter []unix.SockFilter

@@ -32,7 +32,7 @@ var (
 // Machine is what the files and the daemon say.
 type Machine struct {
 	// State has the default configuration if ConfigErr is set.
-	State     *system.State
+	State     *state.Machine
 	ConfigErr error
 	// Warnings are the faults in files other than the configuration.
 	Warnings []string
@@ -58,7 +58,7 @@ func Survey(ctx context.Context, path string) *Machine {
 	}
 	var m *Machine
 	if path == "" && !safeToRead(status.Daemon.ConfigPath) {
-		m = readMachine(&system.State{}, fmt.Errorf("the daemon names %s, %w", status.Daemon.ConfigPath, errNotPublic))
+		m = readMachine(&state.Machine{}, fmt.Errorf("the daemon names %s, %w", status.Daemon.ConfigPath, errNotPublic))
 		path = status.Daemon.ConfigPath
 	} else {
 		path = cmp.Or(path, status.Daemon.ConfigPath)
@@ -81,18 +81,18 @@ func Survey(ctx context.Context, path string) *Machine {
 
 // ReadFiles is Survey without the daemon.
 func ReadFiles(path string) *Machine {
-	s := &system.State{}
+	s := &state.Machine{}
 	return readMachine(s, s.ReadConfig(path))
 }
 
-func readMachine(s *system.State, configErr error) *Machine {
+func readMachine(s *state.Machine, configErr error) *Machine {
 	m := &Machine{State: s, ConfigErr: configErr}
 	if configErr != nil {
 		s.Config = config.Default()
 	}
 	m.digest = s.Config.Digest()
 	var err error
-	s.Interfaces, err = netlinks.List()
+	s.Interfaces, err = netlink.List()
 	m.Warnings = Lines(errors.Join(s.Config.Warnings(), err, s.ReadHosts(), s.ReadAllow()))
 	s.ReadHostname()
 	s.ReadDNS()

@@ -33,9 +33,9 @@ type server struct {
 	// domain is the root for a default server.
 	domain wire.Name
 	origin string
-	group  *forward.Group
+	group  *upstream.Group
 	// status is what the questions showed.
-	status forward.ServerStatus
+	status upstream.ServerStatus
 }
 
 func (s *server) ask(ctx context.Context, name wire.Name, t wire.Type) lookup.Answer {
@@ -49,7 +49,7 @@ func (e *exam) checkUpstream(ctx context.Context, f *findings) {
 		return
 	}
 	plan := e.State.Plan()
-	forwarder := forward.New(slog.New(slog.DiscardHandler))
+	forwarder := upstream.New(slog.New(slog.DiscardHandler))
 	defer forwarder.Close()
 	servers := probeServers(ctx, forwarder, e.State, &plan)
 	if len(e.State.Config.Stub.Listen) > 0 && !e.standalone() {
@@ -60,14 +60,14 @@ func (e *exam) checkUpstream(ctx context.Context, f *findings) {
 	}
 }
 
-func probeServers(ctx context.Context, forwarder *forward.Forwarder, state *system.State, plan *system.Plan) []*server {
+func probeServers(ctx context.Context, forwarder *upstream.Forwarder, machine *state.Machine, plan *state.Plan) []*server {
 	var servers []*server
-	var specs []forward.Upstreams
-	add := func(domain wire.Name, u *system.Upstreams) {
+	var specs []upstream.Upstreams
+	add := func(domain wire.Name, u *state.Upstreams) {
 		for _, s := range u.Servers {
 			if len(servers) < maxProbedServers && !slices.ContainsFunc(servers, func(known *server) bool { return known.Server == s }) {
 				servers = append(servers, &server{Server: s, domain: domain, origin: u.Origin})
-				specs = append(specs, forward.Upstreams{Servers: []lookup.Server{s}, TCP: state.Querying(u).UseVC})
+				specs = append(specs, upstream.Upstreams{Servers: []lookup.Server{s}, TCP: machine.Querying(u).UseVC})
 			}
 		}
 	}
@@ -77,7 +77,7 @@ func probeServers(ctx context.Context, forwarder *forward.Forwarder, state *syst
 			add(plan.Policy.Domains[i].Name, u)
 		}
 	}
-	groups := forwarder.Configure(forward.Options{Authorities: state.Authorities}, specs...)
+	groups := forwarder.Configure(upstream.Options{Authorities: machine.Authorities}, specs...)
 	var asking sync.WaitGroup
 	for i, s := range servers {
 		s.group = groups[i]
@@ -141,7 +141,7 @@ func (e *exam) judgeServers(servers []*server, f *findings) {
 
 // checkUnicastLocal looks for a domain in local that a DNS server serves, but
 // whose names the policy keeps from it.
-func (e *exam) checkUnicastLocal(ctx context.Context, plan *system.Plan, s *server, f *findings) {
+func (e *exam) checkUnicastLocal(ctx context.Context, plan *state.Plan, s *server, f *findings) {
 	nobody, _ := wire.Local.Child("check-" + strings.ToLower(rand.Text()))
 	clues := e.localNames(ctx, plan, s)
 	var found []wire.Name
@@ -182,7 +182,7 @@ func (e *exam) checkUnicastLocal(ctx context.Context, plan *system.Plan, s *serv
 
 // localNames returns the names in local that hint at such a domain: this
 // machine's, the server's, and the one that the admin gave.
-func (e *exam) localNames(ctx context.Context, plan *system.Plan, s *server) []wire.Name {
+func (e *exam) localNames(ctx context.Context, plan *state.Plan, s *server) []wire.Name {
 	hostname, _ := wire.ParseName(e.State.Hostname)
 	names := []wire.Name{e.Name, hostname}
 	addrs := append([]lookup.HostAddr{{Addr: s.Addr.Addr().WithZone("")}}, plan.OwnAddrs...)

@@ -58,8 +58,8 @@ type Try struct {
 
 // Machine is what a lookup depends on.
 type Machine struct {
-	State    *system.State
-	Resolver libc.Resolver
+	State    *state.Machine
+	Resolver glibc.Resolver
 	// Trace asks the daemon, and then Live is set, or else a DryTracer.
 	Trace func(context.Context, control.TraceArgs) (control.TraceReply, error)
 	Live  bool
@@ -81,7 +81,7 @@ func (m *Machine) Explain(ctx context.Context, q Question) (Report, error) {
 	case !aboutHosts:
 		sources, q.Absolute = sources[1:], true
 		r.Notes = append(r.Notes, "NSS knows only hosts and addresses, so programs put this question to DNS directly.")
-	case libc.IsGlibc():
+	case glibc.IsGlibc():
 		line, err := nsswitch.Read("")
 		if err != nil {
 			return r, err
@@ -156,9 +156,9 @@ func (m *Machine) ask(ctx context.Context, source nsswitch.Source, q Question) (
 		err := m.askDNS(ctx, &s, q)
 		return s, err
 	}
-	switch module, installed := libc.FindModule(source.Name); {
+	switch module, installed := glibc.FindModule(source.Name); {
 	case !installed:
-		s.Outcome, s.Detail = control.Unavailable, libc.ModuleFile(s.Name)+" is not installed"
+		s.Outcome, s.Detail = control.Unavailable, glibc.ModuleFile(s.Name)+" is not installed"
 	case source.IsMDNS() && (module.Ours || m.State.Config.NSS.AvahiSocket):
 		err := m.askModule(ctx, &s, q)
 		return s, err
@@ -169,7 +169,7 @@ func (m *Machine) ask(ctx context.Context, source nsswitch.Source, q Question) (
 		}
 	case source.Name != "resolve":
 		s.Detail, s.aside = "another program's module", true
-	case libc.ResolvedAnswers():
+	case glibc.ResolvedAnswers():
 		s.Detail = "asks systemd-resolved"
 	default:
 		s.Outcome, s.Detail = control.Unavailable, "systemd-resolved is not running"

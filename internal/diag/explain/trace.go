@@ -20,9 +20,9 @@ import (
 
 // Tracer puts a question to a resolver, and describes each step that it took.
 type Tracer struct {
-	State  *system.State
-	Plan   *system.Plan
-	Lookup func(context.Context, control.QueryArgs) (control.QueryReply, []resolver.Step, error)
+	State  *state.Machine
+	Plan   *state.Plan
+	Lookup func(context.Context, control.QueryArgs) (control.QueryReply, []resolve.Step, error)
 	// Hosts answers as it does to the NSS modules.
 	Hosts lookup.HostResolver
 	// dry says that Lookup sends nothing, and takes every such step for a miss.
@@ -30,29 +30,29 @@ type Tracer struct {
 }
 
 // DryTracer follows the daemon's own code for a machine in state, but sends nothing.
-func DryTracer(state *system.State) Tracer {
-	plan := state.Plan()
-	r := resolver.New(
-		resolver.Sources{Link: silentLink{}, Gateways: netlinks.Gateways, Unreachable: func(lookup.Answer) bool { return true }, Now: clock.Now},
-		&resolver.Snapshot{Policy: &plan.Policy, Hosts: state.Hosts, OwnAddrs: plan.OwnAddrs, Default: silentServer{}, LLMNR: silentServer{}},
+func DryTracer(machine *state.Machine) Tracer {
+	plan := machine.Plan()
+	r := resolve.New(
+		resolve.Sources{Link: silentLink{}, Gateways: netlink.Gateways, Unreachable: func(lookup.Answer) bool { return true }, Now: clock.Now},
+		&resolve.Snapshot{Policy: &plan.Policy, Hosts: machine.Hosts, OwnAddrs: plan.OwnAddrs, Default: silentServer{}, LLMNR: silentServer{}},
 	)
-	run := func(ctx context.Context, args control.QueryArgs) (control.QueryReply, []resolver.Step, error) {
+	run := func(ctx context.Context, args control.QueryArgs) (control.QueryReply, []resolve.Step, error) {
 		answer, _, steps := r.Trace(ctx, args.Name, args.Type)
 		return control.QueryReply{Rcode: answer.Rcode.String(), Found: len(answer.Answers) > 0, Answers: control.NewRecords(answer.Answers)}, steps, nil
 	}
-	return Tracer{State: state, Plan: &plan, Lookup: run, Hosts: r, dry: true}
+	return Tracer{State: machine, Plan: &plan, Lookup: run, Hosts: r, dry: true}
 }
 
 type silentLink struct{}
 
-func (silentLink) Cached(mdns.Lookup) (mdns.Result, bool) {
-	return mdns.Result{Outcome: mdns.Miss}, true
+func (silentLink) Cached(querier.Lookup) (querier.Result, bool) {
+	return querier.Result{Outcome: querier.Miss}, true
 }
-func (silentLink) Lookup(context.Context, mdns.Lookup) mdns.Result {
-	return mdns.Result{Outcome: mdns.Miss}
+func (silentLink) Lookup(context.Context, querier.Lookup) querier.Result {
+	return querier.Result{Outcome: querier.Miss}
 }
-func (silentLink) NameOf(netip.Addr) []mdns.Found    { return nil }
-func (silentLink) Related([]mdns.Found) []mdns.Found { return nil }
+func (silentLink) NameOf(netip.Addr) []querier.Found       { return nil }
+func (silentLink) Related([]querier.Found) []querier.Found { return nil }
 
 type silentServer struct{}
 
@@ -138,12 +138,12 @@ func (t Tracer) refusal(args control.TraceArgs) string {
 	case d.Route == policy.Upstream || d.Route == policy.Search:
 		return strings.TrimSuffix(fmt.Sprintf("by rule %d, %s (%s)", d.Rule, d.Reason, d.Origin), " ()")
 	case p.Allow != nil:
-		return "not listed in " + system.AllowPath
+		return "not listed in " + state.AllowPath
 	}
 	return "not below local"
 }
 
-func (t Tracer) describe(s resolver.Step) control.Step {
+func (t Tracer) describe(s resolve.Step) control.Step {
 	d := s.Decision
 	step := control.Step{
 		Name: s.Name, Rule: d.Rule, Reason: d.Reason, Route: s.Route, Fallback: s.Route != d.Route, Origin: d.Origin,
@@ -185,7 +185,7 @@ func (t Tracer) describe(s resolver.Step) control.Step {
 }
 
 func (t Tracer) citeSetting(step *control.Step, key string) {
-	if _, switched := t.State.Switches[system.AllLinks]; switched && step.Route == policy.LinkOff {
+	if _, switched := t.State.Switches[state.AllLinks]; switched && step.Route == policy.LinkOff {
 		step.Setting = "dotlocal mdns off"
 		return
 	}
@@ -200,7 +200,7 @@ func (t Tracer) citeSetting(step *control.Step, key string) {
 }
 
 // upstreams matches by name, since a reload may have replaced the plan meanwhile.
-func (t Tracer) upstreams(domain *policy.Domain) *system.Upstreams {
+func (t Tracer) upstreams(domain *policy.Domain) *state.Upstreams {
 	if domain != nil {
 		if i := slices.Index(t.Plan.Policy.Domains, *domain); i >= 0 && t.Plan.Domains[i] != nil {
 			return t.Plan.Domains[i]

@@ -1,6 +1,6 @@
-// Package libc tells what glibc makes of this machine's files: the servers that
+// Package glibc tells what glibc makes of this machine's files: the servers that
 // it asks, the names that it tries, and the NSS modules that it can load.
-package libc
+package glibc
 
 import (
 	"net/netip"

@@ -1,4 +1,4 @@
-package libc
+package glibc
 
 import (
 	"fmt"

@@ -150,9 +150,9 @@ func (g *group) setInstance(s *Service, e *element, text string) error {
 func (g *group) readService(s *Service, service *element) (inLocal bool, err error) {
 	switch service.attribute("protocol") {
 	case "ipv4":
-		s.Only = mdns.IPv4
+		s.Only = querier.IPv4
 	case "ipv6":
-		s.Only = mdns.IPv6
+		s.Only = querier.IPv6
 	}
 	if err := g.readJoined(service.all("domain-name"), s.setDomain); err != nil {
 		g.notes = append(g.notes, fmt.Errorf("%w; this service is left out", err))

@@ -48,7 +48,7 @@ type Service struct {
 	Port uint16
 	TXT  []string
 	// Only limits the service to one IP version; zero means both.
-	Only mdns.Families
+	Only querier.Families
 	// Origin is the file or the command that it came from. The services of one
 	// origin and instance name are renamed together.
 	Origin string
@@ -57,7 +57,7 @@ type Service struct {
 }
 
 // Families returns the IP versions in which s is published.
-func (s *Service) Families() mdns.Families { return cmp.Or(s.Only, mdns.IPv4|mdns.IPv6) }
+func (s *Service) Families() querier.Families { return cmp.Or(s.Only, querier.IPv4|querier.IPv6) }
 
 // InDomain completes a name, such as s.Type, with the service's domain.
 func (s *Service) InDomain(n wire.Name) wire.Name {

@@ -76,7 +76,7 @@ type NSSStatus struct {
 // MDNSStatus describes the querier.
 type MDNSStatus struct {
 	Enabled bool `json:"enabled"`
-	multicast.Status
+	link.Status
 	Unused []UnusedLink `json:"unused_links"`
 }
 
@@ -89,14 +89,14 @@ type UnusedLink struct {
 // UpstreamStatus describes the forwarder.
 type UpstreamStatus struct {
 	// Servers take the names that are under no route.
-	Servers []forward.ServerStatus `json:"servers"`
+	Servers []upstream.ServerStatus `json:"servers"`
 	// Origin is the file, perhaps with a line, that named them.
-	Origin   string              `json:"origin"`
-	Routes   []RouteStatus       `json:"routes"`
-	Cache    forward.CacheStatus `json:"cache"`
-	InFlight int                 `json:"in_flight"`
-	forward.Counts
-	Drops forward.Drops `json:"drops"`
+	Origin   string               `json:"origin"`
+	Routes   []RouteStatus        `json:"routes"`
+	Cache    upstream.CacheStatus `json:"cache"`
+	InFlight int                  `json:"in_flight"`
+	upstream.Counts
+	Drops upstream.Drops `json:"drops"`
 }
 
 // DropsByReason returns Drops under its JSON keys.
@@ -112,8 +112,8 @@ type RouteStatus struct {
 	// Via is "upstream" or "multicast".
 	Via string `json:"via"`
 	// Servers is empty for multicast, and when the default ones apply.
-	Servers []forward.ServerStatus `json:"servers"`
-	Origin  string                 `json:"origin"`
+	Servers []upstream.ServerStatus `json:"servers"`
+	Origin  string                  `json:"origin"`
 }
 
 // MetricsSection is there while the Prometheus endpoint listens.

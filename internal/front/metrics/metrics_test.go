@@ -97,9 +97,9 @@ func TestConnectionsPastTheBoundAreClosed(t *testing.T) {
 func TestPageEscapesLabelsAndCountsSharedServersOnce(t *testing.T) {
 	t.Parallel()
 	server, _ := lookup.ParseServer("192.0.2.1")
-	servers := []forward.ServerStatus{{Server: server, Health: "up", Queries: 3}}
+	servers := []upstream.ServerStatus{{Server: server, Health: "up", Queries: 3}}
 	var s control.StatusReply
-	s.MDNS.Links = []multicast.LinkStatus{{Name: `a"\027`, SendErrors: 2}}
+	s.MDNS.Links = []link.LinkStatus{{Name: `a"\027`, SendErrors: 2}}
 	s.Upstream.Servers, s.Upstream.Routes = servers, []control.RouteStatus{{Servers: servers}}
 	for _, line := range []string{`dotlocal_mdns_send_errors_total{link="a\"\\027"} 2`, `dotlocal_upstream_queries_total{server="192.0.2.1"} 3`} {
 		if page := Page(&s); strings.Count(page, "\n"+line+"\n") != 1 {

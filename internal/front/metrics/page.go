@@ -83,7 +83,7 @@ func (p *page) addStub(s control.StubStatus) {
 }
 
 func (p *page) addLinks(m control.MDNSStatus) {
-	perLink := func(value func(multicast.LinkStatus) uint64) samples {
+	perLink := func(value func(link.LinkStatus) uint64) samples {
 		s := samples{}
 		for _, l := range m.Links {
 			s[label("link", l.Name)] = float64(value(l))
@@ -91,9 +91,9 @@ func (p *page) addLinks(m control.MDNSStatus) {
 		return s
 	}
 	p.add("mdns_links", "Links on which multicast DNS runs.", one(len(m.Links)))
-	p.add("mdns_queries_sent_total", "Query packets sent.", perLink(func(l multicast.LinkStatus) uint64 { return l.Queries }))
-	p.add("mdns_packets_heard_total", "Packets accepted from other machines.", perLink(func(l multicast.LinkStatus) uint64 { return l.Heard }))
-	p.add("mdns_send_errors_total", "Packets that could not be sent.", perLink(func(l multicast.LinkStatus) uint64 { return l.SendErrors }))
+	p.add("mdns_queries_sent_total", "Query packets sent.", perLink(func(l link.LinkStatus) uint64 { return l.Queries }))
+	p.add("mdns_packets_heard_total", "Packets accepted from other machines.", perLink(func(l link.LinkStatus) uint64 { return l.Heard }))
+	p.add("mdns_send_errors_total", "Packets that could not be sent.", perLink(func(l link.LinkStatus) uint64 { return l.SendErrors }))
 	p.add("mdns_drops_total", "Packets and records from the links that were not used.", by("reason", m.Drops))
 	p.add("mdns_cache_records", "Records cached from the links.", one(m.Records))
 	p.add("mdns_cache_bytes", "Size of those records.", one(m.Bytes))
@@ -102,9 +102,9 @@ func (p *page) addLinks(m control.MDNSStatus) {
 
 func (p *page) addUpstream(u control.UpstreamStatus) {
 	// Routes with the same servers share their counts, so each list counts once.
-	groups := [][]forward.ServerStatus{u.Servers}
+	groups := [][]upstream.ServerStatus{u.Servers}
 	for _, r := range u.Routes {
-		if !slices.ContainsFunc(groups, func(g []forward.ServerStatus) bool { return slices.Equal(g, r.Servers) }) {
+		if !slices.ContainsFunc(groups, func(g []upstream.ServerStatus) bool { return slices.Equal(g, r.Servers) }) {
 			groups = append(groups, r.Servers)
 		}
 	}

@@ -1,4 +1,4 @@
-package netlinks
+package netlink
 
 import (
 	"context"

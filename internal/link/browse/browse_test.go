@@ -25,7 +25,7 @@ var ipp = dnssd.Selector{Type: wire.MustName("_ipp._tcp"), Domain: wire.Local}
 // world holds records, and serves them as a Source and as a lookup.Resolver.
 type world struct {
 	mu      sync.Mutex
-	records []mdns.Found
+	records []querier.Found
 	feeds   map[*Feed]wire.Question
 	lookups int
 	broken  bool
@@ -33,7 +33,7 @@ type world struct {
 	held    []string
 }
 
-func answers(q wire.Question, r mdns.Found) bool { return r.Type == q.Type && r.Name.Equal(q.Name) }
+func answers(q wire.Question, r querier.Found) bool { return r.Type == q.Type && r.Name.Equal(q.Name) }
 
 func (w *world) watch(name wire.Name, t wire.Type, feed *Feed) (func(), error) {
 	w.mu.Lock()
@@ -58,9 +58,9 @@ func (w *world) change(link int, removed bool, records ...wire.Record) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for _, record := range records {
-		r := mdns.Found{Record: record, Link: link}
+		r := querier.Found{Record: record, Link: link}
 		if removed {
-			w.records = slices.DeleteFunc(w.records, func(o mdns.Found) bool { return o == r })
+			w.records = slices.DeleteFunc(w.records, func(o querier.Found) bool { return o == r })
 		} else {
 			w.records = append(w.records, r)
 		}
@@ -276,7 +276,7 @@ func TestOfferedServersComeByPriorityAndNeverOnLoopback(t *testing.T) {
 func TestRefusedWatchIsAWarningAndCostsNothing(t *testing.T) {
 	inBubble(t, func(t *testing.T, w *world, account Account) {
 		defer w.browse(t, func(wire.Name, wire.Type, *Feed) (func(), error) {
-			return nil, mdns.ErrTooManyWatches
+			return nil, querier.ErrTooManyWatches
 		}, account)()
 		expect(t, w.after(time.Minute), ErrLimit.Error())
 	})

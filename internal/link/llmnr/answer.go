@@ -48,7 +48,7 @@ func (m *machine) receiveQuery(now time.Time, p *packet) {
 	case !ok:
 	case l.state != responder.StateEstablished: // section 2.7
 		m.delayed = append(m.delayed, delayed{req, now.Add(m.jitter())})
-	case p.family() == mdns.IPv4 && len(l.twins) == 0 && m.mayHaveTwin(l, p.from.Addr()):
+	case p.family() == querier.IPv4 && len(l.twins) == 0 && m.mayHaveTwin(l, p.from.Addr()):
 		m.delayed = append(m.delayed, delayed{req, now.Add(twinWait)})
 	default:
 		m.sendReply(req)
@@ -139,7 +139,7 @@ func (m *machine) sendReply(req request) {
 	if req.edns != nil {
 		limit = min(limit, max(int(req.edns.Size), smallestLimit))
 	}
-	m.out.replies = append(m.out.replies, mdns.Outgoing{Link: l.Index, To: req.from, From: source(&l.Link, req.from.Addr()), Data: reply.Pack(nil, limit)})
+	m.out.replies = append(m.out.replies, querier.Outgoing{Link: l.Index, To: req.from, From: source(&l.Link, req.from.Addr()), Data: reply.Pack(nil, limit)})
 }
 
 func (m *machine) reply(req request) wire.Message {

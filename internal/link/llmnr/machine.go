@@ -28,7 +28,7 @@ type machine struct {
 	name  wire.Name
 	links []*link
 	// all has this machine's interfaces, whether LLMNR uses them or not.
-	all []mdns.Link
+	all []querier.Link
 
 	delayed      []delayed
 	lastQuery    sighting
@@ -40,7 +40,7 @@ type machine struct {
 // output is what the machine has produced since the last advance.
 type output struct {
 	// queries leave from an ephemeral port, and replies from LLMNR's.
-	queries, replies []mdns.Outgoing
+	queries, replies []querier.Outgoing
 	conflicts        []conflict
 	// next is when to advance again; zero when there is no need.
 	next time.Time
@@ -64,7 +64,7 @@ const (
 
 // link is the state of the name on one interface.
 type link struct {
-	mdns.Link
+	querier.Link
 	state responder.State
 	// check is nil unless the name's uniqueness is being verified.
 	check *check
@@ -93,7 +93,7 @@ func (m *machine) link(index int) *link {
 
 // configure checks the name on each link that is new or has a new address
 // (section 4.1). A name that is verified for the link stays in use meanwhile.
-func (m *machine) configure(now time.Time, name wire.Name, used, all []mdns.Link) {
+func (m *machine) configure(now time.Time, name wire.Name, used, all []querier.Link) {
 	if name != m.name {
 		m.name, m.links = name, nil
 	}
@@ -178,7 +178,7 @@ func (m *machine) receiveReply(now time.Time, p *packet) {
 	i := slices.IndexFunc(m.links, func(l *link) bool {
 		return l.check != nil && hasAddr(&l.Link, p.to) && p.answers(&l.Link, l.check.id, l.check.question)
 	})
-	if i < 0 || slices.ContainsFunc(m.all, func(own mdns.Link) bool { return hasAddr(&own, from) }) {
+	if i < 0 || slices.ContainsFunc(m.all, func(own querier.Link) bool { return hasAddr(&own, from) }) {
 		return
 	}
 	l := m.links[i]
@@ -226,7 +226,7 @@ func (m *machine) findTwins(now time.Time, l *link, p *packet) {
 			pair(l, other)
 		}
 	}
-	if p.family() != mdns.IPv4 {
+	if p.family() != querier.IPv4 {
 		return
 	}
 	last := m.lastQuery

@@ -47,7 +47,7 @@ func TestWhatBringsANewCheck(t *testing.T) {
 	flapped := eth0
 	flapped.Epoch++
 	for what, tc := range map[string]struct {
-		before, after mdns.Link
+		before, after querier.Link
 		checked       bool
 		meanwhile     string
 	}{

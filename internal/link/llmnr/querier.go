@@ -28,10 +28,10 @@ const (
 // lookup.Resolver. It has sockets only while it asks. The zero value has no links.
 type Querier struct {
 	tasks  sync.WaitGroup
-	routes netlinks.Routes
+	routes netlink.Routes
 
 	mu    sync.Mutex
-	links []mdns.Link
+	links []querier.Link
 	// cache has the questions being asked, and the outcomes that still hold.
 	cache   map[wire.Question]*entry
 	queries int
@@ -76,7 +76,7 @@ func (e *entry) fail(err error) {
 }
 
 // SetLinks asks on exactly these interfaces, and forgets what others said.
-func (q *Querier) SetLinks(interfaces []netlinks.Interface) {
+func (q *Querier) SetLinks(interfaces []netlink.Interface) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if links := linksOf(interfaces, &q.routes); !reflect.DeepEqual(links, q.links) {

@@ -26,14 +26,14 @@ type asker struct {
 	ended [2]string
 }
 
-func newAsker(t testing.TB, links ...mdns.Link) *asker {
+func newAsker(t testing.TB, links ...querier.Link) *asker {
 	a := &asker{TB: t, query: query{name: pi, links: links, ids: [2]uint16{7, 7}}}
 	a.collect()
 	return a
 }
 
 func (a *asker) collect() {
-	var packets []mdns.Outgoing
+	var packets []querier.Outgoing
 	packets, a.next = a.advance(start.Add(a.at))
 	for _, p := range packets {
 		a.packets = append(a.packets, unpack(a, p, a.at))
@@ -59,7 +59,7 @@ func (a *asker) until(at time.Duration) {
 }
 
 func (a *asker) deliver(link int, from netip.AddrPort, data []byte) {
-	if p, ok := parseDatagram(linksock.Datagram{Link: link, Source: from, Data: data}); ok && !a.next.IsZero() {
+	if p, ok := parseDatagram(socket.Datagram{Link: link, Source: from, Data: data}); ok && !a.next.IsZero() {
 		a.receive(start.Add(a.at), p)
 		a.collect()
 	}
@@ -263,7 +263,7 @@ func TestCrowdOfLargeRepliesIsBounded(t *testing.T) {
 func TestQuerierIsBounded(t *testing.T) {
 	t.Parallel()
 	key := wire.NewQuestion(pi, wire.TypeA)
-	q := Querier{links: []mdns.Link{eth0}, queries: maxQueries}
+	q := Querier{links: []querier.Link{eth0}, queries: maxQueries}
 	if a := q.Resolve(t.Context(), lookup.Request{Question: key}); a.Rcode != wire.ServFail {
 		t.Errorf("past the bound: %s", a.Rcode)
 	}

@@ -36,7 +36,7 @@ type Responder struct {
 	cancel      func()
 	tasks       sync.WaitGroup
 	connections chan struct{}
-	routes      netlinks.Routes
+	routes      netlink.Routes
 
 	mu      sync.Mutex
 	machine machine
@@ -44,16 +44,16 @@ type Responder struct {
 	logged  responder.State
 	// quietUntil is when each message about a conflict may be logged again.
 	quietUntil map[conflictKind]time.Time
-	groups     map[groupKey]*linksock.Conn
+	groups     map[groupKey]*socket.Conn
 	// askers send the uniqueness checks, whose replies come by unicast.
-	askers    map[mdns.Families]*linksock.Conn
-	listening mdns.Families
+	askers    map[querier.Families]*socket.Conn
+	listening querier.Families
 }
 
 type groupKey struct {
 	link   int
 	epoch  uint64
-	family mdns.Families
+	family querier.Families
 }
 
 // NewResponder returns a responder that has no sockets yet.
@@ -62,7 +62,7 @@ func NewResponder() *Responder {
 		machine:     machine{rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))},
 		connections: make(chan struct{}, maxConnections),
 		quietUntil:  map[conflictKind]time.Time{},
-		askers:      map[mdns.Families]*linksock.Conn{},
+		askers:      map[querier.Families]*socket.Conn{},
 	}
 	r.ctx, r.cancel = context.WithCancel(context.Background())
 	return r
@@ -71,12 +71,12 @@ func NewResponder() *Responder {
 // Configure answers for name on exactly these interfaces, of all that the machine
 // has. The error tells of sockets that could not be had; the others work, and the
 // next call tries again.
-func (r *Responder) Configure(name wire.Name, interfaces, all []netlinks.Interface) error {
+func (r *Responder) Configure(name wire.Name, interfaces, all []netlink.Interface) error {
 	var errs []error
 	r.do(func(now time.Time) {
 		links, old := linksOf(interfaces, &r.routes), r.groups
-		r.groups = map[groupKey]*linksock.Conn{}
-		var families mdns.Families
+		r.groups = map[groupKey]*socket.Conn{}
+		var families querier.Families
 		for _, l := range links {
 			families |= l.Families
 			for _, family := range l.Families.Each() {
@@ -124,10 +124,10 @@ func (r *Responder) do(event func(now time.Time)) {
 	event(now)
 	out := r.machine.advance(now)
 	for _, p := range out.queries {
-		send(r.askers[mdns.FamilyOf(p.To.Addr())], p)
+		send(r.askers[querier.FamilyOf(p.To.Addr())], p)
 	}
 	for _, p := range out.replies {
-		send(r.groups[groupKey{p.Link, r.machine.link(p.Link).Epoch, mdns.FamilyOf(p.To.Addr())}], p)
+		send(r.groups[groupKey{p.Link, r.machine.link(p.Link).Epoch, querier.FamilyOf(p.To.Addr())}], p)
 	}
 	r.alarm.Set(now, out.next, r.wake)
 	for _, c := range out.conflicts {
@@ -150,9 +150,9 @@ func (r *Responder) wake() {
 	r.do(func(time.Time) { r.alarm.Rang() })
 }
 
-func (r *Responder) serve(conn *linksock.Conn, handle func(time.Time, *packet)) {
+func (r *Responder) serve(conn *socket.Conn, handle func(time.Time, *packet)) {
 	r.tasks.Go(func() {
-		conn.Serve(func(d linksock.Datagram) {
+		conn.Serve(func(d socket.Datagram) {
 			defer guard.Recover("LLMNR packet")
 			if p, ok := parseDatagram(d); ok {
 				r.do(func(now time.Time) { handle(now, p) })
@@ -163,7 +163,7 @@ func (r *Responder) serve(conn *linksock.Conn, handle func(time.Time, *packet)) 
 
 // join binds to the group, so a query sent by unicast UDP never arrives (section 2.4).
 func (r *Responder) join(key groupKey) error {
-	conn, err := linksock.Join(key.link, group(key.family))
+	conn, err := socket.Join(key.link, group(key.family))
 	if err != nil {
 		return err
 	}
@@ -172,11 +172,11 @@ func (r *Responder) join(key groupKey) error {
 	return nil
 }
 
-func (r *Responder) openAsker(family mdns.Families) error {
+func (r *Responder) openAsker(family querier.Families) error {
 	if r.askers[family] != nil {
 		return nil
 	}
-	conn, err := linksock.Unicast(group(family).Addr(), 0)
+	conn, err := socket.Unicast(group(family).Addr(), 0)
 	if err != nil {
 		return err
 	}
@@ -185,14 +185,14 @@ func (r *Responder) openAsker(family mdns.Families) error {
 	return nil
 }
 
-func tcpNetwork(family mdns.Families) string {
-	if family == mdns.IPv4 {
+func tcpNetwork(family querier.Families) string {
+	if family == querier.IPv4 {
 		return "tcp4"
 	}
 	return "tcp6"
 }
 
-func (r *Responder) listenTCP(family mdns.Families) error {
+func (r *Responder) listenTCP(family querier.Families) error {
 	if r.listening&family != 0 {
 		return nil
 	}

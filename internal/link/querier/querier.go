@@ -1,11 +1,11 @@
-// Package mdns is the querier of RFC 6762 as a state machine: packets, requests
+// Package querier is the querier of RFC 6762 as a state machine: packets, requests
 // and the time go in; packets, results and the next deadline come out. It does
 // no I/O, reads no clock, and is not safe for concurrent use.
 //
 // A lookup is judged from the cache alone (judge.go), again whenever its name's
 // records change or a wait ends. While it cannot be answered it holds an ask on
 // each link (ask.go), which the sender packs into queries (send.go).
-package mdns
+package querier
 
 import (
 	"cmp"

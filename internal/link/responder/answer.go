@@ -44,7 +44,7 @@ type reply struct {
 }
 
 // matching returns the sets that answer q, or else the NSEC record that denies it.
-func (l *link) matching(q wire.Question, family mdns.Families) []*set {
+func (l *linkState) matching(q wire.Question, family querier.Families) []*set {
 	if q.Class != wire.ClassIN && q.Class != wire.ClassANY {
 		return nil
 	}
@@ -66,7 +66,7 @@ func (l *link) matching(q wire.Question, family mdns.Families) []*set {
 
 // knownAnswers returns the sets that the querier has, whole and with half their
 // TTL left (section 7.1).
-func (l *link) knownAnswers(p *mdns.Packet) map[*set]bool {
+func (l *linkState) knownAnswers(p *querier.Packet) map[*set]bool {
 	if len(p.Answers) == 0 {
 		return nil
 	}
@@ -84,8 +84,8 @@ func (l *link) knownAnswers(p *mdns.Packet) map[*set]bool {
 }
 
 // answer takes a query from port 5353.
-func (m *Machine) answer(l *link, p *mdns.Packet) {
-	family, known := mdns.FamilyOf(p.Source.Addr()), l.knownAnswers(p)
+func (m *Machine) answer(l *linkState, p *querier.Packet) {
+	family, known := querier.FamilyOf(p.Source.Addr()), l.knownAnswers(p)
 	r := &reply{to: p.Source, asked: m.now, due: m.now, truncated: p.Flags.Has(wire.TC)}
 	direct := !p.Dest.IsMulticast()
 	if direct {
@@ -131,7 +131,7 @@ func (m *Machine) answer(l *link, p *mdns.Packet) {
 }
 
 // checkHolder starts to find out whether whoever has what q asks for is still there.
-func (m *Machine) checkHolder(l *link, q wire.Question) {
+func (m *Machine) checkHolder(l *linkState, q wire.Question) {
 	m.retry(q.Name)
 	for _, t := range addressTypes {
 		if c := l.cession(q.Name, t); c != nil && (q.Type == t || q.Type == wire.TypeANY) {
@@ -167,7 +167,7 @@ func (r *reply) add(s *set, unicast bool) {
 func (r *reply) mayUnicast(s *set) bool { return !r.wantsMulticast[s] }
 
 // continueReplies applies a querier's further known answers (section 7.2).
-func (m *Machine) continueReplies(l *link, p *mdns.Packet, known map[*set]bool) {
+func (m *Machine) continueReplies(l *linkState, p *querier.Packet, known map[*set]bool) {
 	for _, r := range l.replies {
 		if r.truncated && r.to == p.Source {
 			r.sets = slices.DeleteFunc(r.sets, func(s *set) bool { return known[s] })
@@ -179,7 +179,7 @@ func (m *Machine) continueReplies(l *link, p *mdns.Packet, known map[*set]bool) 
 }
 
 // sendReplies delivers those that are due, and returns when the next one is.
-func (m *Machine) sendReplies(l *link) (next time.Time) {
+func (m *Machine) sendReplies(l *linkState) (next time.Time) {
 	l.replies = slices.DeleteFunc(l.replies, func(r *reply) bool {
 		if !m.isDue(r.due) {
 			next = clock.Earliest(next, r.due)
@@ -193,8 +193,8 @@ func (m *Machine) sendReplies(l *link) (next time.Time) {
 
 // deliver sends by unicast what was asked for that way, and queues the rest. A
 // record not multicast for a quarter of its TTL is due for that (section 5.4).
-func (m *Machine) deliver(l *link, r *reply, interval time.Duration) {
-	family := mdns.FamilyOf(r.to.Addr())
+func (m *Machine) deliver(l *linkState, r *reply, interval time.Duration) {
+	family := querier.FamilyOf(r.to.Addr())
 	canUnicast := !r.due.After(m.now) && l.mayUnicast(m.now)
 	var unicast []*set
 	for _, s := range r.sets {
@@ -212,11 +212,11 @@ func (m *Machine) deliver(l *link, r *reply, interval time.Duration) {
 		}
 	}
 	before := len(m.out.Packets)
-	m.respond(l, mdns.Outgoing{Link: l.Index, To: r.to, From: r.from}, r.id, unicast)
+	m.respond(l, querier.Outgoing{Link: l.Index, To: r.to, From: r.from}, r.id, unicast)
 	l.unicasts += len(m.out.Packets) - before
 }
 
-func (l *link) mayUnicast(now time.Time) bool {
+func (l *linkState) mayUnicast(now time.Time) bool {
 	if !now.Before(l.unicastsUntil) {
 		l.unicasts, l.unicastsUntil = 0, now.Add(time.Second)
 	}
@@ -224,11 +224,11 @@ func (l *link) mayUnicast(now time.Time) bool {
 }
 
 // answerLegacy replies as a unicast DNS server would (section 6.7).
-func (m *Machine) answerLegacy(l *link, p *mdns.Packet) {
+func (m *Machine) answerLegacy(l *linkState, p *querier.Packet) {
 	if !l.mayUnicast(m.now) {
 		return
 	}
-	family := mdns.FamilyOf(p.Source.Addr())
+	family := querier.FamilyOf(p.Source.Addr())
 	var r reply
 	for _, q := range distinct(p.Questions) {
 		m.checkHolder(l, q)
@@ -264,7 +264,7 @@ func (m *Machine) answerLegacy(l *link, p *mdns.Packet) {
 	for _, s := range append(denials, l.additional(slices.Concat(answered, denials), family)...) {
 		b.Add(wire.Additional, legacyRecords(s)...)
 	}
-	out := mdns.Outgoing{Link: l.Index, To: p.Source}
+	out := querier.Outgoing{Link: l.Index, To: p.Source}
 	if !p.Dest.IsMulticast() {
 		out.From = p.Dest
 	}

@@ -78,7 +78,7 @@ type claim struct {
 	taken bool
 }
 
-func (c *claim) families() mdns.Families { return c.service.Families() }
+func (c *claim) families() querier.Families { return c.service.Families() }
 
 func (c *claim) nextNumber() int { return max(c.number+1, c.stored) }
 
@@ -255,9 +255,9 @@ func (m *Machine) Names() []Name {
 			Port: c.service.Port, Origin: wire.Printable(c.service.Origin),
 		}
 		switch c.service.Only {
-		case mdns.IPv4:
+		case querier.IPv4:
 			n.Protocol = "ipv4"
-		case mdns.IPv6:
+		case querier.IPv6:
 			n.Protocol = "ipv6"
 		}
 		if n.State == StateEstablished {

@@ -17,8 +17,8 @@ const (
 )
 
 // hearResponse looks in every section for our own records and for conflicts.
-func (m *Machine) hearResponse(l *link, p *mdns.Packet, echo bool) {
-	family := mdns.FamilyOf(p.Source.Addr())
+func (m *Machine) hearResponse(l *linkState, p *querier.Packet, echo bool) {
+	family := querier.FamilyOf(p.Source.Addr())
 	var contested []*stake
 	var repeated map[*set][]wire.Record
 	for _, section := range sections(&p.Message) {
@@ -66,7 +66,7 @@ func covers(records []wire.Record, s *set) bool {
 
 // reinstate repeats this link's records when our own from another link have
 // flushed them from caches here (section 14).
-func (m *Machine) reinstate(l *link, family mdns.Families, r wire.Record) {
+func (m *Machine) reinstate(l *linkState, family querier.Families, r wire.Record) {
 	if set := l.liveSet(r.Name, r.Type, family); r.Flush && set != nil && m.now.Sub(set.last[slot(family)]) >= repeatInterval {
 		l.queue(set, family, m.now, repeatInterval)
 	}
@@ -84,7 +84,7 @@ func (s *stake) conflictsWith(r wire.Record) bool {
 }
 
 // resolve probes again for a name that was held, and gives up one that was not.
-func (m *Machine) resolve(l *link, contested []*stake) {
+func (m *Machine) resolve(l *linkState, contested []*stake) {
 	if len(contested) == 0 {
 		return
 	}

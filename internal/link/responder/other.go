@@ -39,7 +39,7 @@ func (c *cession) doubt(now time.Time) {
 	}
 }
 
-func (l *link) cession(name wire.Name, t wire.Type) *cession {
+func (l *linkState) cession(name wire.Name, t wire.Type) *cession {
 	if len(l.ceded) == 0 {
 		return nil
 	}
@@ -47,7 +47,7 @@ func (l *link) cession(name wire.Name, t wire.Type) *cession {
 }
 
 // cededType returns an address type of name that is left to the other, or 0.
-func (l *link) cededType(name wire.Name) wire.Type {
+func (l *linkState) cededType(name wire.Name) wire.Type {
 	for _, t := range addressTypes {
 		if l.cession(name, t) != nil {
 			return t
@@ -72,8 +72,8 @@ func (m *Machine) HeardOther() time.Time { return m.heardOther }
 // isFromHere reports whether p was sent on this machine. A neighbour can have the
 // address of another of our links, such as fe80::1, so those count only once
 // another responder is known.
-func (m *Machine) isFromHere(l *link, p *mdns.Packet) bool {
-	isSource := func(l *link) bool { return l.hasAddr(p.Source.Addr()) }
+func (m *Machine) isFromHere(l *linkState, p *querier.Packet) bool {
+	isSource := func(l *linkState) bool { return l.hasAddr(p.Source.Addr()) }
 	return isSource(l) || !m.heardOther.IsZero() && slices.ContainsFunc(m.links, isSource)
 }
 
@@ -84,7 +84,7 @@ func (m *Machine) isHostName(name wire.Name) bool {
 }
 
 // hearOtherResponder leaves to it the addresses and reverse names that it uses.
-func (m *Machine) hearOtherResponder(l *link, p *mdns.Packet) {
+func (m *Machine) hearOtherResponder(l *linkState, p *querier.Packet) {
 	m.heardOther, m.sharedPort = m.now, true
 	records := p.Authority
 	if !isProbe(p) {
@@ -93,9 +93,9 @@ func (m *Machine) hearOtherResponder(l *link, p *mdns.Packet) {
 	ceded, reverse, known := len(l.ceded), m.otherReverse, len(m.own)
 	for _, r := range records {
 		if addr, ok := r.Name.ReverseAddr(); ok && l.hasAddr(addr) {
-			m.cedeReverseNames(mdns.FamilyOf(addr))
+			m.cedeReverseNames(querier.FamilyOf(addr))
 		} else if m.isHostName(r.Name) {
-			m.hearOthersRecord(l, mdns.FamilyOf(p.Source.Addr()), r)
+			m.hearOthersRecord(l, querier.FamilyOf(p.Source.Addr()), r)
 		}
 	}
 	if len(l.ceded) != ceded || m.otherReverse != reverse {
@@ -105,7 +105,7 @@ func (m *Machine) hearOtherResponder(l *link, p *mdns.Packet) {
 	}
 }
 
-func (m *Machine) hearOthersRecord(l *link, family mdns.Families, r wire.Record) {
+func (m *Machine) hearOthersRecord(l *linkState, family querier.Families, r wire.Record) {
 	key := keyOf(r, true)
 	switch {
 	case r.TTL == 0:
@@ -131,14 +131,14 @@ func (m *Machine) hearOthersRecord(l *link, family mdns.Families, r wire.Record)
 	m.own.addRetired(m.now, r)
 }
 
-func (m *Machine) cedeReverseNames(family mdns.Families) {
+func (m *Machine) cedeReverseNames(family querier.Families) {
 	if m.otherReverse&family != 0 {
 		return
 	}
 	m.otherReverse |= family
 	for _, l := range m.links {
 		for key, s := range l.sets {
-			if addr, ok := key.name.ReverseAddr(); ok && mdns.FamilyOf(addr) == family {
+			if addr, ok := key.name.ReverseAddr(); ok && querier.FamilyOf(addr) == family {
 				s.sent = 0
 			}
 		}
@@ -146,7 +146,7 @@ func (m *Machine) cedeReverseNames(family mdns.Families) {
 }
 
 // setYielded stops a stake that has no address left, and restarts one that has again.
-func (m *Machine) setYielded(l *link, s *stake, yielded bool) {
+func (m *Machine) setYielded(l *linkState, s *stake, yielded bool) {
 	if yielded {
 		s.stop()
 		for _, set := range s.sets {
@@ -162,7 +162,7 @@ func (m *Machine) setYielded(l *link, s *stake, yielded bool) {
 
 // checkCessions asks for those in doubt, and takes back the unanswered. Unlike a
 // probe, that does not interrupt the answers for the name's other type.
-func (m *Machine) checkCessions(l *link) (next time.Time) {
+func (m *Machine) checkCessions(l *linkState) (next time.Time) {
 	before := len(l.ceded)
 	for key, c := range l.ceded {
 		if m.isDue(c.due) {
@@ -174,7 +174,7 @@ func (m *Machine) checkCessions(l *link) (next time.Time) {
 			for _, family := range l.Families.Each() {
 				b := wire.NewMulticastBuilder(wire.Header{}, l.MessageLimit())
 				b.AddQuestions(wire.NewQuestion(key.name, key.typ))
-				m.emit(mdns.Outgoing{Link: l.Index, To: family.Group()}, b)
+				m.emit(querier.Outgoing{Link: l.Index, To: family.Group()}, b)
 			}
 		}
 		next = clock.Earliest(next, c.due)

@@ -57,11 +57,11 @@ func (s *stake) proposal() []wire.Record {
 	return records
 }
 
-func (l *link) schedule(s *stake, due time.Time) {
+func (l *linkState) schedule(s *stake, due time.Time) {
 	s.due, l.nextStep = due, clock.Earliest(l.nextStep, due)
 }
 
-func (m *Machine) startProbing(l *link, s *stake) {
+func (m *Machine) startProbing(l *linkState, s *stake) {
 	if l.probeStart.Before(m.now) {
 		l.probeStart = m.after(0, probeInterval)
 	}
@@ -79,7 +79,7 @@ func (m *Machine) startProbing(l *link, s *stake) {
 }
 
 // step sends the probes and queues the announcements that are due.
-func (m *Machine) step(l *link) {
+func (m *Machine) step(l *linkState) {
 	var probes []*stake
 	l.nextStep = time.Time{}
 	for _, c := range m.claims {
@@ -109,7 +109,7 @@ func (m *Machine) step(l *link) {
 	}
 }
 
-func (m *Machine) announce(l *link, s *stake) {
+func (m *Machine) announce(l *linkState, s *stake) {
 	for _, set := range s.sets {
 		// Reverse names are not probed, so another responder here may have them.
 		unsure := m.sharedPort && set.unique() && set.name() != s.name
@@ -126,7 +126,7 @@ func (m *Machine) announce(l *link, s *stake) {
 }
 
 // sendProbes packs as many names into each probe as fit with their records.
-func (m *Machine) sendProbes(l *link, family mdns.Families, stakes []*stake) {
+func (m *Machine) sendProbes(l *linkState, family querier.Families, stakes []*stake) {
 	var questions []wire.Question
 	var records []wire.Record
 	size := wire.HeaderLen
@@ -138,7 +138,7 @@ func (m *Machine) sendProbes(l *link, family mdns.Families, stakes []*stake) {
 		b.AddQuestions(questions...)
 		b.Add(wire.Authority, records...)
 		wantsUnicast := slices.ContainsFunc(questions, func(q wire.Question) bool { return q.Unicast })
-		m.emit(mdns.Outgoing{Link: l.Index, To: family.Group(), WantsUnicast: wantsUnicast}, b)
+		m.emit(querier.Outgoing{Link: l.Index, To: family.Group(), WantsUnicast: wantsUnicast}, b)
 		questions, records, size = nil, nil, wire.HeaderLen
 	}
 	for _, s := range stakes {
@@ -163,16 +163,16 @@ func (m *Machine) sendProbes(l *link, family mdns.Families, stakes []*stake) {
 	flush()
 }
 
-func isProbe(p *mdns.Packet) bool {
-	return len(p.Authority) > 0 && !p.Flags.Has(wire.QR) && p.Source.Port() == mdns.Port
+func isProbe(p *querier.Packet) bool {
+	return len(p.Authority) > 0 && !p.Flags.Has(wire.QR) && p.Source.Port() == querier.Port
 }
 
 // breakTies defers to a simultaneous probe with later data (section 8.2), and to
 // any probe for a name that an earlier run had lost.
-func (m *Machine) breakTies(l *link, p *mdns.Packet) {
+func (m *Machine) breakTies(l *linkState, p *querier.Packet) {
 	var rivals map[*stake][]wire.Record
 	for _, r := range p.Authority {
-		for _, s := range m.stakesAt(l, r.Name, mdns.FamilyOf(p.Source.Addr())) {
+		for _, s := range m.stakesAt(l, r.Name, querier.FamilyOf(p.Source.Addr())) {
 			if !s.probing() {
 				continue
 			}

@@ -44,7 +44,7 @@ type Host struct {
 
 // Output is what the machine has produced since the last Advance.
 type Output struct {
-	Packets []mdns.Outgoing
+	Packets []querier.Outgoing
 	// Changed is set when Names or Memory may give something new.
 	Changed bool
 	// Next is when to call Advance again; zero when there is no need.
@@ -60,7 +60,7 @@ type Machine struct {
 	claims []*claim
 	// byName has several only for services that do not contradict each other.
 	byName map[wire.Name][]*claim
-	links  []*link
+	links  []*linkState
 	memory Memory
 
 	own    ownRecords
@@ -70,7 +70,7 @@ type Machine struct {
 	// heardOther is when another responder here last spoke.
 	heardOther time.Time
 	// otherReverse has the families whose reverse names that one answers for.
-	otherReverse mdns.Families
+	otherReverse querier.Families
 
 	// conflicts are the times of the latest few.
 	conflicts      []time.Time
@@ -79,9 +79,9 @@ type Machine struct {
 	out Output
 }
 
-// link is the responder's state for one mdns.Link.
-type link struct {
-	mdns.Link
+// linkState is the responder's state for one querier.Link.
+type linkState struct {
+	querier.Link
 	stakes map[*claim]*stake
 	// nextStep is no later than the first stake's due time.
 	nextStep time.Time
@@ -112,9 +112,9 @@ func (m *Machine) Configure(now time.Time, c Config) {
 func (m *Machine) SetSharedPort(shared bool) { m.sharedPort = shared }
 
 // SetLinks replaces the set of links.
-func (m *Machine) SetLinks(now time.Time, links []mdns.Link) {
+func (m *Machine) SetLinks(now time.Time, links []querier.Link) {
 	m.now = now
-	var next []*link
+	var next []*linkState
 	for _, info := range links {
 		// Responses must come from port 5353 (RFC 6762 section 6).
 		if info.Families &^= info.OneShot; info.Families == 0 {
@@ -122,7 +122,7 @@ func (m *Machine) SetLinks(now time.Time, links []mdns.Link) {
 		}
 		l := m.link(info.Index)
 		if l == nil {
-			l = &link{ceded: map[setKey]*cession{}}
+			l = &linkState{ceded: map[setKey]*cession{}}
 		} else if l.mayBeElsewhere(info) {
 			l.stakes = nil // section 8: probe and announce afresh
 		}
@@ -143,21 +143,21 @@ func (m *Machine) Resume(now time.Time) {
 
 // mayBeElsewhere reports whether there may be neighbours who have not heard our
 // probes. Addresses that come and go within a subnet bring none.
-func (l *link) mayBeElsewhere(next mdns.Link) bool {
+func (l *linkState) mayBeElsewhere(next querier.Link) bool {
 	return l.Epoch != next.Epoch || next.Families&^l.Families != 0 || slices.ContainsFunc(next.Addrs, func(p netip.Prefix) bool {
 		return !slices.ContainsFunc(l.Addrs, func(had netip.Prefix) bool { return had.Masked() == p.Masked() })
 	})
 }
 
-func (m *Machine) link(index int) *link {
-	if i := slices.IndexFunc(m.links, func(l *link) bool { return l.Index == index }); i >= 0 {
+func (m *Machine) link(index int) *linkState {
+	if i := slices.IndexFunc(m.links, func(l *linkState) bool { return l.Index == index }); i >= 0 {
 		return m.links[i]
 	}
 	return nil
 }
 
 // stakesAt returns the stakes at a name that concern a family.
-func (m *Machine) stakesAt(l *link, name wire.Name, family mdns.Families) []*stake {
+func (m *Machine) stakesAt(l *linkState, name wire.Name, family querier.Families) []*stake {
 	var stakes []*stake
 	for _, c := range m.byName[name.Fold()] {
 		if s := l.stakes[c]; s != nil && c.families()&family != 0 {
@@ -167,15 +167,15 @@ func (m *Machine) stakesAt(l *link, name wire.Name, family mdns.Families) []*sta
 	return stakes
 }
 
-func (l *link) hasAddr(addr netip.Addr) bool {
+func (l *linkState) hasAddr(addr netip.Addr) bool {
 	return slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Addr() == addr })
 }
 
 // Receive takes in a packet that the querier has screened.
-func (m *Machine) Receive(now time.Time, p *mdns.Packet) {
+func (m *Machine) Receive(now time.Time, p *querier.Packet) {
 	m.now = now
 	l := m.link(p.Link)
-	if l == nil || l.Families&mdns.FamilyOf(p.Source.Addr()) == 0 {
+	if l == nil || l.Families&querier.FamilyOf(p.Source.Addr()) == 0 {
 		return
 	}
 	response := p.Flags.Has(wire.QR)
@@ -188,7 +188,7 @@ func (m *Machine) Receive(now time.Time, p *mdns.Packet) {
 	case response:
 		m.hearResponse(l, p, echo)
 	case echo:
-	case p.Source.Port() != mdns.Port:
+	case p.Source.Port() != querier.Port:
 		m.answerLegacy(l, p)
 	default:
 		m.breakTies(l, p)

@@ -21,7 +21,7 @@ import (
 const ms = time.Millisecond
 
 var (
-	group4   = mdns.IPv4.Group()
+	group4   = querier.IPv4.Group()
 	stranger = netip.MustParseAddrPort("192.0.2.200:5353")
 	ipp      = dnssd.Service{Instance: "Laser", Type: wire.MustName("_ipp._tcp"), Port: 631, TXT: []string{"rp=q"}, Subtypes: []string{"_color"}}
 )
@@ -35,12 +35,12 @@ type sim struct {
 	flights []flight
 	log     []sent
 	// tap sees each multicast, so that a test can play a reflector.
-	tap func(segment int, p mdns.Packet)
+	tap func(segment int, p querier.Packet)
 }
 
 type node struct {
 	*Machine
-	links []mdns.Link
+	links []querier.Link
 	// segments has the network that each of links is plugged into.
 	segments []int
 	next     time.Time
@@ -49,12 +49,12 @@ type node struct {
 type flight struct {
 	at      time.Time
 	segment int
-	packet  mdns.Packet
+	packet  querier.Packet
 }
 
 type sent struct {
 	at time.Time
-	mdns.Outgoing
+	querier.Outgoing
 	wire.Message
 }
 
@@ -62,19 +62,19 @@ func newSim(t testing.TB, seed uint64) *sim {
 	return &sim{t: t, rand: rand.New(rand.NewPCG(seed, 1)), now: time.Unix(1<<30, 0)}
 }
 
-func newLink(index int, prefixes ...string) mdns.Link {
-	l := mdns.Link{Index: index, MTU: 1500}
+func newLink(index int, prefixes ...string) querier.Link {
+	l := querier.Link{Index: index, MTU: 1500}
 	for _, text := range prefixes {
 		p := netip.MustParsePrefix(text)
-		l.Addrs, l.Families = append(l.Addrs, p), l.Families|mdns.FamilyOf(p.Addr())
+		l.Addrs, l.Families = append(l.Addrs, p), l.Families|querier.FamilyOf(p.Addr())
 	}
 	return l
 }
 
 // add starts a machine, by default with one IPv4 link. All links are on segment 0.
-func (s *sim) add(c Config, links ...mdns.Link) *node {
+func (s *sim) add(c Config, links ...querier.Link) *node {
 	if links == nil {
-		links = []mdns.Link{newLink(1, fmt.Sprintf("192.0.2.%d/24", len(s.nodes)+1))}
+		links = []querier.Link{newLink(1, fmt.Sprintf("192.0.2.%d/24", len(s.nodes)+1))}
 	}
 	n := &node{Machine: NewMachine(nil, rand.New(rand.NewPCG(s.rand.Uint64(), 2))), links: links, segments: make([]int, len(links))}
 	s.nodes = append(s.nodes, n)
@@ -84,7 +84,7 @@ func (s *sim) add(c Config, links ...mdns.Link) *node {
 }
 
 // settled returns a network with one machine that has long finished announcing.
-func settled(t testing.TB, c Config, links ...mdns.Link) (*sim, *node) {
+func settled(t testing.TB, c Config, links ...querier.Link) (*sim, *node) {
 	s := newSim(t, 1)
 	n := s.add(c, links...)
 	s.run(10 * time.Second)
@@ -113,9 +113,9 @@ func (s *sim) advance(n *node) {
 		}
 		m, _, _ := wire.ParseMulticast(o.Data)
 		s.log = append(s.log, sent{s.now, o, m})
-		i := slices.IndexFunc(n.links, func(l mdns.Link) bool { return l.Index == o.Link })
+		i := slices.IndexFunc(n.links, func(l querier.Link) bool { return l.Index == o.Link })
 		from := slices.IndexFunc(n.links[i].Addrs, func(p netip.Prefix) bool { return p.Addr().Is4() == o.To.Addr().Is4() })
-		p := mdns.Packet{Source: netip.AddrPortFrom(n.links[i].Addrs[from].Addr(), mdns.Port), Dest: o.To.Addr(), Message: m}
+		p := querier.Packet{Source: netip.AddrPortFrom(n.links[i].Addrs[from].Addr(), querier.Port), Dest: o.To.Addr(), Message: m}
 		s.post(ms+time.Duration(s.rand.Int64N(int64(ms))), n.segments[i], p)
 		if s.tap != nil && p.Dest.IsMulticast() {
 			s.tap(n.segments[i], p)
@@ -123,7 +123,7 @@ func (s *sim) advance(n *node) {
 	}
 }
 
-func (s *sim) post(delay time.Duration, segment int, p mdns.Packet) {
+func (s *sim) post(delay time.Duration, segment int, p querier.Packet) {
 	f := flight{s.now.Add(delay), segment, p}
 	i, _ := slices.BinarySearchFunc(s.flights, f.at.Add(1), func(f flight, at time.Time) int { return f.at.Compare(at) })
 	s.flights = slices.Insert(s.flights, i, f)
@@ -161,7 +161,7 @@ func (s *sim) run(d time.Duration) []sent {
 func (s *sim) deliver(f flight) {
 	for _, n := range s.nodes {
 		for i, l := range n.links {
-			if n.segments[i] == f.segment && (f.packet.Dest.IsMulticast() || (&link{Link: l}).hasAddr(f.packet.Dest)) {
+			if n.segments[i] == f.segment && (f.packet.Dest.IsMulticast() || (&linkState{Link: l}).hasAddr(f.packet.Dest)) {
 				f.packet.Link = l.Index
 				n.Receive(s.now, &f.packet)
 				s.advance(n)
@@ -172,7 +172,7 @@ func (s *sim) deliver(f flight) {
 
 // send multicasts m on segment 0.
 func (s *sim) send(from netip.AddrPort, m wire.Message) {
-	s.post(0, 0, mdns.Packet{Source: from, Dest: mdns.FamilyOf(from.Addr()).Group().Addr(), Message: m})
+	s.post(0, 0, querier.Packet{Source: from, Dest: querier.FamilyOf(from.Addr()).Group().Addr(), Message: m})
 }
 
 // ask sends a stranger's query, and returns what the next 900 ms bring.

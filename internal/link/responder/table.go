@@ -25,7 +25,7 @@ type set struct {
 	// owners are several when services have a record in common.
 	owners []*stake
 	// sent has the families in which caches may hold it, and are owed a goodbye.
-	sent mdns.Families
+	sent querier.Families
 	// last is when it was multicast, and due when it will be, by family.
 	last, due [2]time.Time
 }
@@ -50,12 +50,12 @@ func (s *set) unique() bool       { return s.records[0].Flush }
 func (s *set) ttl() time.Duration { return time.Duration(s.records[0].TTL) * time.Second }
 
 // live reports whether s may be sent in a family.
-func (s *set) live(family mdns.Families) bool {
+func (s *set) live(family querier.Families) bool {
 	return s != nil && slices.ContainsFunc(s.owners, func(o *stake) bool { return o.held && o.families()&family != 0 })
 }
 
 // families returns those in which s is, or is about to be, published.
-func (s *set) families() (all mdns.Families) {
+func (s *set) families() (all querier.Families) {
 	for _, o := range s.owners {
 		all |= o.families()
 	}
@@ -63,7 +63,7 @@ func (s *set) families() (all mdns.Families) {
 }
 
 // liveSet returns the unique records of a name and type that may be sent, or nil.
-func (l *link) liveSet(name wire.Name, t wire.Type, family mdns.Families) *set {
+func (l *linkState) liveSet(name wire.Name, t wire.Type, family querier.Families) *set {
 	for _, s := range l.byName[name.Fold()] {
 		if s.typ() == t && s.unique() && s.live(family) {
 			return s
@@ -73,7 +73,7 @@ func (l *link) liveSet(name wire.Name, t wire.Type, family mdns.Families) *set {
 }
 
 // find returns the set that has r, or nil.
-func (l *link) find(r wire.Record) *set {
+func (l *linkState) find(r wire.Record) *set {
 	if len(l.byName[r.Name.Fold()]) == 0 {
 		return nil
 	}
@@ -105,7 +105,7 @@ func (m *Machine) rebuild() {
 	m.out.Changed = true
 }
 
-func (m *Machine) settleStakes(l *link) {
+func (m *Machine) settleStakes(l *linkState) {
 	old := l.stakes
 	l.stakes = make(map[*claim]*stake, len(m.claims))
 	for _, c := range m.claims {
@@ -121,7 +121,7 @@ func (m *Machine) settleStakes(l *link) {
 
 // fill replaces the link's records, announcing what is new and taking back what
 // is gone (RFC 6762 sections 8.4 and 10.1).
-func (m *Machine) fill(l *link, services map[*claim][]wire.Record) {
+func (m *Machine) fill(l *linkState, services map[*claim][]wire.Record) {
 	old := l.sets
 	had := make(map[*set][]wire.Record, len(old))
 	var order []*set
@@ -187,7 +187,7 @@ func (m *Machine) fill(l *link, services map[*claim][]wire.Record) {
 }
 
 // handOver spares a unique set its goodbye where new data will flush it.
-func (l *link) handOver(gone *set) {
+func (l *linkState) handOver(gone *set) {
 	for _, s := range l.byName[gone.name().Fold()] {
 		if both := gone.sent & s.families(); gone.unique() && s.typ() == gone.typ() && both != 0 {
 			gone.sent &^= both
@@ -199,7 +199,7 @@ func (l *link) handOver(gone *set) {
 
 // hostRecords returns the records of a host, alias or static host. Each link has
 // its own addresses only (RFC 6762 section 6.2).
-func (m *Machine) hostRecords(l *link, c *claim) []wire.Record {
+func (m *Machine) hostRecords(l *linkState, c *claim) []wire.Record {
 	addrs := slices.Clone(c.addrs)
 	if c.kind != KindStatic {
 		addrs = l.Advertised()
@@ -214,7 +214,7 @@ func (m *Machine) hostRecords(l *link, c *claim) []wire.Record {
 		if !ceded(addr) {
 			records = append(records, wire.NewAddress(c.name, hostTTL, addr))
 		}
-		if c.kind == KindHost && m.otherReverse&mdns.FamilyOf(addr) == 0 {
+		if c.kind == KindHost && m.otherReverse&querier.FamilyOf(addr) == 0 {
 			records = append(records, wire.NewPointer(wire.ReverseName(addr), wire.TypePTR, hostTTL, c.name))
 		}
 	}

@@ -1,4 +1,4 @@
-package linksock
+package socket
 
 import (
 	"errors"

@@ -1,6 +1,6 @@
-// Package linksock makes the UDP sockets of link-local protocols, which need
+// Package socket makes the UDP sockets of link-local protocols, which need
 // each datagram's interface, destination and IP TTL.
-package linksock
+package socket
 
 import (
 	"fmt"

@@ -21,38 +21,38 @@ type Resolver struct{}
 
 // Host is lookup.HostResolver's.
 func (Resolver) Host(ctx context.Context, req lookup.HostRequest) lookup.Host {
-	return with(func(r *resolver.Resolver) lookup.Host { return r.Host(ctx, req) })
+	return with(func(r *resolve.Resolver) lookup.Host { return r.Host(ctx, req) })
 }
 
 // Address is lookup.HostResolver's.
 func (Resolver) Address(ctx context.Context, req lookup.AddressRequest) lookup.Host {
-	return with(func(r *resolver.Resolver) lookup.Host { return r.Address(ctx, req) })
+	return with(func(r *resolve.Resolver) lookup.Host { return r.Address(ctx, req) })
 }
 
 // with declines when it cannot tell what the admin wants, or what the links are.
 // Faults in single lines of other files go unreported: the host program's
 // standard error is not ours to write to.
-func with(ask func(*resolver.Resolver) lookup.Host) lookup.Host {
-	var state system.State
+func with(ask func(*resolve.Resolver) lookup.Host) lookup.Host {
+	var machine state.Machine
 	var err error
-	if state.Config, err = config.Load(""); err != nil {
+	if machine.Config, err = config.Load(""); err != nil {
 		return lookup.Host{Status: lookup.Declined}
 	}
-	if state.Interfaces, err = netlinks.List(); err != nil {
+	if machine.Interfaces, err = netlink.List(); err != nil {
 		return lookup.Host{Status: lookup.Declined}
 	}
-	_, _ = state.ReadHosts(), state.ReadAllow()
-	state.ReadHostname()
-	state.ReadDNS()
-	plan := state.Plan()
+	_, _ = machine.ReadHosts(), machine.ReadAllow()
+	machine.ReadHostname()
+	machine.ReadDNS()
+	plan := machine.Plan()
 
-	link := multicast.NewOneShot(state.Config.MDNS.Options())
+	link := link.NewOneShot(machine.Config.MDNS.Options())
 	defer link.Close()
-	link.SetLinks(state.Links())
+	link.SetLinks(machine.Links())
 	upstream := &noUpstream{}
-	host := ask(resolver.New(
-		resolver.Sources{Link: link, Gateways: netlinks.Gateways, Unreachable: func(lookup.Answer) bool { return false }, Now: clock.Now},
-		&resolver.Snapshot{Policy: &plan.Policy, Hosts: state.Hosts, OwnAddrs: plan.OwnAddrs, Default: upstream},
+	host := ask(resolve.New(
+		resolve.Sources{Link: link, Gateways: netlink.Gateways, Unreachable: func(lookup.Answer) bool { return false }, Now: clock.Now},
+		&resolve.Snapshot{Policy: &plan.Policy, Hosts: machine.Hosts, OwnAddrs: plan.OwnAddrs, Default: upstream},
 	))
 	if upstream.wanted && host.Status != lookup.Found {
 		return lookup.Host{Status: lookup.Declined}

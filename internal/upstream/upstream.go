@@ -1,10 +1,10 @@
-// Package forward sends questions to upstream DNS servers and caches the answers.
+// Package upstream sends questions to upstream DNS servers and caches the answers.
 //
 // A question that misses the cache becomes a flight, which identical questions
 // join. A flight has an exchange with each server that it asks, and an exchange
 // has tries, each one message. Flights have no goroutines of their own: callers,
 // the socket readers and one timer move them on, each holding the Forwarder's mutex.
-package forward
+package upstream
 
 import (
 	"context"

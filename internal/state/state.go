@@ -1,6 +1,6 @@
-// Package system gathers what the policy depends on: the configuration, the
+// Package state gathers what the policy depends on: the configuration, the
 // machine's files, its name and its interfaces.
-package system
+package state
 
 import (
 	"errors"
@@ -30,15 +30,15 @@ const (
 // ErrUnread marks the fault of a whole file, as against that of a line.
 var ErrUnread = errors.New("none of the file was read")
 
-// State is the machine at one moment. Its parts are replaced, never changed.
-type State struct {
+// Machine is this machine at one moment. Its parts are replaced, never changed.
+type Machine struct {
 	Config *config.Config
 	// Authorities are those of upstream.ca_file.
 	Authorities cafile.Authorities
 	DNS         *resolvconf.Snapshot
 	Hosts       *hosts.Table
 	Allow       *policy.Allow
-	Interfaces  []netlinks.Interface
+	Interfaces  []netlink.Interface
 	Hostname    string
 	// LinkName, unless it is the root, is the name that the responder holds. It
 	// takes the place of the host name's NAME.local, which may be another's.
@@ -54,12 +54,12 @@ type State struct {
 
 // ReadConfig reads the configuration at path, and its authorities. On an error
 // nothing changes.
-func (s *State) ReadConfig(path string) error {
+func (s *Machine) ReadConfig(path string) error {
 	c, err := config.Load(path)
 	if err != nil {
 		return err
 	}
-	next := State{Config: c}
+	next := Machine{Config: c}
 	if err := next.ReadAuthorities(); err != nil {
 		return err
 	}
@@ -69,7 +69,7 @@ func (s *State) ReadConfig(path string) error {
 
 // ReadAuthorities reads upstream.ca_file. A file that cannot be used leaves the
 // old ones.
-func (s *State) ReadAuthorities() error {
+func (s *Machine) ReadAuthorities() error {
 	authorities, err := cafile.Read(s.Config.Upstream.CAFile)
 	if err != nil {
 		return s.Config.Errorf("upstream.ca_file", "%w", err)
@@ -79,7 +79,7 @@ func (s *State) ReadAuthorities() error {
 }
 
 // ReadHosts reads /etc/hosts. A file that cannot be read leaves the old table.
-func (s *State) ReadHosts() error {
+func (s *Machine) ReadHosts() error {
 	text, err := textfile.Read(hosts.Path, hosts.MaxSize)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("%w; %w", err, ErrUnread)
@@ -90,7 +90,7 @@ func (s *State) ReadHosts() error {
 
 // ReadAllow reads /etc/mdns.allow. As in nss-mdns, one that cannot be read
 // counts as absent.
-func (s *State) ReadAllow() error {
+func (s *Machine) ReadAllow() error {
 	s.Allow = nil
 	text, err := textfile.Read(AllowPath, maxAllowSize)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -104,21 +104,21 @@ func (s *State) ReadAllow() error {
 }
 
 // ReadHostname reads the machine's name.
-func (s *State) ReadHostname() { s.Hostname, _ = os.Hostname() }
+func (s *Machine) ReadHostname() { s.Hostname, _ = os.Hostname() }
 
 // ReadDNS reads the servers, the search list, and the routes into VPNs.
-func (s *State) ReadDNS() {
+func (s *Machine) ReadDNS() {
 	s.DNS = s.Resolvconf().Load()
 	s.ReadTunnelRoutes()
 }
 
 // Resolvconf returns the DNS files of a machine whose stub is as s.Config says.
-func (s *State) Resolvconf() resolvconf.System { return resolvconf.System{IsSelf: s.IsSelf} }
+func (s *Machine) Resolvconf() resolvconf.System { return resolvconf.System{IsSelf: s.IsSelf} }
 
 // IsSelf reports whether server is one of the stub's listeners.
-func (s *State) IsSelf(server netip.AddrPort) bool {
+func (s *Machine) IsSelf(server netip.AddrPort) bool {
 	return s.Config.IsListener(server, func(addr netip.Addr) bool {
-		return slices.ContainsFunc(s.Interfaces, func(i netlinks.Interface) bool {
+		return slices.ContainsFunc(s.Interfaces, func(i netlink.Interface) bool {
 			return slices.ContainsFunc(i.Addrs, func(p netip.Prefix) bool { return p.Addr() == addr })
 		})
 	})

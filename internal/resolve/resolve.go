@@ -1,6 +1,6 @@
-// Package resolver is the one lookup path: it asks the policy where a question
+// Package resolve is the one lookup path: it asks the policy where a question
 // goes, takes it there, and shapes what comes back for unicast clients.
-package resolver
+package resolve
 
 import (
 	"cmp"
@@ -18,10 +18,10 @@ import (
 
 // Link is the multicast DNS querier.
 type Link interface {
-	Cached(mdns.Lookup) (mdns.Result, bool)
-	Lookup(context.Context, mdns.Lookup) mdns.Result
-	NameOf(netip.Addr) []mdns.Found
-	Related([]mdns.Found) []mdns.Found
+	Cached(querier.Lookup) (querier.Result, bool)
+	Lookup(context.Context, querier.Lookup) querier.Result
+	NameOf(netip.Addr) []querier.Found
+	Related([]querier.Found) []querier.Found
 }
 
 // Sources are what stays the same for the life of a Resolver.

@@ -1,5 +1,5 @@
-// Package netlinks reads this machine's interfaces from netlink, and follows them.
-package netlinks
+// Package netlink reads this machine's interfaces from netlink, and follows them.
+package netlink
 
 import (
 	"cmp"
