@@ -82,7 +82,7 @@ func newSighting(e resolve.Event) *sighting {
 
 func (s *sighting) describe() control.Lookup {
 	l := control.Lookup{
-		Time: s.at, Door: string(s.Door), Name: s.Request.Question.Name, Type: s.Request.Question.Type,
+		Time: s.at, Door: string(s.Frontend), Name: s.Request.Question.Name, Type: s.Request.Question.Type,
 		Rcode: s.Answer.Rcode.String(), Answers: control.NewRecords(s.Answer.Answers), AnswerCount: s.answers,
 		Source: s.Answer.Source, Cached: s.Answer.Cached, Rule: s.Decision.Rule, Route: s.Decision.Route,
 		Millis: float64(s.Took.Microseconds()) / 1000,

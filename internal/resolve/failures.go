@@ -18,9 +18,8 @@ func (r *Resolver) ForgetFailures() {
 // noteFailure remembers a .local name that has given a client nothing. libc then
 // appends the search domains, which would leak the name upstream. It counts NODATA
 // and SERVFAIL too, since glibc retries after those.
-func (w *walk) noteFailure(name wire.Name, d *policy.Decision) {
-	res := &w.res
-	if res.unfinished || len(w.Policy.Search) == 0 || d.Route == policy.Upstream || !name.Below(wire.Local) {
+func (w *walk) noteFailure(name wire.Name, d *policy.Decision, res *result) {
+	if len(w.Policy.Search) == 0 || d.Route == policy.Upstream || !name.Below(wire.Local) {
 		return
 	}
 	// Judged as the stub would, so that "dotlocal explain" sees what libc does.

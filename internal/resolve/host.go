@@ -12,54 +12,55 @@ import (
 
 // CachedHost implements lookup.HostResolver.
 func (r *Resolver) CachedHost(req lookup.HostRequest) (lookup.Host, bool) {
-	w := walk{cacheOnly: true}
-	w.begin(context.Background(), r, DoorNSS)
-	host := w.host(req)
-	return host, !w.res.unfinished
+	return r.host(context.Background(), req, question{cacheOnly: true})
 }
 
 // Host implements lookup.HostResolver.
 func (r *Resolver) Host(ctx context.Context, req lookup.HostRequest) lookup.Host {
-	var w walk
-	w.begin(ctx, r, DoorNSS)
-	return w.host(req)
-}
-
-// host gives an fe80:: address only where it can hide no better one. Whether
-// another address is on the link has been weighed by walk.link.
-func (w *walk) host(req lookup.HostRequest) lookup.Host {
-	if !w.Policy.ModuleTakes(req.Name, req.Minimal) {
-		return lookup.Host{Status: lookup.Declined}
-	}
-	w.req.Question, w.anyFamily = wire.NewQuestion(req.Name, wire.TypeA), req.Family == lookup.AnyFamily
-	if req.Family == lookup.IPv6 {
-		w.req.Question.Type = wire.TypeAAAA
-	}
-	w.run()
-	host := w.res.host(req.Family)
-	scoped := func(a lookup.HostAddr) bool { return lookup.NeedsScope(a.Addr) }
-	switch {
-	case !slices.ContainsFunc(host.Addrs, scoped):
-	case !slices.ContainsFunc(host.Addrs, func(a lookup.HostAddr) bool { return !scoped(a) }):
-		// getent and others ask for IPv4 only if there is no IPv6 address.
-		if req.NoScope && w.hasIPv4(req.Name) {
-			return lookup.Host{Status: lookup.NoData}
-		}
-	case req.NoScope || w.res.Source != lookup.FromLink:
-		host.Addrs = slices.DeleteFunc(host.Addrs, scoped)
-	}
+	host, _ := r.host(ctx, req, question{})
 	return host
 }
 
-// hasIPv4 reports whether both this machine and name have an IPv4 address. The
-// link was asked for both families at once, so this seldom waits.
-func (w *walk) hasIPv4(name wire.Name) bool {
-	if !slices.ContainsFunc(w.OwnAddrs, func(a lookup.HostAddr) bool { return a.Addr.Is4() }) {
-		return false
+// host gives an fe80:: address only where it can hide no better one. Whether
+// another address is on the link has been weighed by linkAnswer. q says whether
+// it may wait.
+func (r *Resolver) host(ctx context.Context, req lookup.HostRequest, q question) (host lookup.Host, done bool) {
+	qtype := wire.TypeA
+	if req.Family == lookup.IPv6 {
+		qtype = wire.TypeAAAA
 	}
-	w.req.Question, w.aliases = wire.NewQuestion(name, wire.TypeA), nil
-	w.resolve(name)
-	return slices.ContainsFunc(w.res.Answers, func(r wire.Record) bool { return r.Type == wire.TypeA })
+	w := r.begin(ctx, FromNSS, &lookup.Request{Question: wire.NewQuestion(req.Name, qtype)})
+	defer w.end()
+	if !w.Policy.ModuleTakes(req.Name, req.Minimal) {
+		return lookup.Host{Status: lookup.Declined}, true
+	}
+	q.anyFamily = req.Family == lookup.AnyFamily
+	res := w.run(q)
+	if res == nil {
+		return host, false
+	}
+	host = res.host(req.Family)
+	scoped := func(a lookup.HostAddr) bool { return lookup.NeedsScope(a.Addr) }
+	isIPv4 := func(a lookup.HostAddr) bool { return a.Addr.Is4() }
+	switch {
+	case !slices.ContainsFunc(host.Addrs, scoped):
+	case slices.ContainsFunc(host.Addrs, func(a lookup.HostAddr) bool { return !scoped(a) }):
+		if req.NoScope || res.Source != lookup.FromLink {
+			host.Addrs = slices.DeleteFunc(host.Addrs, scoped)
+		}
+	case req.NoScope && slices.ContainsFunc(w.OwnAddrs, isIPv4):
+		// getent and others ask for IPv4 only if there is no IPv6 address. The
+		// link was asked for both families at once, so this seldom waits.
+		q.name, q.qtype = req.Name, wire.TypeA
+		ipv4 := w.resolve(q)
+		if ipv4 == nil {
+			return host, false
+		}
+		if slices.ContainsFunc(ipv4.Answers, func(r wire.Record) bool { return r.Type == wire.TypeA }) {
+			host = lookup.Host{Status: lookup.NoData}
+		}
+	}
+	return host, true
 }
 
 // host returns the answer's addresses of a family.
@@ -95,8 +96,8 @@ func (res *result) emptyStatus() lookup.Status {
 func (r *Resolver) Address(ctx context.Context, req lookup.AddressRequest) lookup.Host {
 	addr := req.Addr.Unmap().WithZone("")
 	name := wire.ReverseName(addr)
-	w := walk{req: lookup.Request{Question: wire.NewQuestion(name, wire.TypePTR)}}
-	w.begin(ctx, r, DoorNSS)
+	w := r.begin(ctx, FromNSS, &lookup.Request{Question: wire.NewQuestion(name, wire.TypePTR)})
+	defer w.end()
 	d := w.Policy.Decide(name, wire.TypePTR)
 	// Upstream has the first word on such an address, so unless the link may
 	// have the second it is left to the dns module.
@@ -104,8 +105,7 @@ func (r *Resolver) Address(ctx context.Context, req lookup.AddressRequest) looku
 	if upstreamOnly || !w.Policy.ModuleTakesAddress(addr, req.Minimal) {
 		return lookup.Host{Status: lookup.Declined}
 	}
-	w.run()
-	res := &w.res
+	res := w.run(question{})
 	for _, record := range res.Answers {
 		if target, ok := record.Target(); ok && record.Type == wire.TypePTR {
 			return lookup.Host{Status: lookup.Found, Name: target, TTL: record.TTL}

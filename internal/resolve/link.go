@@ -31,74 +31,84 @@ func missCode(name wire.Name) wire.Rcode {
 }
 
 // link asks the link for name, and answers under the name asked.
-func (w *walk) link(asked, name wire.Name) {
-	k := querier.Lookup{Name: name, Type: w.req.Question.Type, AnyFamily: w.anyFamily}
+func (w *walk) link(q question, name wire.Name) (res *result) {
+	k := querier.Lookup{Name: name, Type: q.qtype, AnyFamily: q.anyFamily}
 	found, cached := w.r.sources.Link.Cached(k)
-	res := &w.res
-	*res = result{}
-	if res.unfinished = !cached && w.cacheOnly; res.unfinished {
-		return
+	if !cached && q.cacheOnly {
+		return nil
 	}
 	if !cached {
 		found = w.r.sources.Link.Lookup(w.ctx, k)
 	}
-	res.Source, res.Cached = lookup.FromLink, true
 	switch found.Outcome {
 	case querier.Busy:
-		w.fail(wire.ErrorOther, "too many multicast DNS questions at once")
+		res = w.failure(wire.ErrorOther, "too many multicast DNS questions at once")
 	case querier.Miss:
 		// Small devices answer for their name, but not for their address.
-		w.linkCache(name)
+		res = w.linkCache(q.withName(name))
 	case querier.Alias:
-		w.alias(asked, found.Records[0])
+		res = w.alias(q, found.Records[0])
 	case querier.Answered, querier.NoData:
-		// getaddrinfo would sort fe80:: first, where many services do not listen.
-		scoped := func(f querier.Found) bool { return needsScope(f.Record) }
-		if w.door == DoorNSS && found.Reachable && slices.ContainsFunc(found.Records, scoped) {
-			found.Records = slices.DeleteFunc(slices.Clone(found.Records), scoped)
-		}
-		w.addAnswers(asked, found.Records)
-		if k.Type == wire.TypeSRV || k.Type == wire.TypePTR && name.IsService() {
-			res.Additional = w.additional(found.Records)
-			break // other names' records, which the lease would not cover
-		}
-		// The TTL stays at its cap until the last seconds.
-		steady := found.Expires.Add(-legacyTTL * time.Second)
-		res.Lease.Until, res.Lease.Data = clock.Earliest(found.Until, steady), found.Stamp
+		res = w.linkAnswer(q, name, &found)
 	}
-	res.Cached = res.Cached && cached
+	if res != nil {
+		res.Cached = res.Cached && cached
+	}
+	return res
 }
 
-func (w *walk) alias(asked wire.Name, cname querier.Found) {
+func (w *walk) linkAnswer(q question, name wire.Name, found *querier.Result) *result {
+	records := found.Records
+	// getaddrinfo would sort fe80:: first, where many services do not listen.
+	scoped := func(f querier.Found) bool { return needsScope(f.Record) }
+	if w.frontend == FromNSS && found.Reachable && slices.ContainsFunc(records, scoped) {
+		records = slices.DeleteFunc(slices.Clone(records), scoped)
+	}
+	res := w.fromLink(q.name, records)
+	if q.qtype == wire.TypeSRV || q.qtype == wire.TypePTR && name.IsService() {
+		// These are other names' records, which the lease would not cover.
+		res.Additional = w.additional(records)
+		return res
+	}
+	// The TTL stays at its cap until the last seconds.
+	steady := found.Expires.Add(-legacyTTL * time.Second)
+	res.Lease.Until, res.Lease.Data = clock.Earliest(found.Until, steady), found.Stamp
+	return res
+}
+
+func (w *walk) alias(q question, cname querier.Found) *result {
 	target, _ := cname.Target()
-	w.aliases = append(w.aliases, asked)
-	if len(w.aliases) > maxAliases || slices.ContainsFunc(w.aliases, target.Equal) {
-		w.fail(wire.ErrorInvalidData, "CNAME loop or overlong chain on the link")
-		return
+	q.aliases++
+	if q.aliases > maxAliases || target.Equal(q.name) || target.Equal(w.req.Question.Name) {
+		return w.failure(wire.ErrorInvalidData, "CNAME loop or overlong chain on the link")
 	}
 	// The policy decides anew: the link may not speak for the target.
-	if w.resolve(target); !w.res.unfinished && w.res.Rcode != wire.ServFail {
-		cname.Name = asked
-		w.res.prepend(capTTL(cname.Record))
+	res := w.resolve(q.withName(target))
+	if res != nil && res.Rcode != wire.ServFail {
+		cname.Name = q.name
+		res.prepend(capTTL(cname.Record))
 	}
+	return res
 }
 
 // linkCache answers a reverse question from what the link has already said.
 // Anything else is a miss.
-func (w *walk) linkCache(name wire.Name) {
-	w.res = result{}
-	w.res.Source, w.res.Cached = lookup.FromLink, true
-	if addr, ok := name.ReverseAddr(); ok && w.req.Question.Type == wire.TypePTR {
-		w.addAnswers(name, w.r.sources.Link.NameOf(addr))
+func (w *walk) linkCache(q question) *result {
+	var found []querier.Found
+	if addr, ok := q.name.ReverseAddr(); ok && q.qtype == wire.TypePTR {
+		found = w.r.sources.Link.NameOf(addr)
 	}
-	if len(w.res.Answers) == 0 {
-		w.res.Rcode, w.res.missed = missCode(name), true
+	res := w.fromLink(q.name, found)
+	if len(res.Answers) == 0 {
+		res.Rcode, res.missed = missCode(q.name), true
 	}
+	return res
 }
 
-// addAnswers makes a unicast answer of records from the link.
-func (w *walk) addAnswers(owner wire.Name, found []querier.Found) {
-	res := &w.res
+// fromLink makes a unicast answer of records from the link.
+func (w *walk) fromLink(owner wire.Name, found []querier.Found) *result {
+	res := w.newResult()
+	res.Source, res.Cached = lookup.FromLink, true
 	var seen map[wire.Record]bool
 	severalLinks := slices.ContainsFunc(found, func(f querier.Found) bool { return f.Link != found[0].Link })
 	if severalLinks {
@@ -109,7 +119,8 @@ func (w *walk) addAnswers(owner wire.Name, found []querier.Found) {
 		if !w.passes(f.Record) {
 			continue
 		}
-		if size += f.Len() - f.Name.Len() + 2; size > maxAnswerBytes {
+		size += f.Len() - f.Name.Len() + 2
+		if size > maxAnswerBytes {
 			break
 		}
 		// A link-local address on another link is another address.
@@ -127,6 +138,7 @@ func (w *walk) addAnswers(owner wire.Name, found []querier.Found) {
 	for i := range res.Answers {
 		res.Answers[i].TTL = ttl
 	}
+	return res
 }
 
 // additional returns what RFC 6763 section 12 adds to service records.
@@ -145,7 +157,7 @@ func (w *walk) additional(answers []querier.Found) []wire.Record {
 // passes leaves out what a DNS client could not use: an address that needs a
 // scope, and NSEC, which means something else in multicast DNS.
 func (w *walk) passes(r wire.Record) bool {
-	return r.Type != wire.TypeNSEC && (w.door != DoorDNS || !needsScope(r))
+	return r.Type != wire.TypeNSEC && (w.frontend != FromDNS || !needsScope(r))
 }
 
 func needsScope(r wire.Record) bool {

@@ -11,14 +11,14 @@ import (
 	"dotlocal/policy"
 )
 
-// Door is the way by which a lookup came.
-type Door string
+// Frontend is the way by which a lookup came.
+type Frontend string
 
-// The doors.
+// The frontends.
 const (
-	DoorDNS     Door = "dns"
-	DoorNSS     Door = "nss"
-	DoorCommand Door = "command"
+	FromDNS     Frontend = "dns"
+	FromNSS     Frontend = "nss"
+	FromCommand Frontend = "command"
 )
 
 // Step is one route taken for one name. A lookup has several when it goes
@@ -33,7 +33,7 @@ type Step struct {
 
 // Event is a finished lookup.
 type Event struct {
-	Door     Door
+	Frontend Frontend
 	Request  lookup.Request
 	Decision policy.Decision
 	Answer   lookup.Answer
@@ -74,18 +74,24 @@ func (r *Resolver) Observe(observe func(Event)) (stop func()) {
 }
 
 // report tells the observers of a finished walk.
-func (w *walk) report(began time.Time) {
+func (w *walk) report(res *result, began time.Time) {
 	// Without leases every query comes this way, and so is seen.
-	w.res.Lease = lookup.Lease{}
+	res.Lease = lookup.Lease{}
 	d := w.Policy.Decide(w.req.Question.Name, w.req.Question.Type)
-	w.r.observers.tell(Event{w.door, w.req, d, w.res.Answer, w.r.sources.Now().Sub(began)})
+	w.r.observers.tell(Event{w.frontend, w.req, d, res.Answer, w.r.sources.Now().Sub(began)})
 }
 
-// beginStep adds a step to a trace, if there is one, and returns its index.
-func (w *walk) beginStep(name wire.Name, d *policy.Decision, route policy.Route) int {
-	if w.steps == nil {
-		return 0
+// beginStep adds a step to the trace and returns its index, or -1 if there is none.
+func (w *walk) beginStep(q question, d *policy.Decision, route policy.Route) int {
+	if w.steps == nil || q.aside {
+		return -1
 	}
-	*w.steps = append(*w.steps, Step{Name: name, Decision: *d, Route: route})
+	*w.steps = append(*w.steps, Step{Name: q.name, Decision: *d, Route: route})
 	return len(*w.steps) - 1
+}
+
+func (w *walk) endStep(index int, res *result) {
+	if index >= 0 && res != nil {
+		(*w.steps)[index].Answer = res.Answer
+	}
 }

@@ -6,6 +6,7 @@ import (
 
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/policy"
 )
 
 var (
@@ -16,36 +17,50 @@ var (
 
 // own answers, under the name asked, for a name of the policy's first rule. The
 // TTL is 0: asking again costs nothing, and sees a change at once.
-func (w *walk) own(asked, name wire.Name) {
-	w.immediate(wire.NoError)
-	res, t := &w.res, w.req.Question.Type
+func (w *walk) own(q question, name wire.Name) *result {
+	res := w.immediate(wire.NoError)
 	if _, reverse := name.ReverseAddr(); reverse {
 		target, ok := w.Hosts.Name(name)
 		if !ok {
 			target = localhost
 		}
-		if t == wire.TypePTR || t == wire.TypeANY {
-			res.Answers = []wire.Record{wire.NewPointer(asked, wire.TypePTR, 0, target)}
+		if q.qtype == wire.TypePTR || q.qtype == wire.TypeANY {
+			res.Answers = []wire.Record{wire.NewPointer(q.name, wire.TypePTR, 0, target)}
 		}
-		return
+		return res
 	}
 	if name.Equal(gateway) && len(w.Hosts.Addrs(name)) == 0 {
 		// Routes are not followed, and the kernel may be slow to tell them.
-		res.Lease, res.unfinished = lookup.Lease{}, w.cacheOnly
-		if res.unfinished {
-			return
+		if q.cacheOnly {
+			return nil
 		}
+		res.Lease = lookup.Lease{}
 	}
 	addrs := w.ownAddrs(name)
 	if len(addrs) == 0 {
 		res.Rcode = wire.NXDomain
 	}
 	for _, a := range addrs {
-		r := wire.NewAddress(asked, 0, a.Addr)
-		if (r.Type == t || t == wire.TypeANY || w.anyFamily) && w.passes(r) {
+		r := wire.NewAddress(q.name, 0, a.Addr)
+		if (r.Type == q.qtype || q.qtype == wire.TypeANY || q.anyFamily) && w.passes(r) {
 			res.Answers, res.links = append(res.Answers, r), append(res.links, a.Link)
 		}
 	}
+	return res
+}
+
+// orOwnAddresses returns what DNS said of the host name, unless it has no address
+// for it.
+func (w *walk) orOwnAddresses(q question, d *policy.Decision, fromDNS *result) *result {
+	fromDNS = w.checkOtherFamily(q, fromDNS, func(other question) *result { return w.follow(other, d) })
+	if fromDNS == nil || !fromDNS.addressless {
+		return fromDNS
+	}
+	res := w.take(q, d, policy.Here)
+	if res != nil {
+		res.dependsOn(fromDNS)
+	}
+	return res
 }
 
 func (w *walk) ownAddrs(name wire.Name) []lookup.HostAddr {

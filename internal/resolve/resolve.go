@@ -76,28 +76,30 @@ func (r *Resolver) Snapshot() *Snapshot { return r.snapshot.Load() }
 
 // Cached implements lookup.Resolver.
 func (r *Resolver) Cached(req lookup.Request) (lookup.Answer, bool) {
-	w := walk{req: req, cacheOnly: true}
-	w.begin(context.Background(), r, DoorDNS)
-	w.run()
-	return w.res.Answer, !w.res.unfinished
+	w := r.begin(context.Background(), FromDNS, &req)
+	defer w.end()
+	if res := w.run(question{cacheOnly: true}); res != nil {
+		return res.Answer, true
+	}
+	return lookup.Answer{}, false
 }
 
 // Resolve implements lookup.Resolver.
 func (r *Resolver) Resolve(ctx context.Context, req lookup.Request) lookup.Answer {
-	w := walk{req: req}
-	w.begin(ctx, r, DoorDNS)
-	w.run()
-	return w.res.Answer
+	w := r.begin(ctx, FromDNS, &req)
+	defer w.end()
+	return w.run(question{}).Answer
 }
 
 // Trace is Resolve for the command line. It keeps link-local IPv6 addresses,
 // tells the link of each answer record (or 0), and lists the steps taken. Type 0
 // asks for the addresses of both families.
 func (r *Resolver) Trace(ctx context.Context, name wire.Name, t wire.Type) (answer lookup.Answer, links []int, steps []Step) {
-	w := walk{req: lookup.Request{Question: wire.NewQuestion(name, cmp.Or(t, wire.TypeA))}, anyFamily: t == 0, steps: &steps}
-	w.begin(ctx, r, DoorCommand)
-	w.run()
-	links = make([]int, len(w.res.Answers))
-	copy(links, w.res.links)
-	return w.res.Answer, links, steps
+	w := r.begin(ctx, FromCommand, &lookup.Request{Question: wire.NewQuestion(name, cmp.Or(t, wire.TypeA))})
+	defer w.end()
+	w.steps = &steps
+	res := w.run(question{anyFamily: t == 0})
+	links = make([]int, len(res.Answers))
+	copy(links, res.links)
+	return res.Answer, links, steps
 }

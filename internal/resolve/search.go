@@ -13,64 +13,57 @@ const searchMemory = 30 * time.Second
 
 // search tries the search list in order. A name with an address of either family
 // ends it, so that A and AAAA come from one host.
-func (w *walk) search(label wire.Name) {
-	w.immediate(wire.NXDomain)
-	res, best, cached := &w.res, w.res, true
-	for _, name := range w.Policy.Candidates(label) {
-		w.resolve(name)
-		found := res.found()
-		addressless := found && w.lacksAddresses(func() { w.resolve(name) })
+func (w *walk) search(q question) *result {
+	best, cached := w.immediate(wire.NXDomain), true
+	for _, name := range w.Policy.Candidates(q.name) {
+		res := w.resolve(q.withName(name))
+		if res != nil && res.found() {
+			res = w.checkOtherFamily(q.withName(name), res, w.resolve)
+		}
+		if res == nil {
+			return nil
+		}
 		cached = cached && res.Cached
-		res.Cached = cached
-		if res.unfinished {
-			return
+		if res.found() {
+			res.prepend(wire.NewPointer(q.name, wire.TypeCNAME, shortestTTL(res.Answers), name))
 		}
-		if found {
-			res.prepend(wire.NewPointer(label, wire.TypeCNAME, shortestTTL(res.Answers), name))
-			res.addressless = addressless
+		if res.found() && !res.addressless {
+			best = res
+			break
 		}
-		switch {
-		case found && !addressless:
-			return
-		case res.failed() && !res.missed, addressless && best.Rcode == wire.NXDomain:
-			best = *res
+		if res.failed() && !res.missed || res.found() && best.Rcode == wire.NXDomain {
+			best = res
 		}
 	}
-	*res = best
-	res.Cached = cached
+	best.Cached = cached
+	return best
 }
 
-// skipSearched turns rule 6 round for libc, which asks for the bare label when the
+// wasSearched reports whether this is libc asking for the bare label, after the
 // search list has given it nothing. It has no time to spare for the same names
-// again, so they come last.
-func (w *walk) skipSearched(label wire.Name, d *policy.Decision) {
-	if d.Route != policy.Search || d.Fallback.Route != policy.Upstream || w.door != DoorDNS {
-		return
+// again, so they are to come last.
+func (w *walk) wasSearched(q question, d *policy.Decision) bool {
+	if d.Route != policy.Search || d.Fallback.Route != policy.Upstream || w.frontend != FromDNS {
+		return false
 	}
-	names, now := w.Policy.Candidates(label), w.r.sources.Now()
-	if !slices.ContainsFunc(names, func(name wire.Name) bool { return w.r.searched.has(now, name) }) {
-		return
+	names, now := w.Policy.Candidates(q.name), w.r.sources.Now()
+	q.cacheOnly = true
+	isKnown := func(name wire.Name) bool {
+		res := w.resolve(q.withName(name))
+		return res != nil && res.hasAddress()
 	}
-	cacheOnly := w.cacheOnly
-	w.cacheOnly = true
-	known := slices.ContainsFunc(names, func(name wire.Name) bool {
-		w.resolve(name)
-		return !w.res.unfinished && w.res.hasAddress()
-	})
-	w.cacheOnly = cacheOnly
-	if !known {
-		d.Route, d.Fallback = policy.Upstream, policy.Fallback{Route: policy.Search}
-	}
+	wasTried := func(name wire.Name) bool { return w.r.searched.has(now, name) }
+	return slices.ContainsFunc(names, wasTried) && !slices.ContainsFunc(names, isKnown)
 }
 
 // beginSearched notes a client's own question for a label with a search domain,
-// and reports whether name is one. It is noted before the answer, for which the
+// and reports whether q is one. It is noted before the answer, for which the
 // client may not wait.
-func (w *walk) beginSearched(name wire.Name) bool {
-	q := &w.req.Question
-	if w.cacheOnly || w.door != DoorDNS || name != q.Name || !q.Type.IsAddress() || !slices.ContainsFunc(w.Policy.Search, name.Parent().Equal) {
+func (w *walk) beginSearched(q question) bool {
+	isClients := w.frontend == FromDNS && q.name == w.req.Question.Name
+	if q.cacheOnly || !isClients || !q.qtype.IsAddress() || !slices.ContainsFunc(w.Policy.Search, q.name.Parent().Equal) {
 		return false
 	}
-	w.r.searched.add(name, w.r.sources.Now().Add(searchMemory))
+	w.r.searched.add(q.name, w.r.sources.Now().Add(searchMemory))
 	return true
 }

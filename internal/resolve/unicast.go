@@ -8,59 +8,74 @@ import (
 	"dotlocal/policy"
 )
 
-func (w *walk) upstream(name wire.Name, d *policy.Decision) {
+func (w *walk) upstream(q question, d *policy.Decision) (res *result) {
 	servers, ok := w.Domains[d.Domain]
 	if !ok {
 		servers = w.Default
 	}
 	maybeRetry := !d.RetryOf.IsRoot()
 	if maybeRetry && w.r.failures.has(w.r.sources.Now(), d.RetryOf) {
-		w.immediate(wire.NXDomain)
+		res = w.immediate(wire.NXDomain)
 	} else {
-		searched := w.beginSearched(name)
-		w.req.FailFast = d.FailFast
-		w.unicast(servers, name)
-		if searched && w.res.found() {
-			w.r.searched.remove(name)
+		searched := w.beginSearched(q)
+		res = w.unicast(servers, q, d.FailFast)
+		if searched && res.found() {
+			w.r.searched.remove(q.name)
 		}
 	}
-	if maybeRetry {
-		w.res.Lease = lookup.Lease{}
+	if maybeRetry && res != nil {
+		res.Lease = lookup.Lease{}
 	}
+	return res
+}
+
+func (w *walk) llmnr(q question) *result {
+	if w.LLMNR == nil {
+		return w.immediate(wire.NXDomain)
+	}
+	return w.unicast(w.LLMNR, q, false)
 }
 
 // unicast asks a source that takes one type at a time.
-func (w *walk) unicast(source lookup.Resolver, name wire.Name) {
-	w.ask(source, name, w.req.Question.Type)
-	if w.anyFamily && !w.res.unfinished && w.res.Rcode != wire.NXDomain && !w.r.sources.Unreachable(w.res.Answer) {
-		w.addIPv6(source, name)
+func (w *walk) unicast(source lookup.Resolver, q question, failFast bool) *result {
+	res := w.ask(source, q, failFast)
+	if res == nil || !q.anyFamily || res.Rcode == wire.NXDomain || w.r.sources.Unreachable(res.Answer) {
+		return res
 	}
+	ipv6 := w.ask(source, q.otherFamily(), failFast)
+	if ipv6 == nil {
+		return nil
+	}
+	return joinFamilies(res, ipv6)
 }
 
-// addIPv6 joins the answer for AAAA to the one for A. Any address makes up for a
-// failure of the other family; the lack of one does not.
-func (w *walk) addIPv6(source lookup.Resolver, name wire.Name) {
-	both := w.res
-	w.ask(source, name, wire.TypeAAAA)
-	if both.failed() && w.res.hasAddress() || w.res.failed() && !both.failed() && !both.hasAddress() {
-		return
+// joinFamilies makes one answer of two. Any address makes up for a failure of the
+// other family; the lack of one does not.
+func joinFamilies(ipv4, ipv6 *result) *result {
+	if ipv4.failed() && ipv6.hasAddress() || ipv6.failed() && !ipv4.failed() && !ipv4.hasAddress() {
+		return ipv6
 	}
-	both.Answers, both.Cached, both.unfinished = slices.Clip(both.Answers), both.Cached && w.res.Cached, w.res.unfinished
-	for _, r := range w.res.Answers {
+	ipv4.Answers = slices.Clip(ipv4.Answers) // they are the source's
+	for _, r := range ipv6.Answers {
 		if r.Type == wire.TypeAAAA { // any aliases came with the first answer
-			both.Answers = append(both.Answers, r)
+			ipv4.Answers = append(ipv4.Answers, r)
 		}
 	}
-	w.res = both
+	ipv4.dependsOn(ipv6)
+	return ipv4
 }
 
-func (w *walk) ask(source lookup.Resolver, name wire.Name, t wire.Type) {
-	req, done := w.req, true
-	req.Question.Name, req.Question.Type = name, t
-	if w.cacheOnly {
-		w.res.Answer, done = source.Cached(req)
+// ask is the one place where a question leaves for unicast DNS.
+func (w *walk) ask(source lookup.Resolver, q question, failFast bool) *result {
+	req, res, done := w.req, w.newResult(), true
+	req.Question.Name, req.Question.Type, req.FailFast = q.name, q.qtype, failFast
+	if q.cacheOnly {
+		res.Answer, done = source.Cached(req)
 	} else {
-		w.res.Answer = source.Resolve(w.ctx, req)
+		res.Answer = source.Resolve(w.ctx, req)
 	}
-	w.res.links, w.res.missed, w.res.addressless, w.res.unfinished = nil, false, false, !done
+	if !done {
+		return nil
+	}
+	return res
 }

@@ -1,0 +1,82 @@
+package resolve
+
+import (
+	"slices"
+	"time"
+
+	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
+)
+
+// result is what a step returns: an answer, with what only some frontends can
+// pass on. It belongs to the caller. A step that would have to wait, and may
+// not, returns nil.
+type result struct {
+	lookup.Answer
+	// links parallels Answers, as far as it goes.
+	links []int
+	// missed marks a name that the link did not know, whatever Rcode says.
+	missed bool
+	// addressless marks a name that exists, but has no address of either family.
+	addressless bool
+}
+
+// newResult returns an empty result. Most walks need one, which they carry.
+// Returned by value, results would take a quarter kilobyte in every frame.
+func (w *walk) newResult() *result {
+	if w.firstUsed {
+		return new(result)
+	}
+	w.firstUsed = true
+	return &w.first
+}
+
+// policyLease is how long an answer that rests on the snapshot alone may be
+// repeated. Publishing another revokes it sooner.
+const policyLease = time.Hour
+
+func (w *walk) immediate(rcode wire.Rcode) *result {
+	res := w.newResult()
+	res.Rcode, res.Source, res.Cached = rcode, lookup.FromLocal, true
+	res.Lease.Until = w.r.sources.Now().Add(policyLease)
+	return res
+}
+
+func (w *walk) failure(code wire.ErrorCode, text string) *result {
+	res := w.newResult()
+	res.Answer = lookup.Failure(wire.ServFail, code, text)
+	return res
+}
+
+// found reports whether the name exists, with or without the type.
+func (res *result) found() bool { return res.Rcode == wire.NoError && !res.missed }
+
+func (res *result) failed() bool { return res.Rcode != wire.NoError && res.Rcode != wire.NXDomain }
+
+func (res *result) hasAddress() bool {
+	return slices.ContainsFunc(res.Answers, func(r wire.Record) bool { return r.Type.IsAddress() })
+}
+
+// dependsOn notes that another result went into this one. The two may change
+// apart, so there is no lease.
+func (res *result) dependsOn(other *result) {
+	res.Cached, res.Lease = res.Cached && other.Cached, lookup.Lease{}
+}
+
+// prepend puts an alias in front of the answer, which likewise ends the lease.
+func (res *result) prepend(alias wire.Record) {
+	res.Answers = append([]wire.Record{alias}, res.Answers...)
+	res.links = append([]int{0}, res.links...)
+	res.Authentic, res.Lease = false, lookup.Lease{}
+}
+
+func shortestTTL(records []wire.Record) uint32 {
+	if len(records) == 0 {
+		return 0
+	}
+	ttl := records[0].TTL
+	for _, r := range records {
+		ttl = min(ttl, r.TTL)
+	}
+	return ttl
+}
