@@ -17,7 +17,7 @@ import (
 	"dotlocal/tests/lab"
 )
 
-func TestMain(m *testing.M) { lab.Main(m) }
+func TestMain(m *testing.M) { lab.MainOrPure(m) }
 
 var (
 	loopback  = netip.MustParseAddr("127.0.0.1")
@@ -98,12 +98,14 @@ func onPort(ip string, of netip.AddrPort) netip.AddrPort {
 // start makes s listen until the test ends.
 func start(t *testing.T, s *Server, addrs ...netip.AddrPort) {
 	t.Helper()
+	lab.Require(t)
 	t.Cleanup(func() { halt(s) })
 	configure(t, s, Config{Listen: addrs})
 }
 
 func configure(t *testing.T, s *Server, c Config) {
 	t.Helper()
+	lab.Require(t)
 	if err := s.Configure(c); err != nil {
 		t.Fatal(err)
 	}

@@ -191,6 +191,7 @@ func TestShutdownOutOfTimeFailsWhatWaits(t *testing.T) {
 
 // activated returns sockets as a service manager passes them.
 func activated(t *testing.T, addr netip.AddrPort) (files []*os.File) {
+	lab.Require(t)
 	udp, udpErr := net.ListenUDP("udp", net.UDPAddrFromAddrPort(addr))
 	tcp, tcpErr := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(addr))
 	if err := errors.Join(udpErr, tcpErr); err != nil {

@@ -22,7 +22,7 @@ import (
 	"dotlocal/tests/lab"
 )
 
-func TestMain(m *testing.M) { lab.Main(m) }
+func TestMain(m *testing.M) { lab.MainOrPure(m) }
 
 const (
 	ms     = time.Millisecond

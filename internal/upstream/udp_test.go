@@ -25,6 +25,7 @@ func loopback(port uint16) Upstreams {
 func only(addr netip.AddrPort) Upstreams { return Upstreams{Servers: []lookup.Server{{Addr: addr}}} }
 
 func realGroup(t testing.TB, u Upstreams) *Group {
+	lab.Require(t)
 	f := New(slog.New(slog.DiscardHandler))
 	t.Cleanup(f.Close)
 	return f.Configure(defaults, u)[0]
@@ -32,6 +33,7 @@ func realGroup(t testing.TB, u Upstreams) *Group {
 
 func listen(t testing.TB, address string) (*net.UDPConn, netip.AddrPort) {
 	t.Helper()
+	lab.Require(t)
 	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.MustParseAddrPort(address)))
 	if err != nil {
 		t.Fatal(err)

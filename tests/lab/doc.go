@@ -12,6 +12,9 @@
 // a user namespace, for an ordinary user), with a loopback interface, overlays
 // on /etc and /usr, and an empty /run and /var/lib. Nothing outlives the run.
 //
+// If some of them are pure, it calls [MainOrPure] instead, and the others call
+// [Require]. The pure ones then run even where namespaces are not to be had.
+//
 // # Links and hosts
 //
 // Tests that need real software name it, and [Main] unpacks it into the user's

@@ -30,9 +30,11 @@ var errNoNamespaces = errors.New("cannot make namespaces (run as root, or allow 
 // naming the Debian packages that the tests run, if any.
 //
 // Where namespaces are not to be had, no test runs: Main says so and succeeds,
-// or fails under CI=true.
-func Main(m interface{ Run() int }, needs ...Packages) {
-	err := enter(needs)
+// or fails under CI=true. See also [MainOrPure].
+func Main(m interface{ Run() int }, needs ...Packages) { runEntered(m, enter(needs)) }
+
+// runEntered runs the tests unless err kept the process out of the lab, and exits.
+func runEntered(m interface{ Run() int }, err error) {
 	switch {
 	case err == nil:
 		os.Exit(m.Run())

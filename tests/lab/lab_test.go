@@ -11,7 +11,12 @@ import (
 	"dotlocal/tests/lab"
 )
 
-func TestMain(m *testing.M) { lab.Main(m, lab.Peers) }
+func TestMain(m *testing.M) {
+	if os.Getenv(envMixed) != "" {
+		lab.MainOrPure(m)
+	}
+	lab.Main(m, lab.Peers)
+}
 
 func TestLabHasOnlyLoopback(t *testing.T) {
 	t.Parallel()

@@ -15,9 +15,7 @@ type namespaces struct{ net, mnt, uts *os.File }
 // newNamespaces makes namespaces that last as long as t, and runs setUp in them.
 func newNamespaces(t T, setUp func() error) *namespaces {
 	t.Helper()
-	if !inside() {
-		t.Fatalf("not inside the lab: call lab.Main from TestMain, or lab.Run from main")
-	}
+	Require(t)
 	var n namespaces
 	t.Cleanup(func() { _ = errors.Join(n.net.Close(), n.mnt.Close(), n.uts.Close()) })
 	must(t, "make namespaces", onSpareThread(func() error {

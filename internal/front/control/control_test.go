@@ -14,7 +14,7 @@ import (
 	"dotlocal/tests/lab"
 )
 
-func TestMain(m *testing.M) { lab.Main(m) }
+func TestMain(m *testing.M) { lab.MainOrPure(m) }
 
 var (
 	double = Command[int, int]{Name: "double"}
@@ -23,6 +23,7 @@ var (
 
 // serve runs a server with both commands. countEndedC closes when count returns.
 func serve(t *testing.T) (stop func(), countEndedC chan struct{}) {
+	lab.Require(t)
 	if err := os.MkdirAll(filepath.Dir(SocketPath), 0o755); err != nil {
 		t.Fatal(err)
 	}

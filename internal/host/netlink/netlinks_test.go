@@ -15,7 +15,7 @@ import (
 	"dotlocal/tests/lab"
 )
 
-func TestMain(m *testing.M) { lab.Main(m, lab.Peers) }
+func TestMain(m *testing.M) { lab.MainOrPure(m, lab.Peers) }
 
 // message has a header in which the index is where links and addresses have it.
 func message(t *testing.T, header []byte, index uint32, attributes ...netlink.Attribute) netlink.Message {

@@ -10,10 +10,11 @@ import (
 	"dotlocal/tests/lab"
 )
 
-func TestMain(m *testing.M) { lab.Main(m) }
+func TestMain(m *testing.M) { lab.MainOrPure(m) }
 
 func TestFindsTheProcessBehindAPort(t *testing.T) {
 	t.Parallel()
+	lab.Require(t)
 	for _, c := range []struct {
 		protocol         Protocol
 		network          string

@@ -14,7 +14,7 @@ import (
 	"dotlocal/tests/lab"
 )
 
-func TestMain(m *testing.M) { lab.Main(m) }
+func TestMain(m *testing.M) { lab.MainOrPure(m) }
 
 // lackOption makes setsockopt fail for one option, on the calling thread.
 func lackOption(name uint32) error {
