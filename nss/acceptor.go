@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/base/accept"
 )
 
 const (
@@ -138,14 +140,12 @@ func detach(ln net.Listener) (socket, error) {
 	if !ok || ln.Addr().Network() != "unix" {
 		return 0, errors.New("not a Unix stream socket")
 	}
-	raw, err := unixListener.SyscallConn()
-	if err != nil {
-		return 0, err
-	}
 	var dup int
-	var dupErr error
-	err = raw.Control(func(fd uintptr) { dup, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
-	if err := errors.Join(err, dupErr); err != nil {
+	err := accept.Control(unixListener, func(fd int) (err error) {
+		dup, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
+		return err
+	})
+	if err != nil {
 		return 0, fmt.Errorf("copy the socket: %w", err)
 	}
 	unixListener.SetUnlinkOnClose(false)

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"dotlocal/internal/api/quota"
 	"dotlocal/internal/base/guard"
 	"dotlocal/internal/dns/lookup"
 )
@@ -29,7 +30,7 @@ type protocol struct {
 type Server struct {
 	resolver lookup.HostResolver
 	silent   silentClients
-	waiting  quota
+	waiting  *quota.Quota
 
 	requests, refused atomic.Uint64
 }
@@ -43,7 +44,9 @@ type Stats struct {
 }
 
 // NewServer returns a server that answers from resolver.
-func NewServer(resolver lookup.HostResolver) *Server { return &Server{resolver: resolver} }
+func NewServer(resolver lookup.HostResolver) *Server {
+	return &Server{resolver: resolver, waiting: quota.New(waitingLimits)}
+}
 
 // Stats returns the counters.
 func (s *Server) Stats() Stats { return Stats{Requests: s.requests.Load(), Refused: s.refused.Load()} }
@@ -128,7 +131,7 @@ func (d *door) greet(ctx context.Context, conn socket) (handedOver bool) {
 
 // admit gives a lookup a place to wait in, or tells the client that there is none.
 func (d *door) admit(conn socket, uid uint32) bool {
-	if d.waiting.acquire(uid) {
+	if d.waiting.Account(uid).Take(oneLookup) {
 		return true
 	}
 	d.refused.Add(1)
@@ -182,7 +185,7 @@ func (d *door) readRequest(ctx context.Context, client silentClient, in []byte) 
 // hangs up, so that hanging up does not buy a user more lookups at once.
 func (d *door) awaitAnswer(ctx context.Context, conn socket, uid uint32, req request) {
 	defer guard.Recover("nss")
-	defer d.waiting.release(uid)
+	defer d.waiting.Account(uid).Return(oneLookup)
 	conn.send([]byte(d.wait))
 	host := req.resolve(ctx, d.resolver)
 	// A lookup cut short by shutdown is no miss; silence means "unavailable".

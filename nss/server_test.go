@@ -102,11 +102,9 @@ func (s *served) await(what string, done func() bool) {
 func (s *served) awaitWaiting(n int) {
 	s.t.Helper()
 	s.await("the number of waiting connections", func() bool {
-		s.waiting.mu.Lock()
-		defer s.waiting.mu.Unlock()
 		s.silent.mu.Lock()
 		defer s.silent.mu.Unlock()
-		return s.waiting.total+len(s.silent.clients) == n
+		return s.waiting.Held().Count+len(s.silent.clients) == n
 	})
 }
 
@@ -221,9 +219,10 @@ func TestSilentClientsMakeWayForNewOnes(t *testing.T) {
 
 func TestGreedyUsersLeaveRoomForOthers(t *testing.T) {
 	t.Parallel()
-	var q quota
+	q, taken := NewServer(nil).waiting, map[uint32]int{}
 	fill := func(uid uint32) (n int) {
-		for q.acquire(uid) {
+		for q.Account(uid).Take(oneLookup) {
+			taken[uid]++
 			n++
 		}
 		return n
@@ -236,16 +235,16 @@ func TestGreedyUsersLeaveRoomForOthers(t *testing.T) {
 	for uid := range uint32(1000) {
 		fill(uid)
 	}
-	if q.total != maxWaiting {
-		t.Errorf("%d places in all", q.total)
+	if held := q.Held().Count; held != maxWaiting {
+		t.Errorf("%d places in all", held)
 	}
-	for uid, n := range q.users {
+	for uid, n := range taken {
 		for range n {
-			q.release(uid)
+			q.Account(uid).Return(oneLookup)
 		}
 	}
-	if q.total != 0 || len(q.users) != 0 {
-		t.Errorf("left over: %d, %v", q.total, q.users)
+	if held := q.Held().Count; held != 0 {
+		t.Errorf("%d left over", held)
 	}
 }
 

@@ -4,6 +4,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/base/accept"
 )
 
 // A socket is a non-blocking descriptor outside the runtime's poller. Its
@@ -43,10 +45,4 @@ func (s socket) send(b []byte) {
 
 func (s socket) close() { _, _, _ = unix.RawSyscall(unix.SYS_CLOSE, uintptr(s), 0, 0) }
 
-func (s socket) peerUser() (uid uint32, err error) {
-	cred, err := unix.GetsockoptUcred(int(s), unix.SOL_SOCKET, unix.SO_PEERCRED)
-	if err != nil {
-		return 0, err
-	}
-	return cred.Uid, nil
-}
+func (s socket) peerUser() (uid uint32, err error) { return accept.SocketPeerUID(int(s)) }

@@ -29,9 +29,7 @@ const (
 	maxPipelined = 128
 	maxUnwritten = 16 << 10
 	// maxStreamQuery is many times the largest real query.
-	maxStreamQuery = 4096 - prefixLen
-
-	prefixLen = 2
+	maxStreamQuery = 4096 - wire.PrefixLen
 )
 
 // conn is one TCP connection. Replies go out as they become ready, in any order
@@ -91,10 +89,10 @@ func (c *conn) idle() bool {
 
 func (c *conn) serve() {
 	var queries sync.WaitGroup
-	r := bufio.NewReaderSize(c.socket, prefixLen+maxStreamQuery)
+	r := bufio.NewReaderSize(c.socket, wire.PrefixLen+maxStreamQuery)
 	var scratch []byte
-	for c.awaitRoom(hasMessage(r)) {
-		msg, err := readMessage(r)
+	for c.awaitRoom(wire.HasFrame(r)) {
+		msg, err := wire.NextFrame(r) // of one that is too long the header, which earns FORMERR
 		if err != nil {
 			break
 		}
@@ -126,32 +124,6 @@ func (c *conn) serve() {
 	queries.Wait()
 	c.abort()
 	c.server.conns.remove(c)
-}
-
-// hasMessage reports whether readMessage would return without waiting.
-func hasMessage(r *bufio.Reader) bool {
-	buffered, _ := r.Peek(r.Buffered())
-	return len(buffered) >= prefixLen && len(buffered) >= prefixLen+int(be.Uint16(buffered))
-}
-
-// readMessage returns the next message, which is valid until r is read again.
-// Of one that is too long it returns the header, which earns FORMERR.
-func readMessage(r *bufio.Reader) ([]byte, error) {
-	prefix, err := r.Peek(prefixLen)
-	if err != nil {
-		return nil, err
-	}
-	size := int(be.Uint16(prefix))
-	framed, err := r.Peek(prefixLen + min(size, maxStreamQuery))
-	if err != nil {
-		return nil, err
-	}
-	msg := framed[prefixLen:]
-	if size > maxStreamQuery {
-		msg = append([]byte(nil), msg[:wire.HeaderLen]...)
-	}
-	_, err = r.Discard(prefixLen + size)
-	return msg, err
 }
 
 // awaitRoom reports, once another query may be read, whether to read it. While
@@ -200,8 +172,8 @@ func (c *conn) finish(q *query) {
 func (c *conn) queue(reply []byte) {
 	c.mu.Lock()
 	if c.asked = true; !c.aborted {
-		c.out = append(be.AppendUint16(c.out, uint16(len(reply))), reply...)
-		c.accountLocked(int64(prefixLen + len(reply)))
+		c.out = wire.AppendFrame(c.out, reply)
+		c.accountLocked(int64(wire.PrefixLen + len(reply)))
 	}
 	c.mu.Unlock()
 	if table := &c.server.conns; table.backlog.Load() > maxBacklog {

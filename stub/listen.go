@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/accept"
 	"dotlocal/internal/host/portowner"
 )
 
@@ -81,24 +82,17 @@ func (s *Server) rivalsLocked(addr netip.AddrPort, added []*listener) (udp, tcp 
 // binder returns the way to bind beside rivals, and a function to call with the
 // new socket, or nil, afterwards. SO_REUSEPORT is on only for that moment: left
 // on, it would let a second daemon take half the queries without an error.
-func binder(rivals []syscall.Conn) (config *net.ListenConfig, done func(syscall.Conn)) {
+func binder(rivals []syscall.Conn) (config accept.FreeBind, done func(syscall.Conn)) {
 	share := func(conns []syscall.Conn, on int) {
 		for _, c := range conns {
 			_ = setOption(c, unix.SOL_SOCKET, unix.SO_REUSEPORT, on) // if it fails, so will the bind
 		}
 	}
 	share(rivals, 1)
-	config = &net.ListenConfig{
+	config = accept.FreeBind{
 		KeepAlive: -1, // the idle timeout is shorter
-		Control: func(_, _ string, raw syscall.RawConn) error {
-			return raw.Control(func(fd uintptr) {
-				// If either fails, so will the bind that needed it.
-				_ = unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_FREEBIND, 1)
-				_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, min(len(rivals), 1))
-			})
-		},
+		Options:   []accept.Option{{Level: unix.SOL_SOCKET, Name: unix.SO_REUSEPORT, Value: min(len(rivals), 1)}},
 	}
-	config.SetMultipathTCP(false)
 	return config, func(bound syscall.Conn) {
 		share(rivals, 0)
 		if bound != nil {
@@ -116,7 +110,7 @@ func (s *Server) listenUDP(addr netip.AddrPort, rivals []syscall.Conn) (*udpSock
 		return newUDPSocket(s, addr, c.(*net.UDPConn), inherited)
 	}
 	config, done := binder(rivals)
-	c, err := config.ListenPacket(context.Background(), network("udp", addr), addr.String())
+	c, err := config.ListenUDP(context.Background(), addr)
 	if err != nil {
 		done(nil)
 		return nil, err
@@ -135,7 +129,7 @@ func (s *Server) listenTCP(addr netip.AddrPort, rivals []syscall.Conn) (*tcpSock
 		return newTCPSocket(s, l.(*net.TCPListener), inherited), nil
 	}
 	config, done := binder(rivals)
-	l, err := config.Listen(context.Background(), network("tcp", addr), addr.String())
+	l, err := config.ListenTCP(context.Background(), addr)
 	if err != nil {
 		done(nil)
 		return nil, err
@@ -153,18 +147,11 @@ const (
 	inherited tenure = true
 )
 
-func network(protocol string, addr netip.AddrPort) string {
-	if addr.Addr().Is4() {
-		return protocol + "4"
-	}
-	return protocol + "6"
-}
-
 // inherited returns the inherited socket of that address and type, or nil.
 func (s *Server) inherited(addr netip.AddrPort, socketType int) *os.File {
 	for _, f := range s.options.Inherited {
 		var match bool
-		_ = control(f, func(fd int) error { // what is no socket is no match
+		_ = accept.Control(f, func(fd int) error { // what is no socket is no match
 			t, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TYPE)
 			match = t == socketType && boundTo(fd, addr)
 			return err
@@ -186,20 +173,8 @@ func boundTo(fd int, addr netip.AddrPort) bool {
 	return false
 }
 
-func control(c syscall.Conn, f func(fd int) error) error {
-	raw, err := c.SyscallConn()
-	if err != nil {
-		return err
-	}
-	var inner error
-	if err := raw.Control(func(fd uintptr) { inner = f(int(fd)) }); err != nil {
-		return err
-	}
-	return inner
-}
-
 func setOption(c syscall.Conn, level, option, value int) error {
-	return control(c, func(fd int) error { return unix.SetsockoptInt(fd, level, option, value) })
+	return accept.Control(c, func(fd int) error { return unix.SetsockoptInt(fd, level, option, value) })
 }
 
 // explain words a failure to listen so that the reader knows what to do.

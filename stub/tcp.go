@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/base/accept"
 )
 
 const (
@@ -66,7 +68,7 @@ func (t *tcpSocket) stop() {
 
 // acceptQueued takes the connections that closing the socket would reset.
 func (t *tcpSocket) acceptQueued() {
-	_ = control(t.listener, func(listener int) error {
+	_ = accept.Control(t.listener, func(listener int) error {
 		for range maxConns {
 			fd, _, err := unix.Accept4(listener, unix.SOCK_CLOEXEC)
 			if err != nil {

@@ -178,17 +178,17 @@ func FuzzReadMessage(f *testing.F) {
 	f.Add(append(framed(clientQuery("dig")), framed(clientQuery("Go"))...))
 	f.Add(append(framed(make([]byte, maxStreamQuery+1)), 0, 0, 0))
 	f.Fuzz(func(t *testing.T, stream []byte) {
-		r := bufio.NewReaderSize(iotest.HalfReader(bytes.NewReader(stream)), prefixLen+maxStreamQuery)
+		r := bufio.NewReaderSize(iotest.HalfReader(bytes.NewReader(stream)), wire.PrefixLen+maxStreamQuery)
 		for {
-			msg, err := readMessage(r)
-			if len(stream) < prefixLen || len(stream) < prefixLen+int(be.Uint16(stream)) {
+			msg, err := wire.NextFrame(r)
+			if len(stream) < wire.PrefixLen || len(stream) < wire.PrefixLen+int(be.Uint16(stream)) {
 				if err == nil {
 					t.Fatalf("read %x from %x", msg, stream)
 				}
 				return
 			}
-			want := stream[prefixLen:][:be.Uint16(stream)]
-			if stream = stream[prefixLen+len(want):]; len(want) > maxStreamQuery {
+			want := stream[wire.PrefixLen:][:be.Uint16(stream)]
+			if stream = stream[wire.PrefixLen+len(want):]; len(want) > maxStreamQuery {
 				want = want[:wire.HeaderLen]
 			}
 			if err != nil || !bytes.Equal(msg, want) {

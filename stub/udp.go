@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/accept"
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/dns/wire"
 )
@@ -93,7 +94,7 @@ func yield() {
 // them, instead of queueing them where nobody reads.
 func (u *udpSocket) stop() {
 	if u.tenure == owned {
-		_ = control(u.conn, func(fd int) error { // fails if the address never came to exist
+		_ = accept.Control(u.conn, func(fd int) error { // fails if the address never came to exist
 			self, err := unix.Getsockname(fd)
 			if err != nil {
 				return err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"dotlocal/internal/api/quota"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/control"
 	"dotlocal/internal/link/browse"
@@ -15,7 +16,7 @@ import (
 // browser serves "dotlocal browse".
 type browser struct {
 	*daemon
-	budget browse.Budget
+	budget *quota.Quota
 }
 
 func (b *browser) browse(ctx context.Context, args control.BrowseArgs, send func(browse.Update) error) error {
@@ -37,7 +38,7 @@ func (b *browser) browse(ctx context.Context, args control.BrowseArgs, send func
 		})
 	}
 	session := browse.Browser{
-		Selector: args.Selector, LinkName: b.linkName, Account: browse.Account{Budget: &b.budget, UID: control.PeerUID(ctx)},
+		Selector: args.Selector, LinkName: b.linkName, Account: b.budget.Account(control.PeerUID(ctx)),
 		Source: func(name wire.Name, t wire.Type, feed *browse.Feed) (func(), error) {
 			switch d := b.decide(name, t); {
 			case d.Route == policy.Link:

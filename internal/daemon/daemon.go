@@ -23,6 +23,7 @@ import (
 	"dotlocal/internal/front/control"
 	"dotlocal/internal/host/netlink"
 	"dotlocal/internal/link"
+	"dotlocal/internal/link/browse"
 	"dotlocal/internal/resolve"
 	"dotlocal/internal/state"
 	"dotlocal/internal/upstream"
@@ -124,7 +125,7 @@ func newDaemon(ctx context.Context, opts Options) *daemon {
 	d.stub = stub.New(d.resolver, stub.Options{Inherited: d.inherited})
 	d.nss = nss.NewServer(d.resolver)
 	control.Query.Handle(d.control, d.query)
-	control.Browse.HandleStream(d.control, (&browser{daemon: d}).browse)
+	control.Browse.HandleStream(d.control, (&browser{daemon: d, budget: browse.NewBudget()}).browse)
 	d.parts = []part{
 		&avahiSocket{daemon: d}, &caWatch{d: d}, &discovery{daemon: d}, newCommands(d), newLLMNRPart(d),
 		&metricsEndpoint{d: d}, &proxyPart{d: d}, newResponderPart(d), &tunnelRoutes{d: d},

@@ -39,7 +39,7 @@ func (p *discovery) close() {
 }
 
 func (p *discovery) discover(ctx context.Context) {
-	view := browse.NewView(p.watchLink, browse.Account{Budget: new(browse.Budget)})
+	view := browse.NewView(p.watchLink, browse.NewBudget().Account(0))
 	defer view.Close()
 	// What was found is forgotten, unless a later search has taken over.
 	defer p.change(func(s *state.Machine) {

@@ -10,11 +10,11 @@ import (
 	"net/netip"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/accept"
 	"dotlocal/internal/base/textfile"
 	"dotlocal/internal/config"
 	"dotlocal/internal/proxy/push"
@@ -72,20 +72,10 @@ func (p *pushService) stop(ctx context.Context) {
 
 // listenTCP binds an address that need not exist yet.
 func listenTCP(addr netip.AddrPort) (net.Listener, error) {
-	lc := net.ListenConfig{KeepAlive: tcpKeepalive, Control: func(_, _ string, raw syscall.RawConn) error {
-		return raw.Control(func(fd uintptr) {
-			// Without the first, the bind fails. Connections inherit the others.
-			_ = unix.SetsockoptInt(int(fd), unix.SOL_IP, unix.IP_FREEBIND, 1)
-			_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUF, sendBuffer)
-			_ = unix.SetsockoptInt(int(fd), unix.SOL_TCP, unix.TCP_USER_TIMEOUT, int(unackedTimeout.Milliseconds()))
-		})
-	}}
-	lc.SetMultipathTCP(false)
-	network := "tcp6"
-	if addr.Addr().Is4() {
-		network = "tcp4"
-	}
-	return lc.Listen(context.Background(), network, addr.String())
+	return accept.FreeBind{KeepAlive: tcpKeepalive, Options: []accept.Option{
+		{Level: unix.SOL_SOCKET, Name: unix.SO_SNDBUF, Value: sendBuffer},
+		{Level: unix.SOL_TCP, Name: unix.TCP_USER_TIMEOUT, Value: int(unackedTimeout.Milliseconds())},
+	}}.ListenTCP(context.Background(), addr)
 }
 
 type keyFiles struct{ cert, key string }

@@ -4,7 +4,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"slices"
 	"sync"
@@ -35,16 +34,10 @@ func NewConn(stream net.Conn) *Conn { return &Conn{stream: stream} }
 
 // Read returns the next message, which has at least a header.
 func (c *Conn) Read() ([]byte, error) {
-	var prefix [2]byte
-	if _, err := io.ReadFull(c.stream, prefix[:]); err != nil {
-		return nil, err
+	msg, err := wire.ReadFrame(c.stream, nil, wire.HeaderLen, MaxMessage)
+	if errors.Is(err, wire.ErrFrameSize) {
+		return nil, fmt.Errorf("%w: %w", ErrMalformed, err)
 	}
-	size := be.Uint16(prefix[:])
-	if size < wire.HeaderLen || size > MaxMessage {
-		return nil, fmt.Errorf("%w: it has %d bytes", ErrMalformed, size)
-	}
-	msg := make([]byte, size)
-	_, err := io.ReadFull(c.stream, msg)
 	return msg, err
 }
 
@@ -62,7 +55,7 @@ func (c *Conn) write(msg []byte, last bool) error {
 	}
 	c.sealed = last
 	_ = c.stream.SetWriteDeadline(time.Now().Add(WriteTimeout))
-	_, err := c.stream.Write(append(be.AppendUint16(nil, uint16(len(msg))), msg...))
+	_, err := c.stream.Write(wire.AppendFrame(nil, msg))
 	if err != nil {
 		c.Abort()
 	}

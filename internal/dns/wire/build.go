@@ -34,18 +34,30 @@ type Builder struct {
 	base      int // where the message starts in buf
 	limit     int
 	rcode     Rcode
-	edns      *EDNS
+	edns      EDNS // a copy, so that the caller's may stay on its stack
+	hasEDNS   bool
 	multicast bool
 	suffixes  []suffix
+	// unindexed is the name of a first question. Its suffixes are noted only once
+	// another name follows, so that packing a query allocates nothing.
+	unindexed Name
 }
 
 // NewBuilder starts a unicast DNS message at the end of buf, which may be nil.
 // Room is kept for edns, which may be nil too.
 func NewBuilder(buf []byte, h Header, edns *EDNS, limit int) *Builder {
-	b := &Builder{base: len(buf), limit: limit - edns.len(), rcode: h.Rcode, edns: edns, suffixes: make([]suffix, 0, 8)}
+	b := makeBuilder(buf, h, edns, limit) // apart, so that this is inlined and b need not escape
+	return &b
+}
+
+func makeBuilder(buf []byte, h Header, edns *EDNS, limit int) Builder {
+	b := Builder{base: len(buf), limit: limit - edns.len(), rcode: h.Rcode}
+	if edns != nil {
+		b.edns, b.hasEDNS = *edns, true
+	}
 	b.buf = be.AppendUint16(buf, h.ID)
 	b.buf = be.AppendUint16(b.buf, uint16(h.Flags)|uint16(h.Opcode&0xf)<<11|uint16(h.Rcode&0xf))
-	b.buf = append(b.buf, make([]byte, HeaderLen-4)...)
+	b.buf = be.AppendUint64(b.buf, 0) // the four counts
 	return b
 }
 
@@ -72,6 +84,10 @@ func (b *Builder) SetFlags(f Flags) {
 
 // AddQuestions adds all of the questions or, if they do not fit, none.
 func (b *Builder) AddQuestions(questions ...Question) bool {
+	if b.Empty() && len(questions) == 1 {
+		return b.addFirstQuestion(questions[0])
+	}
+	b.indexFirstQuestion()
 	size, suffixes := len(b.buf), len(b.suffixes)
 	for _, q := range questions {
 		b.name(q.Name, !b.multicast)
@@ -81,8 +97,34 @@ func (b *Builder) AddQuestions(questions ...Question) bool {
 	return b.commit(0, len(questions), size, suffixes)
 }
 
+func (b *Builder) addFirstQuestion(q Question) bool {
+	size := len(b.buf)
+	b.buf = be.AppendUint16(q.Name.Append(b.buf), uint16(q.Type))
+	b.class(q.Class, q.Unicast)
+	if !b.commit(0, 1, size, 0) {
+		return false
+	}
+	b.unindexed = q.Name
+	return true
+}
+
+func (b *Builder) indexFirstQuestion() {
+	if b.suffixes == nil {
+		b.suffixes = make([]suffix, 0, 8)
+	}
+	off := HeaderLen
+	for n := b.unindexed; !n.IsRoot(); n = n.Parent() {
+		b.suffixes = append(b.suffixes, suffix{n, uint16(off), !b.multicast})
+		off += 1 + len(n.First())
+	}
+	b.unindexed = Name{}
+}
+
 // Add adds all of the records or, if they do not fit, none.
 func (b *Builder) Add(s Section, records ...Record) bool {
+	if len(records) > 0 {
+		b.indexFirstQuestion()
+	}
 	size, suffixes := len(b.buf), len(b.suffixes)
 	for _, r := range records {
 		if b.Len() > b.limit {
@@ -115,10 +157,10 @@ func (b *Builder) count(s Section, added int) {
 
 // Finish adds the OPT record and returns the buffer. The Builder is then spent.
 func (b *Builder) Finish() []byte {
-	e := b.edns
-	if e == nil {
+	if !b.hasEDNS {
 		return b.buf
 	}
+	e := &b.edns
 	ttl := uint32(b.rcode>>4)<<24 | uint32(e.Version)<<16
 	if e.DNSSECOK {
 		ttl |= dnssecOKBit
@@ -133,13 +175,30 @@ func (b *Builder) Finish() []byte {
 	return b.buf
 }
 
+// FinishPadded is Finish with a Padding option (RFC 7830) that makes the message a
+// multiple of block bytes, whatever its limit. Without EDNS there is no padding.
+func (b *Builder) FinishPadded(block int) []byte {
+	if !b.hasEDNS {
+		return b.buf
+	}
+	dataLenAt := len(b.buf) + minRecordLen - 2
+	b.Finish()
+	pad := (block - (b.Len()+optionHeaderLen)%block) % block
+	b.buf = be.AppendUint16(be.AppendUint16(b.buf, uint16(OptionPadding)), uint16(pad))
+	for range pad {
+		b.buf = append(b.buf, 0)
+	}
+	be.PutUint16(b.buf[dataLenAt:], uint16(len(b.buf)-dataLenAt-2))
+	return b.buf
+}
+
 func (e *EDNS) len() int {
 	if e == nil {
 		return 0
 	}
 	size := minRecordLen
 	for _, o := range e.Options {
-		size += 4 + len(o.Data)
+		size += optionHeaderLen + len(o.Data)
 	}
 	return size
 }

@@ -136,8 +136,14 @@ const dnssecOKBit = 1 << 15
 // OptionCode names an EDNS option.
 type OptionCode uint16
 
-// OptionExtendedError carries an Extended DNS Error (RFC 8914).
-const OptionExtendedError OptionCode = 15
+// EDNS options.
+const (
+	OptionPadding       OptionCode = 12 // RFC 7830
+	OptionExtendedError OptionCode = 15 // RFC 8914
+)
+
+// optionHeaderLen is the size of an option's code and length.
+const optionHeaderLen = 4
 
 // Option is one EDNS option.
 type Option struct {

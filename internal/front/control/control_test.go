@@ -95,11 +95,12 @@ func TestBadRequestsAreRefusedWithTheReason(t *testing.T) {
 func TestOtherUsersCannotCrowdOutRoot(t *testing.T) {
 	s, admitted := NewServer(), map[uint32]int{}
 	for _, uid := range []uint32{1, 2, 3, 4, 5, 0} {
-		for s.admit(uid, +1) {
+		for s.connections.Account(uid).Take(oneConnection) {
 			admitted[uid]++
 		}
 	}
-	if admitted[1] != maxPerUser || admitted[5] != 0 || admitted[0] != maxRoot || !s.admit(1, -1) || !s.admit(5, +1) {
+	s.connections.Account(1).Return(oneConnection)
+	if admitted[1] != maxPerUser || admitted[5] != 0 || admitted[0] != maxRoot || !s.connections.Account(5).Take(oneConnection) {
 		t.Errorf("admitted %v", admitted)
 	}
 }

@@ -9,11 +9,10 @@ import (
 	"io"
 	"net"
 	"sync"
-	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"dotlocal/internal/api/quota"
+	"dotlocal/internal/base/accept"
 	"dotlocal/internal/base/guard"
 )
 
@@ -23,9 +22,9 @@ const (
 	maxPerUser, maxUnprivileged, maxRoot = 32, 128, 256
 	// ioTimeout is how long a client may take to send its request, or to read a reply.
 	ioTimeout = 5 * time.Second
-	// acceptPause follows a failed accept, such as one for lack of descriptors.
-	acceptPause = 100 * time.Millisecond
 )
+
+var oneConnection = quota.Cost{Count: 1}
 
 type handler struct {
 	root bool
@@ -34,15 +33,16 @@ type handler struct {
 
 // Server serves the commands that were registered before Serve.
 type Server struct {
-	handlers map[string]handler
-
-	mu           sync.Mutex
-	byUser       map[uint32]int
-	unprivileged int
+	handlers    map[string]handler
+	connections *quota.Quota
 }
 
 // NewServer returns a server with no commands.
-func NewServer() *Server { return &Server{handlers: map[string]handler{}, byUser: map[uint32]int{}} }
+func NewServer() *Server {
+	return &Server{handlers: map[string]handler{}, connections: quota.New(quota.Limits{
+		PerUser: quota.Cost{Count: maxPerUser}, Total: quota.Cost{Count: maxUnprivileged}, Root: quota.Cost{Count: maxRoot},
+	})}
+}
 
 // Handle serves a command that has one reply.
 func (c Command[Args, Reply]) Handle(s *Server, run func(context.Context, Args) (Reply, error)) {
@@ -78,44 +78,19 @@ func (c Command[Args, Reply]) HandleStream(s *Server, run func(ctx context.Conte
 func (s *Server) Serve(ctx context.Context, ln net.Listener) {
 	var conns sync.WaitGroup
 	defer conns.Wait()
-	defer context.AfterFunc(ctx, func() { _ = ln.Close() })()
-	for {
-		conn, err := ln.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		if err != nil {
-			time.Sleep(acceptPause)
-			continue
-		}
-		uid, err := connUID(conn)
-		if err != nil || !s.admit(uid, +1) {
+	accept.Loop(ctx, ln, func(conn net.Conn) {
+		uid, err := accept.PeerUID(conn)
+		account := s.connections.Account(uid)
+		if err != nil || !account.Take(oneConnection) {
 			_ = write(conn, response{Error: "too many connections to the daemon"})
 			_ = conn.Close()
-			continue
+			return
 		}
 		conns.Go(func() {
-			defer s.admit(uid, -1)
+			defer account.Return(oneConnection)
 			s.serve(ctx, conn, uid)
 		})
-	}
-}
-
-// admit changes a user's count of connections, unless that would pass a bound.
-func (s *Server) admit(uid uint32, change int) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	count := s.byUser[uid] + change
-	if uid == 0 && count > maxRoot || uid != 0 && (count > maxPerUser || s.unprivileged+change > maxUnprivileged) {
-		return false
-	}
-	if uid != 0 {
-		s.unprivileged += change
-	}
-	if s.byUser[uid] = count; count == 0 {
-		delete(s.byUser, uid)
-	}
-	return true
+	})
 }
 
 func (s *Server) serve(daemonCtx context.Context, conn net.Conn, uid uint32) {
@@ -181,22 +156,4 @@ type uidKey struct{}
 func PeerUID(ctx context.Context) uint32 {
 	uid, _ := ctx.Value(uidKey{}).(uint32)
 	return uid
-}
-
-func connUID(conn net.Conn) (uint32, error) {
-	sc, ok := conn.(syscall.Conn)
-	if !ok {
-		return 0, errors.ErrUnsupported
-	}
-	raw, err := sc.SyscallConn()
-	if err != nil {
-		return 0, err
-	}
-	var cred *unix.Ucred
-	var credErr error
-	err = raw.Control(func(fd uintptr) { cred, credErr = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
-	if err = errors.Join(err, credErr); err != nil {
-		return 0, err
-	}
-	return cred.Uid, nil
 }

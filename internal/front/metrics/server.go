@@ -7,19 +7,15 @@ package metrics
 import (
 	"bufio"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/netip"
 	"net/textproto"
 	"strings"
-	"sync"
-	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"dotlocal/internal/base/accept"
 	"dotlocal/internal/base/guard"
 )
 
@@ -28,52 +24,22 @@ const (
 	maxRequest     = 16 << 10
 	// exchangeTimeout covers a request and its response.
 	exchangeTimeout = 5 * time.Second
-	acceptPause     = 100 * time.Millisecond
 	contentType     = "text/plain; version=0.0.4; charset=utf-8"
 )
 
 // Listen binds addr, which need not exist yet: the daemon starts before the network.
 func Listen(ctx context.Context, addr netip.AddrPort) (net.Listener, error) {
-	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
-		return raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_FREEBIND, 1) })
-	}}
-	network := "tcp6"
-	if addr.Addr().Is4() {
-		network = "tcp4"
-	}
-	return config.Listen(ctx, network, addr.String())
+	return accept.FreeBind{}.ListenTCP(ctx, addr)
 }
 
-// Serve answers GET /metrics with page until ln is closed. Then it awaits its
-// connections, which ctx ends.
+// Serve answers GET /metrics with page until ln is closed or ctx ends. Then it
+// awaits its connections, which ctx ends.
 func Serve(ctx context.Context, ln net.Listener, page func() (string, error)) {
-	var conns sync.WaitGroup
-	defer conns.Wait()
-	for slotsC := make(chan struct{}, maxConnections); ; {
-		conn, err := ln.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		if err != nil {
-			time.Sleep(acceptPause)
-			continue
-		}
-		select {
-		case slotsC <- struct{}{}:
-			conns.Go(func() {
-				defer func() { <-slotsC }()
-				serve(ctx, conn, page)
-			})
-		default:
-			_ = conn.Close()
-		}
-	}
+	accept.Serve(ctx, ln, make(accept.Limit, maxConnections), func(conn net.Conn) { serve(conn, page) })
 }
 
-func serve(ctx context.Context, conn net.Conn, page func() (string, error)) {
+func serve(conn net.Conn, page func() (string, error)) {
 	defer guard.Recover("metrics request")
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	_ = conn.SetDeadline(time.Now().Add(exchangeTimeout))
 	_, _ = io.WriteString(conn, respond(conn, page))
 }

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"dotlocal/internal/api/quota"
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/wire"
@@ -25,7 +26,7 @@ const (
 )
 
 // sessionCost stands for a browser's own memory, with a TLS session.
-var sessionCost = Cost{Bytes: 32 << 10}
+var sessionCost = quota.Cost{Bytes: 32 << 10}
 
 // Instance is a service as one link or domain shows it. Its text is printable.
 type Instance struct {
@@ -81,7 +82,7 @@ type Update struct {
 type Browser struct {
 	Selector dnssd.Selector
 	Source   Source
-	Account  Account
+	Account  quota.Account
 	// LinkName names the link with an index, and gives "" for 0.
 	LinkName func(index int) string
 

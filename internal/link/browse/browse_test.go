@@ -13,6 +13,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"dotlocal/internal/api/quota"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
@@ -24,6 +25,7 @@ var ipp = dnssd.Selector{Type: wire.MustName("_ipp._tcp"), Domain: wire.Local}
 
 // world holds records, and serves them as a Source and as a lookup.Resolver.
 type world struct {
+	budget  *quota.Quota
 	mu      sync.Mutex
 	records []querier.Found
 	feeds   map[*Feed]wire.Question
@@ -92,7 +94,7 @@ func (w *world) Resolve(_ context.Context, req lookup.Request) (a lookup.Answer)
 }
 
 // browse runs a browser until the test ends or stop is called.
-func (w *world) browse(t *testing.T, source Source, account Account) (stop func()) {
+func (w *world) browse(t *testing.T, source Source, account quota.Account) (stop func()) {
 	ctx, cancel := context.WithCancel(t.Context())
 	b := Browser{Selector: ipp, Source: source, Account: account, LinkName: func(i int) string { return []string{"", "eth0", "eth1"}[i] }}
 	var running sync.WaitGroup
@@ -148,19 +150,20 @@ func printer(label, addr string, txt ...string) []wire.Record {
 	}
 }
 
-func inBubble(t *testing.T, test func(*testing.T, *world, Account)) {
+func inBubble(t *testing.T, test func(*testing.T, *world, quota.Account)) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
-		w, budget := new(world), new(Budget)
-		test(t, w, Account{budget, 1000})
-		if len(w.feeds) > 0 || len(budget.byUser) > 0 || budget.unprivileged != (Cost{}) {
-			t.Errorf("%d feeds and %v are still held", len(w.feeds), budget.byUser)
+		w, budget := new(world), NewBudget()
+		w.budget = budget
+		test(t, w, budget.Account(1000))
+		if len(w.feeds) > 0 || budget.Held() != (quota.Cost{}) {
+			t.Errorf("%d feeds and %v are still held", len(w.feeds), budget.Held())
 		}
 	})
 }
 
 func TestInstanceIsReportedWholeAndThenAsItChanges(t *testing.T) {
-	inBubble(t, func(t *testing.T, w *world, account Account) {
+	inBubble(t, func(t *testing.T, w *world, account quota.Account) {
 		defer w.browse(t, w.watch, account)()
 		records := printer("Laser", "192.0.2.7", "rp=q")
 		for _, r := range records {
@@ -179,7 +182,7 @@ func TestInstanceIsReportedWholeAndThenAsItChanges(t *testing.T) {
 }
 
 func TestInstanceWithoutDetailsIsReportedAfterASecond(t *testing.T) {
-	inBubble(t, func(t *testing.T, w *world, account Account) {
+	inBubble(t, func(t *testing.T, w *world, account quota.Account) {
 		w.change(1, false, printer("Ghost", "192.0.2.7")[0])
 		defer w.browse(t, w.watch, account)()
 		expect(t, w.after(900*time.Millisecond))
@@ -188,7 +191,7 @@ func TestInstanceWithoutDetailsIsReportedAfterASecond(t *testing.T) {
 }
 
 func TestClientKnowsWhatIsHeldBack(t *testing.T) {
-	inBubble(t, func(t *testing.T, w *world, account Account) {
+	inBubble(t, func(t *testing.T, w *world, account quota.Account) {
 		laser, ghost := printer("Laser", "192.0.2.7"), printer("Ghost", "192.0.2.7")
 		w.change(1, false, laser[0])
 		defer w.browse(t, w.watch, account)()
@@ -204,7 +207,7 @@ func TestClientKnowsWhatIsHeldBack(t *testing.T) {
 }
 
 func TestLinksStayApartAndTextStaysPrintable(t *testing.T) {
-	inBubble(t, func(t *testing.T, w *world, account Account) {
+	inBubble(t, func(t *testing.T, w *world, account quota.Account) {
 		w.change(1, false, printer("\x1b[2J", "192.0.2.7", "a=\xff\n", "A=again", "=x", "flag")...)
 		w.change(2, false, printer("\x1b[2J", "fe80::7")...)
 		w.change(1, false, wire.NewPointer(wire.MustName("_ipp._tcp.local"), wire.TypePTR, 60, wire.MustName("x._ipp._tcp.example.com")))
@@ -215,16 +218,16 @@ func TestLinksStayApartAndTextStaysPrintable(t *testing.T) {
 }
 
 func TestOneUserCannotTakeAllAndIsToldSo(t *testing.T) {
-	inBubble(t, func(t *testing.T, w *world, account Account) {
-		for i := range maxPerUser.Watches/2 + 10 {
+	inBubble(t, func(t *testing.T, w *world, account quota.Account) {
+		for i := range maxPerUser.Count/2 + 10 {
 			w.change(1, false, printer(fmt.Sprint(i), "192.0.2.7")[:3]...)
 		}
 		defer w.browse(t, w.watch, account)()
-		if news := w.after(time.Minute); !slices.Contains(news, ErrLimit.Error()) || len(w.feeds) != maxPerUser.Watches {
+		if news := w.after(time.Minute); !slices.Contains(news, ErrLimit.Error()) || len(w.feeds) != maxPerUser.Count {
 			t.Errorf("%d feeds, and no warning among %d reports", len(w.feeds), len(news))
 		}
-		other, root, rest := Account{account.Budget, 1001}, Account{account.Budget, 0}, Cost{Watches: maxUnprivileged.Watches - maxPerUser.Watches}
-		if !other.Take(rest) || other.Take(Cost{Watches: 1}) || !root.Take(maxPerUser) || root.Take(Cost{Bytes: 1}) {
+		other, root, rest := w.budget.Account(1001), w.budget.Account(0), quota.Cost{Count: maxUnprivileged.Count - maxPerUser.Count}
+		if !other.Take(rest) || other.Take(quota.Cost{Count: 1}) || !root.Take(maxPerUser) || root.Take(quota.Cost{Bytes: 1}) {
 			t.Error("the others' shares are wrong")
 		}
 		other.Return(rest)
@@ -233,7 +236,7 @@ func TestOneUserCannotTakeAllAndIsToldSo(t *testing.T) {
 }
 
 func TestUnicastDomainIsPolledByTTLAndAFailureLosesNothing(t *testing.T) {
-	inBubble(t, func(t *testing.T, w *world, account Account) {
+	inBubble(t, func(t *testing.T, w *world, account quota.Account) {
 		records := printer("Laser", "192.0.2.7")
 		w.change(0, false, records...)
 		u := NewUnicast(w)
@@ -259,7 +262,7 @@ func TestUnicastDomainIsPolledByTTLAndAFailureLosesNothing(t *testing.T) {
 }
 
 func TestOfferedServersComeByPriorityAndNeverOnLoopback(t *testing.T) {
-	inBubble(t, func(t *testing.T, w *world, account Account) {
+	inBubble(t, func(t *testing.T, w *world, account quota.Account) {
 		for i, addr := range []string{"127.0.0.1", "192.0.2.1", "224.0.0.1", "fe80::1"} {
 			host := wire.MustName(fmt.Sprintf("ns%d.local", i))
 			w.change(1, false, wire.NewSRV(serversName, 60, wire.SRV{Priority: uint16(9 - i), Port: 53, Target: host}),
@@ -274,7 +277,7 @@ func TestOfferedServersComeByPriorityAndNeverOnLoopback(t *testing.T) {
 }
 
 func TestRefusedWatchIsAWarningAndCostsNothing(t *testing.T) {
-	inBubble(t, func(t *testing.T, w *world, account Account) {
+	inBubble(t, func(t *testing.T, w *world, account quota.Account) {
 		defer w.browse(t, func(wire.Name, wire.Type, *Feed) (func(), error) {
 			return nil, querier.ErrTooManyWatches
 		}, account)()

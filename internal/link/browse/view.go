@@ -15,6 +15,7 @@ import (
 	"sync"
 	"time"
 
+	"dotlocal/internal/api/quota"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/link/querier"
 )
@@ -31,7 +32,7 @@ type Source func(name wire.Name, t wire.Type, feed *Feed) (stop func(), err erro
 // View is for one goroutine; its feeds are for any.
 type View struct {
 	source   Source
-	account  Account
+	account  quota.Account
 	changedC chan struct{}
 	feeds    map[wire.Question]*Feed
 	// round counts the readings; started is set by one that began a feed.
@@ -67,13 +68,13 @@ type arrived struct {
 
 func keyOf(f querier.Found) recordKey { return recordKey{f.Link, f.FoldedData()} }
 
-func costOf(f querier.Found) Cost {
+func costOf(f querier.Found) quota.Cost {
 	const overhead = 256
-	return Cost{Bytes: overhead + f.Len()}
+	return quota.Cost{Bytes: overhead + f.Len()}
 }
 
 // NewView returns a view whose watches and records are charged to account.
-func NewView(source Source, account Account) *View {
+func NewView(source Source, account quota.Account) *View {
 	return &View{source: source, account: account, changedC: make(chan struct{}, 1), feeds: map[wire.Question]*Feed{}}
 }
 
@@ -140,10 +141,10 @@ func (v *View) Records(name wire.Name, t wire.Type) ([]querier.Found, error) {
 
 func (v *View) open(name wire.Name, t wire.Type) (f *Feed, err error) {
 	err = ErrLimit
-	if v.account.Take(Cost{Watches: 1}) {
+	if v.account.Take(quota.Cost{Count: 1}) {
 		f = &Feed{view: v, records: map[recordKey]arrived{}}
 		if f.stop, err = v.source(name, t, f); err != nil {
-			v.account.Return(Cost{Watches: 1})
+			v.account.Return(quota.Cost{Count: 1})
 		}
 	}
 	if errors.Is(err, ErrLimit) || errors.Is(err, querier.ErrTooManyWatches) {
@@ -169,7 +170,7 @@ func (f *Feed) close() {
 		f.removeLocked(key)
 	}
 	f.closed = true
-	f.view.account.Return(Cost{Watches: 1})
+	f.view.account.Return(quota.Cost{Count: 1})
 }
 
 // edit changes the feed, and wakes the view.

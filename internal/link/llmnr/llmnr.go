@@ -3,7 +3,6 @@
 package llmnr
 
 import (
-	"encoding/binary"
 	"io"
 	"net/netip"
 	"slices"
@@ -159,17 +158,13 @@ func stayOnLink(network, _ string, c syscall.RawConn) error {
 }
 
 func writeTCP(w io.Writer, message []byte) error {
-	_, err := w.Write(append(binary.BigEndian.AppendUint16(nil, uint16(len(message))), message...))
+	_, err := w.Write(wire.AppendFrame(nil, message))
 	return err
 }
 
 func readTCP(r io.Reader) (wire.Message, bool) {
-	var size uint16
-	if err := binary.Read(r, binary.BigEndian, &size); err != nil || size > maxTCPMessage {
-		return wire.Message{}, false
-	}
-	data := make([]byte, size)
-	if _, err := io.ReadFull(r, data); err != nil {
+	data, err := wire.ReadFrame(r, nil, 0, maxTCPMessage)
+	if err != nil {
 		return wire.Message{}, false
 	}
 	return parse(data)

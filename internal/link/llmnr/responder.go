@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/accept"
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/guard"
 	"dotlocal/internal/dns/wire"
@@ -24,8 +25,6 @@ import (
 
 const (
 	maxConnections = 16
-	// acceptPause follows a failed accept, such as one for lack of descriptors.
-	acceptPause = 100 * time.Millisecond
 	// logGap keeps a neighbour from filling the log with conflicts.
 	logGap = 10 * time.Second
 )
@@ -35,7 +34,7 @@ type Responder struct {
 	ctx         context.Context
 	cancel      func()
 	tasks       sync.WaitGroup
-	connections chan struct{}
+	connections accept.Limit
 	routes      netlink.Routes
 
 	mu      sync.Mutex
@@ -60,7 +59,7 @@ type groupKey struct {
 func NewResponder() *Responder {
 	r := &Responder{
 		machine:     machine{rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))},
-		connections: make(chan struct{}, maxConnections),
+		connections: make(accept.Limit, maxConnections),
 		quietUntil:  map[conflictKind]time.Time{},
 		askers:      map[querier.Families]*socket.Conn{},
 	}
@@ -203,31 +202,13 @@ func (r *Responder) listenTCP(family querier.Families) error {
 		return err
 	}
 	r.listening |= family
-	context.AfterFunc(r.ctx, func() { _ = ln.Close() })
-	r.tasks.Go(func() {
-		for r.ctx.Err() == nil {
-			conn, err := ln.Accept()
-			if err != nil {
-				time.Sleep(acceptPause)
-				continue
-			}
-			select {
-			case r.connections <- struct{}{}:
-				r.tasks.Go(func() { r.serveTCP(conn) })
-			default:
-				_ = conn.Close()
-			}
-		}
-	})
+	r.tasks.Go(func() { accept.Serve(r.ctx, ln, r.connections, r.serveTCP) })
 	return nil
 }
 
 // serveTCP answers queries until one gets no reply, or the connection's time is up.
 func (r *Responder) serveTCP(conn net.Conn) {
-	defer func() { <-r.connections }()
-	defer conn.Close()
 	defer guard.Recover("LLMNR connection")
-	defer context.AfterFunc(r.ctx, func() { _ = conn.Close() })()
 	_ = conn.SetDeadline(time.Now().Add(tcpTimeout))
 	local, remote := addrOf(conn.LocalAddr()), addrOf(conn.RemoteAddr())
 	for {

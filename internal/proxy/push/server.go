@@ -3,7 +3,6 @@ package push
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"math/rand/v2"
 	"net"
 	"net/netip"
@@ -11,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"dotlocal/internal/base/accept"
 	"dotlocal/internal/dns/dso"
 	"dotlocal/internal/dns/wire"
 )
@@ -27,13 +27,9 @@ const (
 	maxSessionQueries, maxQueries = 16, 128
 )
 
-const (
-	// After a Retry Delay, clients come back within this span, spread over it
-	// (RFC 8490 section 6.6.1.1).
-	minComeBack, comeBackSpread = time.Second, 2 * time.Second
-	// acceptPause is the wait for a shortage of descriptors to pass.
-	acceptPause = 100 * time.Millisecond
-)
+// After a Retry Delay, clients come back within this span, spread over it
+// (RFC 8490 section 6.6.1.1).
+const minComeBack, comeBackSpread = time.Second, 2 * time.Second
 
 // Source holds the records that one listener serves.
 type Source interface {
@@ -95,18 +91,10 @@ func (g *gauge) release() { g.Add(-1) }
 
 // Serve accepts TCP connections until ln is closed.
 func (s *Server) Serve(ln net.Listener, config *tls.Config, source Source) {
-	for {
-		raw, err := ln.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		if err != nil {
-			time.Sleep(acceptPause)
-			continue
-		}
+	accept.Loop(context.Background(), ln, func(raw net.Conn) {
 		remote, _ := raw.RemoteAddr().(*net.TCPAddr)
 		s.ServeConn(tls.Server(raw, config), remote.AddrPort().Addr().Unmap(), source)
-	}
+	})
 }
 
 // ServeConn starts a session on an encrypted stream, or aborts the stream.
