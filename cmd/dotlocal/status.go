@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"dotlocal/internal/front/control"
-	"dotlocal/internal/link"
+	"dotlocal/internal/link/querier"
 	"dotlocal/internal/upstream"
 )
 
@@ -114,7 +114,7 @@ func layOutLinks(p *page, m control.MDNSStatus) {
 		p.gap()
 	}
 	for _, l := range m.Links {
-		if l.IPv4 == link.ModeOneShot || l.IPv6 == link.ModeOneShot {
+		if l.IPv4 == querier.ModeOneShot || l.IPv6 == querier.ModeOneShot {
 			p.row(yellow, l.Name, "one-shot queries, because another program does not share port 5353")
 		}
 		if l.LastError != "" {

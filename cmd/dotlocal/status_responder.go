@@ -7,6 +7,7 @@ import (
 
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/control"
+	"dotlocal/internal/link"
 	"dotlocal/internal/link/responder"
 )
 
@@ -33,7 +34,7 @@ func layOutResponder(p *page, s control.ResponderStatus) {
 
 func layOutName(p *page, n responder.Name) {
 	look := plain
-	if n.Name != n.Wanted || n.State == responder.StateTaken {
+	if n.Name != n.Wanted || n.State == link.StateTaken {
 		look = yellow
 	}
 	p.row(look, strings.ReplaceAll(string(n.Kind), "_", " "), n.Name.Short(), describeName(n))
@@ -42,11 +43,11 @@ func layOutName(p *page, n responder.Name) {
 func describeName(n responder.Name) string {
 	text := string(n.State)
 	switch n.State {
-	case responder.StateNoLink:
+	case link.StateNoLink:
 		text = "waiting for a link"
-	case responder.StateTaken:
+	case link.StateTaken:
 		text = "taken by another machine"
-	case responder.StateYielded:
+	case link.StateYielded:
 		text = "left to the other responder on this machine"
 	}
 	if n.Kind == responder.KindService {

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/link/querier"
 	"dotlocal/policy"
 )
 
@@ -71,8 +71,8 @@ type MDNS struct {
 }
 
 // Options returns the querier's settings.
-func (m MDNS) Options() querier.Options {
-	return querier.Options{Timeout: m.Timeout.Duration, QueryRate: m.QueryRate, RequireTTL255: m.RequireTTL255}
+func (m MDNS) Options() mdns.Options {
+	return mdns.Options{Timeout: m.Timeout.Duration, QueryRate: m.QueryRate, RequireTTL255: m.RequireTTL255}
 }
 
 // Filter returns the choice of interfaces.

@@ -5,10 +5,10 @@ import (
 	"errors"
 
 	"dotlocal/internal/api/quota"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/control"
 	"dotlocal/internal/link/browse"
-	"dotlocal/internal/link/querier"
 	"dotlocal/internal/proxy/push"
 	"dotlocal/policy"
 )
@@ -58,5 +58,5 @@ func (b *browser) decide(name wire.Name, t wire.Type) policy.Decision {
 }
 
 func (d *daemon) watchLink(name wire.Name, t wire.Type, feed *browse.Feed) (stop func(), err error) {
-	return d.multicast.Watch(querier.Watch{Name: name, Type: t}, func(e querier.Event) { feed.Change(e.Found, e.Change == querier.Removed) })
+	return d.multicast.Watch(mdns.Watch{Name: name, Type: t}, func(e mdns.Event) { feed.Change(e.Found, e.Change == mdns.Removed) })
 }

@@ -14,10 +14,10 @@ import (
 	"time"
 
 	"dotlocal/internal/diag/explain"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/control"
 	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/link/querier"
 	"dotlocal/internal/state"
 	"dotlocal/internal/upstream"
 )
@@ -88,7 +88,7 @@ func (c *commands) flush(_ context.Context, args control.NameArgs) (control.Flus
 func (c *commands) cache(_ context.Context, args control.NameArgs, send func(control.CacheReply) error) error {
 	c.dumping.Lock()
 	defer c.dumping.Unlock()
-	link := slices.DeleteFunc(c.d.multicast.Dump(), func(f querier.Found) bool { return !f.Name.Under(args.Name) })
+	link := slices.DeleteFunc(c.d.multicast.Dump(), func(f mdns.Found) bool { return !f.Name.Under(args.Name) })
 	for batch := range slices.Chunk(link, cacheBatch) {
 		var reply control.CacheReply
 		for _, f := range batch {
@@ -117,21 +117,21 @@ func (c *commands) cache(_ context.Context, args control.NameArgs, send func(con
 func (c *commands) reconfirm(ctx context.Context, args control.ReconfirmArgs) (control.ReconfirmReply, error) {
 	name, t := c.onLink(args.Name), cmp.Or(args.Type, wire.TypeANY)
 	reply := control.ReconfirmReply{Name: args.Name, Records: []control.Reconfirmed{}}
-	doubted := c.d.multicast.Peek(name, t, querier.AllLinks)
+	doubted := c.d.multicast.Peek(name, t, mdns.AllLinks)
 	for _, f := range doubted {
 		reply.Records = append(reply.Records, control.Reconfirmed{Record: control.NewRecord(f.Record, c.d.linkName(f.Link)), Verdict: control.Pending})
 	}
-	c.d.multicast.Reconfirm(querier.Dispute{Name: name, Type: t, Link: querier.AllLinks})
+	c.d.multicast.Reconfirm(mdns.Dispute{Name: name, Type: t, Link: mdns.AllLinks})
 
 	// A record was heard again if its TTL goes up, or if it outlives the doubt.
-	identity := func(f querier.Found) querier.Found {
-		return querier.Found{Record: wire.Record{Type: f.Type, Data: f.FoldedData()}, Link: f.Link}
+	identity := func(f mdns.Found) mdns.Found {
+		return mdns.Found{Record: wire.Record{Type: f.Type, Data: f.FoldedData()}, Link: f.Link}
 	}
 	least := slices.Repeat([]uint32{doubtTTL}, len(doubted))
 	for began, pending := time.Now(), len(doubted); args.Wait && pending > 0; {
-		left := map[querier.Found]uint32{}
+		left := map[mdns.Found]uint32{}
 		outlived := time.Since(began) > verdictWait
-		for _, f := range c.d.multicast.Peek(name, t, querier.AllLinks) {
+		for _, f := range c.d.multicast.Peek(name, t, mdns.AllLinks) {
 			left[identity(f)] = f.TTL
 		}
 		for i, f := range doubted {

@@ -22,8 +22,8 @@ import (
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/front/control"
 	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/link"
 	"dotlocal/internal/link/browse"
+	"dotlocal/internal/link/querier"
 	"dotlocal/internal/resolve"
 	"dotlocal/internal/state"
 	"dotlocal/internal/upstream"
@@ -64,7 +64,7 @@ type daemon struct {
 	collector *idlegc.Governor
 	hangUpC   chan os.Signal
 
-	multicast *link.Service
+	multicast *querier.Service
 	forwarder *upstream.Forwarder
 	resolver  *resolve.Resolver
 	stub      *stub.Server
@@ -110,7 +110,7 @@ func newDaemon(ctx context.Context, opts Options) *daemon {
 	d := &daemon{
 		Options: opts, started: clock.Now(), inherited: activation.Files(true), ctx: ctx,
 		collector:  idlegc.Start(),
-		multicast:  link.New(config.Default().MDNS.Options()),
+		multicast:  querier.New(config.Default().MDNS.Options()),
 		forwarder:  upstream.New(slog.New(currentLog{})),
 		control:    control.NewServer(),
 		complaints: map[string]string{},

@@ -14,6 +14,7 @@ import (
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/control"
+	"dotlocal/internal/link"
 	"dotlocal/internal/link/responder"
 	"dotlocal/internal/state"
 )
@@ -235,7 +236,7 @@ func (p *responderPart) shareNames() {
 		for _, n := range names {
 			if n.Kind == responder.KindHost {
 				s.LinkName = n.Name
-			} else if n.Kind == responder.KindAlias && (n.State == responder.StateEstablished || n.State == responder.StateNoLink) {
+			} else if n.Kind == responder.KindAlias && (n.State == link.StateEstablished || n.State == link.StateNoLink) {
 				s.LinkAliases = append(s.LinkAliases, n.Name)
 			}
 		}
@@ -282,11 +283,11 @@ func logNames(before, now responder.Status) {
 			continue
 		}
 		switch n.State {
-		case responder.StateEstablished:
+		case link.StateEstablished:
 			slog.Info("answering", string(n.Kind), n.Name.Short())
-		case responder.StateTaken:
+		case link.StateTaken:
 			slog.Warn("name conflict; not answering until the name is free", "name", n.Name.Short())
-		case responder.StateYielded:
+		case link.StateYielded:
 			slog.Info("leaving a name to the other responder on this machine", "name", n.Name.Short())
 		}
 	}

@@ -6,8 +6,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 	"dotlocal/internal/proxy/push"
 	"dotlocal/stub"
 )
@@ -60,7 +60,7 @@ func (s *source) Reconfirm(client netip.Addr, r wire.Record) {
 	name, _ := z.toLink(r.Name)
 	for _, f := range z.querier.Peek(name, r.Type, index) {
 		if seen, ok := z.translate(f.Record, r.Name); ok && seen.Same(r) {
-			z.querier.Reconfirm(querier.Dispute{Name: name, Type: r.Type, Data: f.Data, Link: index, Remote: true})
+			z.querier.Reconfirm(mdns.Dispute{Name: name, Type: r.Type, Data: f.Data, Link: index, Remote: true})
 		}
 	}
 }
@@ -99,7 +99,7 @@ type topic struct {
 	mu      sync.Mutex
 	records []wire.Record
 	// watches has the stop functions of the continuous queries; nil once closed.
-	watches map[querier.Watch]func()
+	watches map[mdns.Watch]func()
 }
 
 // feed is one subscription to a topic.
@@ -113,7 +113,7 @@ func (ts *topics) join(key topicKey, changed func()) (push.Feed, wire.Rcode) {
 	defer ts.mu.Unlock()
 	t := ts.byKey[key]
 	if t == nil {
-		t = &topic{topicKey: key, all: ts, feeds: map[*feed]bool{}, watches: map[querier.Watch]func(){}}
+		t = &topic{topicKey: key, all: ts, feeds: map[*feed]bool{}, watches: map[mdns.Watch]func(){}}
 		if !t.watch(t.spec(key.name, key.typ, int(key.zone.link.Load())), maxWatches) {
 			return nil, wire.ServFail
 		}
@@ -183,7 +183,7 @@ func (t *topic) Records() []wire.Record {
 	t.records = t.zone.translateAll(kept, owner)
 
 	own := t.spec(t.name, t.typ, s.index)
-	wanted := map[querier.Watch]bool{own: true}
+	wanted := map[mdns.Watch]bool{own: true}
 	for e := range s.consulted {
 		wanted[t.spec(e.name, e.typ, s.index)] = true
 		if e.typ == wire.TypeA {
@@ -198,17 +198,17 @@ func (t *topic) Records() []wire.Record {
 	return t.records
 }
 
-func (*topic) spec(name wire.Name, typ wire.Type, index int) querier.Watch {
-	return querier.Watch{Name: name, Type: typ, Link: index, Remote: true}
+func (*topic) spec(name wire.Name, typ wire.Type, index int) mdns.Watch {
+	return mdns.Watch{Name: name, Type: typ, Link: index, Remote: true}
 }
 
 // watch starts w unless it runs already, and reports whether it does now.
-func (t *topic) watch(w querier.Watch, limit int64) bool {
+func (t *topic) watch(w mdns.Watch, limit int64) bool {
 	if t.watches[w] != nil {
 		return true
 	}
 	if t.all.watches.Add(1) <= limit {
-		if stop, err := t.zone.querier.Watch(w, func(querier.Event) { t.markStale() }); err == nil {
+		if stop, err := t.zone.querier.Watch(w, func(mdns.Event) { t.markStale() }); err == nil {
 			t.watches[w] = stop
 			return true
 		}
@@ -217,7 +217,7 @@ func (t *topic) watch(w querier.Watch, limit int64) bool {
 	return false
 }
 
-func (t *topic) unwatchAllBut(wanted map[querier.Watch]bool) {
+func (t *topic) unwatchAllBut(wanted map[mdns.Watch]bool) {
 	for w, stop := range t.watches {
 		if !wanted[w] {
 			stop()

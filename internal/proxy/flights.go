@@ -4,7 +4,7 @@ import (
 	"context"
 	"sync"
 
-	"dotlocal/internal/link/querier"
+	"dotlocal/internal/dns/mdns"
 )
 
 // flights holds the lookups whose answers are still being gathered. A resolver
@@ -12,23 +12,23 @@ import (
 // so far. There is at most one for each waiting query. The zero value is empty.
 type flights struct {
 	mu    sync.Mutex
-	byKey map[querier.Lookup]*flight
+	byKey map[mdns.Lookup]*flight
 }
 
 type flight struct {
 	doneC  chan struct{}
-	result querier.Result
+	result mdns.Result
 }
 
-func (fs *flights) has(k querier.Lookup) bool {
+func (fs *flights) has(k mdns.Lookup) bool {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	return fs.byKey[k.Key()] != nil
 }
 
 // share returns the result of find, or of the call that is under way for k.
-func (fs *flights) share(ctx context.Context, k querier.Lookup, find func() querier.Result) querier.Result {
-	busy := querier.Result{Outcome: querier.Busy}
+func (fs *flights) share(ctx context.Context, k mdns.Lookup, find func() mdns.Result) mdns.Result {
+	busy := mdns.Result{Outcome: mdns.Busy}
 	for k = k.Key(); ; {
 		fs.mu.Lock()
 		f := fs.byKey[k]
@@ -42,12 +42,12 @@ func (fs *flights) share(ctx context.Context, k querier.Lookup, find func() quer
 		case <-f.doneC:
 		}
 		// The first query may have been turned out of the listener's waiting room.
-		if f.result.Outcome != querier.Busy {
+		if f.result.Outcome != mdns.Busy {
 			return f.result
 		}
 	}
 	if fs.byKey == nil {
-		fs.byKey = map[querier.Lookup]*flight{}
+		fs.byKey = map[mdns.Lookup]*flight{}
 	}
 	f := &flight{make(chan struct{}), busy}
 	fs.byKey[k] = f

@@ -15,8 +15,10 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/config"
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/link/querier"
 	"dotlocal/internal/proxy/push"
@@ -44,8 +46,8 @@ const (
 
 var someClient = netip.MustParseAddr("10.1.1.1")
 
-func simLink(index int, name string) querier.Link {
-	return querier.Link{Index: index, Name: name, MTU: 1500, Addrs: []netip.Prefix{netip.MustParsePrefix("203.0.113.1/24")}, Families: querier.IPv4}
+func simLink(index int, name string) inet.Link {
+	return inet.Link{Index: index, Name: name, MTU: 1500, Addrs: []netip.Prefix{netip.MustParsePrefix("203.0.113.1/24")}, Families: inet.IPv4}
 }
 
 // sim is a proxy on the real querier, with simulated links and a fake clock.
@@ -60,8 +62,8 @@ type sim struct {
 	mu       sync.Mutex
 	querier  *querier.Querier
 	timer    *time.Timer
-	waiting  map[querier.Lookup][]chan querier.Result
-	watchers map[querier.WatchID]func(querier.Event)
+	waiting  map[mdns.Lookup][]chan mdns.Result
+	watchers map[mdns.WatchID]func(mdns.Event)
 	// devices answer on link 1 after 30 ms, with no additional records.
 	devices []wire.Record
 	asked   []string
@@ -77,7 +79,7 @@ func simulate(t *testing.T, text string, scenario func(*sim)) {
 		s := &sim{
 			t: t, resolver: &resolver{load: new(load)}, start: time.Now(),
 			querier: querier.NewQuerier(c.MDNS.Options(), rand.New(rand.NewPCG(1, 2))),
-			waiting: map[querier.Lookup][]chan querier.Result{}, watchers: map[querier.WatchID]func(querier.Event){},
+			waiting: map[mdns.Lookup][]chan mdns.Result{}, watchers: map[mdns.WatchID]func(mdns.Event){},
 		}
 		s.timer = time.AfterFunc(time.Hour, func() { s.do(func(time.Time) {}) })
 		zones := zoneTable{}
@@ -91,7 +93,7 @@ func simulate(t *testing.T, text string, scenario func(*sim)) {
 	})
 }
 
-func (s *sim) setLinks(links ...querier.Link) {
+func (s *sim) setLinks(links ...inet.Link) {
 	s.do(func(now time.Time) { s.querier.SetLinks(now, links) })
 	for _, site := range s.sites {
 		site.follow(links)
@@ -134,9 +136,9 @@ func (s *sim) do(event func(time.Time)) {
 }
 
 func (s *sim) receive(link int, records []wire.Record) {
-	b := wire.NewMulticastBuilder(wire.Header{Flags: wire.QR | wire.AA}, querier.MaxPacket)
+	b := wire.NewMulticastBuilder(wire.Header{Flags: wire.QR | wire.AA}, mdns.MaxPacket)
 	b.Add(wire.Answer, records...)
-	d := querier.Datagram{Link: link, Source: netip.MustParseAddrPort("203.0.113.2:5353"), Dest: querier.IPv4.Group().Addr(), HopLimit: 255, Data: b.Finish()}
+	d := inet.Datagram{Link: link, Source: netip.MustParseAddrPort("203.0.113.2:5353"), Dest: mdns.Group(inet.IPv4).Addr(), HopLimit: 255, Data: b.Finish()}
 	s.do(func(now time.Time) { s.querier.Receive(now, d) })
 }
 
@@ -147,7 +149,7 @@ func parseRecords(lines ...string) []wire.Record {
 		if err != nil {
 			panic(err)
 		}
-		buf := make([]byte, querier.MaxPacket)
+		buf := make([]byte, mdns.MaxPacket)
 		_, _ = dns.PackRR(rr, buf, 0, nil, false)
 		r, _, _ := wire.ParseRecordAt(buf, 0)
 		r.Flush = r.Type != wire.TypePTR
@@ -168,13 +170,13 @@ func (s *sim) questions() (asked []string) {
 	return asked
 }
 
-func (s *sim) Cached(k querier.Lookup) (r querier.Result, ok bool) {
+func (s *sim) Cached(k mdns.Lookup) (r mdns.Result, ok bool) {
 	s.do(func(now time.Time) { r, ok = s.querier.Cached(now, k) })
 	return r, ok
 }
 
-func (s *sim) Lookup(ctx context.Context, k querier.Lookup) querier.Result {
-	resultC := make(chan querier.Result, 1)
+func (s *sim) Lookup(ctx context.Context, k mdns.Lookup) mdns.Result {
+	resultC := make(chan mdns.Result, 1)
 	s.do(func(now time.Time) {
 		if r, done := s.querier.Start(now, k); done {
 			resultC <- r
@@ -186,27 +188,27 @@ func (s *sim) Lookup(ctx context.Context, k querier.Lookup) querier.Result {
 	case r := <-resultC:
 		return r
 	case <-ctx.Done():
-		return querier.Result{Outcome: querier.Busy}
+		return mdns.Result{Outcome: mdns.Busy}
 	}
 }
 
-func (s *sim) Peek(name wire.Name, t wire.Type, link int) (found []querier.Found) {
+func (s *sim) Peek(name wire.Name, t wire.Type, link int) (found []mdns.Found) {
 	s.do(func(now time.Time) { found = s.querier.Peek(now, name, t, link) })
 	return found
 }
 
-func (s *sim) Related(answers []querier.Found) (found []querier.Found) {
+func (s *sim) Related(answers []mdns.Found) (found []mdns.Found) {
 	s.do(func(now time.Time) { found = s.querier.Related(now, answers) })
 	return found
 }
 
-func (s *sim) Reconfirm(d querier.Dispute) (n int) {
+func (s *sim) Reconfirm(d mdns.Dispute) (n int) {
 	s.do(func(now time.Time) { n = s.querier.Reconfirm(now, d) })
 	return n
 }
 
-func (s *sim) Watch(w querier.Watch, report func(querier.Event)) (stop func(), err error) {
-	var id querier.WatchID
+func (s *sim) Watch(w mdns.Watch, report func(mdns.Event)) (stop func(), err error) {
+	var id mdns.WatchID
 	s.do(func(now time.Time) {
 		id, err = s.querier.Watch(now, w)
 		s.watchers[id] = report

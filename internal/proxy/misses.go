@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"dotlocal/internal/link/querier"
+	"dotlocal/internal/dns/mdns"
 )
 
 const (
@@ -19,23 +19,23 @@ const (
 // misses remembers the lookups that have just found nothing. The zero value is empty.
 type misses struct {
 	mu    sync.Mutex
-	ended map[querier.Lookup]time.Time
+	ended map[mdns.Lookup]time.Time
 }
 
-func (m *misses) has(k querier.Lookup) bool {
+func (m *misses) has(k mdns.Lookup) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return time.Since(m.ended[k.Key()]) < missMemory
 }
 
-func (m *misses) add(k querier.Lookup) {
+func (m *misses) add(k mdns.Lookup) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.ended == nil {
-		m.ended = map[querier.Lookup]time.Time{}
+		m.ended = map[mdns.Lookup]time.Time{}
 	}
 	if len(m.ended) >= maxMisses {
-		maps.DeleteFunc(m.ended, func(_ querier.Lookup, at time.Time) bool { return time.Since(at) >= missMemory })
+		maps.DeleteFunc(m.ended, func(_ mdns.Lookup, at time.Time) bool { return time.Since(at) >= missMemory })
 	}
 	if len(m.ended) < maxMisses {
 		m.ended[k.Key()] = time.Now()

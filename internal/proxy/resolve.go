@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 const (
@@ -51,13 +51,13 @@ type load struct {
 }
 
 // fetcher puts a question to the link. It fails if it would have to wait, and may not.
-type fetcher func(view, querier.Lookup) (querier.Result, bool)
+type fetcher func(view, mdns.Lookup) (mdns.Result, bool)
 
 // Cached implements lookup.Resolver.
 func (r *resolver) Cached(req lookup.Request) (lookup.Answer, bool) {
-	return r.answer(req, func(v view, k querier.Lookup) (querier.Result, bool) {
+	return r.answer(req, func(v view, k mdns.Lookup) (mdns.Result, bool) {
 		if isDenial(req.Question.Type) || r.flights.has(k) {
-			return querier.Result{}, false
+			return mdns.Result{}, false
 		}
 		return v.querier.Cached(k)
 	})
@@ -71,14 +71,14 @@ func (r *resolver) Resolve(ctx context.Context, req lookup.Request) lookup.Answe
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	answer, _ := r.answer(req, func(v view, k querier.Lookup) (querier.Result, bool) {
-		return r.flights.share(ctx, k, func() querier.Result { return r.find(ctx, v, k, req.Question.Type) }), true
+	answer, _ := r.answer(req, func(v view, k mdns.Lookup) (mdns.Result, bool) {
+		return r.flights.share(ctx, k, func() mdns.Result { return r.find(ctx, v, k, req.Question.Type) }), true
 	})
 	return answer
 }
 
 // find waits for the link's answer to k, on behalf of a query for type t.
-func (r *resolver) find(ctx context.Context, v view, k querier.Lookup, t wire.Type) querier.Result {
+func (r *resolver) find(ctx context.Context, v view, k mdns.Lookup, t wire.Type) mdns.Result {
 	switch result, cached := v.querier.Cached(k); {
 	case cached && isDenial(t): // a list of types needs more than happens to be cached
 		return v.gather(ctx, k, result)
@@ -86,7 +86,7 @@ func (r *resolver) find(ctx context.Context, v view, k querier.Lookup, t wire.Ty
 		return result
 	}
 	result := v.querier.Lookup(ctx, k)
-	if result.Outcome == querier.Miss || result.Outcome == querier.NoData {
+	if result.Outcome == mdns.Miss || result.Outcome == mdns.NoData {
 		r.misses.add(k)
 	}
 	return v.gather(ctx, k, result)
@@ -141,7 +141,7 @@ func (v view) answer(name wire.Name, t wire.Type, fetch fetcher) (lookup.Answer,
 		if !ok {
 			return lookup.Answer{}, false
 		}
-		if result.Outcome == querier.Busy {
+		if result.Outcome == mdns.Busy {
 			return tooBusy, true
 		}
 		s := v.sieve()
@@ -181,7 +181,7 @@ func capTTLs(records []wire.Record) []wire.Record {
 }
 
 // related returns the additional records of RFC 6763 section 12.
-func (s *sieve) related(answers []querier.Found) []wire.Record {
+func (s *sieve) related(answers []mdns.Found) []wire.Record {
 	var records []wire.Record
 	for _, f := range s.keep(s.querier.Related(answers[:min(len(answers), maxDescribed)])) {
 		// The link has no say about names outside local.
@@ -211,10 +211,10 @@ func (s *sieve) probe(want func(evidence, standing) bool) bool {
 // gather lets the rest of an answer arrive when the first packet cannot be all of
 // it: a browse has many responders, a device may send its usable address in the
 // other family, and may leave out the records that show whether it has one.
-func (v view) gather(ctx context.Context, k querier.Lookup, result querier.Result) querier.Result {
+func (v view) gather(ctx context.Context, k mdns.Lookup, result mdns.Result) mdns.Result {
 	shared := k.Type == wire.TypeANY || k.Type == wire.TypePTR && v.kind != reverse
 	probed := map[evidence]bool{}
-	for round, had := 0, 0; round < maxGatherings && result.Outcome == querier.Answered; round++ {
+	for round, had := 0, 0; round < maxGatherings && result.Outcome == mdns.Answered; round++ {
 		s := v.sieve()
 		kept := len(s.keep(result.Records))
 		growing := len(result.Records) > had && (shared || kept == 0)

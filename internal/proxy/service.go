@@ -10,8 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/config"
-	"dotlocal/internal/link/querier"
 	"dotlocal/stub"
 )
 
@@ -79,7 +79,7 @@ func (s *Service) ReadKeys(c *config.Config) { _ = s.certs.load(c) }
 // Apply puts the proxies of c in force on links, and reads their certificates
 // again if c is new. Unless the entries differ, no client notices. After an
 // error, call it again with the configuration to go back to.
-func (s *Service) Apply(c *config.Config, links []querier.Link) error {
+func (s *Service) Apply(c *config.Config, links []inet.Link) error {
 	if c != s.config {
 		if err := s.configure(c, links); err != nil {
 			return err
@@ -95,7 +95,7 @@ func (s *Service) Apply(c *config.Config, links []querier.Link) error {
 	return nil
 }
 
-func (s *Service) configure(c *config.Config, links []querier.Link) error {
+func (s *Service) configure(c *config.Config, links []inet.Link) error {
 	if err := s.certs.load(c); err != nil {
 		return err
 	}

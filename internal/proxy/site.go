@@ -12,20 +12,21 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/config"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 // Querier is the multicast DNS querier, as package link runs it.
 type Querier interface {
-	Cached(querier.Lookup) (querier.Result, bool)
+	Cached(mdns.Lookup) (mdns.Result, bool)
 	// Lookup goes on asking the link when ctx has ended.
-	Lookup(context.Context, querier.Lookup) querier.Result
-	Peek(name wire.Name, t wire.Type, link int) []querier.Found
-	Related([]querier.Found) []querier.Found
-	Watch(querier.Watch, func(querier.Event)) (stop func(), err error)
-	Reconfirm(querier.Dispute) int
+	Lookup(context.Context, mdns.Lookup) mdns.Result
+	Peek(name wire.Name, t wire.Type, link int) []mdns.Found
+	Related([]mdns.Found) []mdns.Found
+	Watch(mdns.Watch, func(mdns.Event)) (stop func(), err error)
+	Reconfirm(mdns.Dispute) int
 }
 
 // noLink is the index of an interface that is not there. It is not 0, which
@@ -82,9 +83,9 @@ func newSite(p *config.Proxy, querier Querier) *site {
 }
 
 // follow finds the site's interface among links, and reports whether it changed.
-func (s *site) follow(links []querier.Link) bool {
+func (s *site) follow(links []inet.Link) bool {
 	index := int64(noLink)
-	if i := slices.IndexFunc(links, func(l querier.Link) bool { return l.Name == s.Interface }); i >= 0 {
+	if i := slices.IndexFunc(links, func(l inet.Link) bool { return l.Name == s.Interface }); i >= 0 {
 		index = int64(links[i].Index)
 	}
 	return s.link.Swap(index) != index
@@ -132,6 +133,6 @@ func (z *zone) viewFor(client netip.Addr) view {
 	return v
 }
 
-func (v view) lookup(name wire.Name, t wire.Type) querier.Lookup {
-	return querier.Lookup{Name: name, Type: t, Link: v.index, Remote: true}
+func (v view) lookup(name wire.Name, t wire.Type) mdns.Lookup {
+	return mdns.Lookup{Name: name, Type: t, Link: v.index, Remote: true}
 }

@@ -8,8 +8,8 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 // toLink returns the name on the link of a name in the zone (RFC 8766 section 5.5).
@@ -32,7 +32,7 @@ func (z *zone) fromLink(name wire.Name, isHost bool) (wire.Name, bool) {
 	return name.Rebase(wire.Local, z.Hosts())
 }
 
-func isHost(name wire.Name) bool { return name.Below(wire.Local) && querier.IsHostName(name) }
+func isHost(name wire.Name) bool { return name.Below(wire.Local) && mdns.IsHostName(name) }
 
 // translate returns a record from the link as the zone has it, under owner.
 func (z *zone) translate(r wire.Record, owner wire.Name) (_ wire.Record, ok bool) {
@@ -50,7 +50,7 @@ func (z *zone) translate(r wire.Record, owner wire.Name) (_ wire.Record, ok bool
 }
 
 // translateAll drops the records that have no place in the zone.
-func (z *zone) translateAll(found []querier.Found, owner wire.Name) []wire.Record {
+func (z *zone) translateAll(found []mdns.Found, owner wire.Name) []wire.Record {
 	records := make([]wire.Record, 0, len(found))
 	for _, f := range found {
 		if r, ok := z.translate(f.Record, owner); ok {

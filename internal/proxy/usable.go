@@ -4,8 +4,8 @@ import (
 	"net/netip"
 	"sync"
 
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 // reach is how far from its link an address, a host or a service can be used
@@ -87,8 +87,8 @@ type sieve struct {
 
 func (v view) sieve() *sieve { return &sieve{v, map[evidence]standing{}} }
 
-func (s *sieve) keep(found []querier.Found) []querier.Found {
-	kept := make([]querier.Found, 0, len(found))
+func (s *sieve) keep(found []mdns.Found) []mdns.Found {
+	kept := make([]mdns.Found, 0, len(found))
 	for _, f := range found {
 		if crosses(f.Type) && (s.needs == reachLink || !s.hides(s.reachOf(f.Record))) {
 			kept = append(kept, f)

@@ -4,8 +4,8 @@ import (
 	"slices"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 	"dotlocal/policy"
 )
 
@@ -27,9 +27,9 @@ func (w *walk) noteFailure(name wire.Name, d *policy.Decision, res *result) {
 		return
 	}
 	now := w.r.sources.Now()
-	w.r.failures.add(name, now.Add(querier.MissMemory))
+	w.r.failures.add(name, now.Add(mdns.MissMemory))
 	// A repeated answer must not outlast the memory of it.
 	if !res.Lease.Until.IsZero() {
-		res.Lease.Until = clock.Earliest(res.Lease.Until, now.Add(querier.MissMemory/2))
+		res.Lease.Until = clock.Earliest(res.Lease.Until, now.Add(mdns.MissMemory/2))
 	}
 }

@@ -6,8 +6,8 @@ import (
 
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 	"dotlocal/policy"
 )
 
@@ -32,7 +32,7 @@ func missCode(name wire.Name) wire.Rcode {
 
 // link asks the link for name, and answers under the name asked.
 func (w *walk) link(q question, name wire.Name) (res *result) {
-	k := querier.Lookup{Name: name, Type: q.qtype, AnyFamily: q.anyFamily}
+	k := mdns.Lookup{Name: name, Type: q.qtype, AnyFamily: q.anyFamily}
 	found, cached := w.r.sources.Link.Cached(k)
 	if !cached && q.cacheOnly {
 		return nil
@@ -41,14 +41,14 @@ func (w *walk) link(q question, name wire.Name) (res *result) {
 		found = w.r.sources.Link.Lookup(w.ctx, k)
 	}
 	switch found.Outcome {
-	case querier.Busy:
+	case mdns.Busy:
 		res = w.failure(wire.ErrorOther, "too many multicast DNS questions at once")
-	case querier.Miss:
+	case mdns.Miss:
 		// Small devices answer for their name, but not for their address.
 		res = w.linkCache(q.withName(name))
-	case querier.Alias:
+	case mdns.Alias:
 		res = w.alias(q, found.Records[0])
-	case querier.Answered, querier.NoData:
+	case mdns.Answered, mdns.NoData:
 		res = w.linkAnswer(q, name, &found)
 	}
 	if res != nil {
@@ -57,10 +57,10 @@ func (w *walk) link(q question, name wire.Name) (res *result) {
 	return res
 }
 
-func (w *walk) linkAnswer(q question, name wire.Name, found *querier.Result) *result {
+func (w *walk) linkAnswer(q question, name wire.Name, found *mdns.Result) *result {
 	records := found.Records
 	// getaddrinfo would sort fe80:: first, where many services do not listen.
-	scoped := func(f querier.Found) bool { return needsScope(f.Record) }
+	scoped := func(f mdns.Found) bool { return needsScope(f.Record) }
 	if w.frontend == FromNSS && found.Reachable && slices.ContainsFunc(records, scoped) {
 		records = slices.DeleteFunc(slices.Clone(records), scoped)
 	}
@@ -76,7 +76,7 @@ func (w *walk) linkAnswer(q question, name wire.Name, found *querier.Result) *re
 	return res
 }
 
-func (w *walk) alias(q question, cname querier.Found) *result {
+func (w *walk) alias(q question, cname mdns.Found) *result {
 	target, _ := cname.Target()
 	q.aliases++
 	if q.aliases > maxAliases || target.Equal(q.name) || target.Equal(w.req.Question.Name) {
@@ -94,7 +94,7 @@ func (w *walk) alias(q question, cname querier.Found) *result {
 // linkCache answers a reverse question from what the link has already said.
 // Anything else is a miss.
 func (w *walk) linkCache(q question) *result {
-	var found []querier.Found
+	var found []mdns.Found
 	if addr, ok := q.name.ReverseAddr(); ok && q.qtype == wire.TypePTR {
 		found = w.r.sources.Link.NameOf(addr)
 	}
@@ -106,11 +106,11 @@ func (w *walk) linkCache(q question) *result {
 }
 
 // fromLink makes a unicast answer of records from the link.
-func (w *walk) fromLink(owner wire.Name, found []querier.Found) *result {
+func (w *walk) fromLink(owner wire.Name, found []mdns.Found) *result {
 	res := w.newResult()
 	res.Source, res.Cached = lookup.FromLink, true
 	var seen map[wire.Record]bool
-	severalLinks := slices.ContainsFunc(found, func(f querier.Found) bool { return f.Link != found[0].Link })
+	severalLinks := slices.ContainsFunc(found, func(f mdns.Found) bool { return f.Link != found[0].Link })
 	if severalLinks {
 		seen = make(map[wire.Record]bool, len(found))
 	}
@@ -142,7 +142,7 @@ func (w *walk) fromLink(owner wire.Name, found []querier.Found) *result {
 }
 
 // additional returns what RFC 6763 section 12 adds to service records.
-func (w *walk) additional(answers []querier.Found) []wire.Record {
+func (w *walk) additional(answers []mdns.Found) []wire.Record {
 	var records []wire.Record
 	seen := map[wire.Record]bool{}
 	for _, f := range w.r.sources.Link.Related(answers) {

@@ -10,18 +10,18 @@ import (
 	"time"
 
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/hosts"
-	"dotlocal/internal/link/querier"
 	"dotlocal/policy"
 )
 
 // Link is the multicast DNS querier.
 type Link interface {
-	Cached(querier.Lookup) (querier.Result, bool)
-	Lookup(context.Context, querier.Lookup) querier.Result
-	NameOf(netip.Addr) []querier.Found
-	Related([]querier.Found) []querier.Found
+	Cached(mdns.Lookup) (mdns.Result, bool)
+	Lookup(context.Context, mdns.Lookup) mdns.Result
+	NameOf(netip.Addr) []mdns.Found
+	Related([]mdns.Found) []mdns.Found
 }
 
 // Sources are what stays the same for the life of a Resolver.

@@ -12,9 +12,9 @@ import (
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/hosts"
-	"dotlocal/internal/link/querier"
 	"dotlocal/policy"
 )
 
@@ -62,41 +62,41 @@ func newWorld(t *testing.T, c policy.Config, link, upstream string) *world {
 
 type fakeLink struct{ *world }
 
-func (l fakeLink) Cached(querier.Lookup) (querier.Result, bool) { return querier.Result{}, false }
+func (l fakeLink) Cached(mdns.Lookup) (mdns.Result, bool) { return mdns.Result{}, false }
 
-func (l fakeLink) Lookup(_ context.Context, k querier.Lookup) querier.Result {
+func (l fakeLink) Lookup(_ context.Context, k mdns.Lookup) mdns.Result {
 	l.asked = append(l.asked, "link:"+k.Name.Short())
-	result := querier.Result{Until: l.now.Add(96 * time.Second), Expires: l.now.Add(120 * time.Second)}
+	result := mdns.Result{Until: l.now.Add(96 * time.Second), Expires: l.now.Add(120 * time.Second)}
 	if k.Name.First() == "busy" {
-		result.Outcome = querier.Busy
+		result.Outcome = mdns.Busy
 	}
 	for _, r := range l.link {
 		switch {
 		case !r.Name.Equal(k.Name):
 		case r.Type == k.Type || k.AnyFamily && r.Type.IsAddress():
-			result.Outcome, result.Records = querier.Answered, append(result.Records, querier.Found{Record: r, Link: linkIndex})
+			result.Outcome, result.Records = mdns.Answered, append(result.Records, mdns.Found{Record: r, Link: linkIndex})
 		case r.Type == wire.TypeCNAME:
-			result.Outcome, result.Records = querier.Alias, []querier.Found{{Record: r}}
-		case result.Outcome == querier.Miss:
-			result.Outcome = querier.NoData
+			result.Outcome, result.Records = mdns.Alias, []mdns.Found{{Record: r}}
+		case result.Outcome == mdns.Miss:
+			result.Outcome = mdns.NoData
 		}
 	}
 	return result
 }
 
-func (l fakeLink) NameOf(addr netip.Addr) []querier.Found {
+func (l fakeLink) NameOf(addr netip.Addr) []mdns.Found {
 	for _, r := range l.link {
 		if a, _ := r.Addr(); a == addr {
-			return []querier.Found{{Record: wire.NewPointer(wire.ReverseName(addr), wire.TypePTR, r.TTL, r.Name)}}
+			return []mdns.Found{{Record: wire.NewPointer(wire.ReverseName(addr), wire.TypePTR, r.TTL, r.Name)}}
 		}
 	}
 	return nil
 }
 
-func (l fakeLink) Related([]querier.Found) (found []querier.Found) {
+func (l fakeLink) Related([]mdns.Found) (found []mdns.Found) {
 	for _, r := range l.link {
 		if r.Type.IsAddress() {
-			found = append(found, querier.Found{Record: r})
+			found = append(found, mdns.Found{Record: r})
 		}
 	}
 	return found
@@ -214,7 +214,7 @@ func TestLibcRetryDoesNotLeak(t *testing.T) {
 	w.Trace(t.Context(), wire.MustName("scoped.local"), 0)
 	w.want("scoped.local.example.com A", "NXDOMAIN", "")
 	w.want("other.local.example.com A", "NXDOMAIN", "up:other.local.example.com")
-	w.now = w.now.Add(querier.MissMemory)
+	w.now = w.now.Add(mdns.MissMemory)
 	w.want("absent.local.example.com A", "NXDOMAIN", "up:absent.local.example.com")
 	w.Resolve(t.Context(), request("absent.local A"))
 	w.ForgetFailures()

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"sync"
 
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/control"
 	"dotlocal/internal/host/netlink"
@@ -128,7 +130,7 @@ func (e *exam) judgeLink(link netlink.Interface, probes []*probe, f *findings) {
 		for _, p := range probes {
 			if match(p) {
 				names = append(names, p.familyName())
-				if p.family == querier.IPv4 || len(probes) == 1 {
+				if p.family == inet.IPv4 || len(probes) == 1 {
 					level = Problem
 				}
 			}
@@ -154,7 +156,7 @@ func (e *exam) judgeLink(link netlink.Interface, probes []*probe, f *findings) {
 	}
 	if at := slices.IndexFunc(probes, func(p *probe) bool { return p.portHeld }); at >= 0 {
 		holder := "another program holds it"
-		if owner, ok := portowner.Find(portowner.UDP, netip.AddrPortFrom(probes[at].family.Group().Addr(), querier.Port)); ok {
+		if owner, ok := portowner.Find(portowner.UDP, netip.AddrPortFrom(mdns.Group(probes[at].family).Addr(), mdns.Port)); ok {
 			holder = owner.String()
 		}
 		f.add(Warning, "port_5353_held", fmt.Sprintf("Port 5353 is not shared (%s), so %s gets one-shot queries and announcements go unheard.", holder, name),

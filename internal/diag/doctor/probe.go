@@ -11,9 +11,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/link/querier"
 	"dotlocal/internal/link/socket"
 )
 
@@ -36,7 +37,7 @@ var anyService = wire.MustName("_services._dns-sd._udp.local")
 // and root can also see what arrives before that chain does.
 type probe struct {
 	link     netlink.Interface
-	family   querier.Families
+	family   inet.Families
 	oneShot  bool
 	portHeld bool
 	err      error
@@ -49,7 +50,7 @@ type probe struct {
 }
 
 func (p *probe) familyName() string {
-	if p.family == querier.IPv4 {
+	if p.family == inet.IPv4 {
 		return "IPv4"
 	}
 	return "IPv6"
@@ -62,9 +63,9 @@ func (p *probe) blocked() bool {
 }
 
 func probeLink(ctx context.Context, link netlink.Interface, oneShot bool) []*probe {
-	var families querier.Families
+	var families inet.Families
 	for _, prefix := range link.Addrs {
-		families |= querier.FamilyOf(prefix.Addr())
+		families |= inet.FamilyOf(prefix.Addr())
 	}
 	var probes []*probe
 	var running sync.WaitGroup
@@ -78,7 +79,7 @@ func probeLink(ctx context.Context, link netlink.Interface, oneShot bool) []*pro
 }
 
 func (p *probe) run(ctx context.Context) {
-	group := p.family.Group()
+	group := mdns.Group(p.family)
 	var conn *socket.Conn
 	if !p.oneShot {
 		conn, p.err = socket.Join(p.link.Index, group)
@@ -98,7 +99,7 @@ func (p *probe) run(ctx context.Context) {
 	if tapErr == nil {
 		defer unix.Close(tap)
 	}
-	query := wire.NewMulticastBuilder(wire.Header{}, querier.MaxPacket)
+	query := wire.NewMulticastBuilder(wire.Header{}, mdns.MaxPacket)
 	query.AddQuestions(wire.NewQuestion(anyService, wire.TypePTR))
 	if p.err = conn.Send(p.link.Index, netip.Addr{}, group, query.Finish()); p.err != nil {
 		return
@@ -120,7 +121,7 @@ func pause(ctx context.Context, d time.Duration) {
 	}
 }
 
-func (p *probe) receive(d socket.Datagram) {
+func (p *probe) receive(d inet.Datagram) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch source := d.Source.Addr(); {
@@ -141,7 +142,7 @@ func (p *probe) openTap() (int, error) {
 		return 0, err
 	}
 	protocol := uint16(unix.ETH_P_IPV6)
-	if p.family == querier.IPv4 {
+	if p.family == inet.IPv4 {
 		protocol = unix.ETH_P_IP
 	}
 	filter := p.tapFilter()
@@ -164,21 +165,21 @@ func (p *probe) tapFilter() []unix.SockFilter {
 		offset, value uint32
 	}
 	protocolAt, udpAt := uint32(6), uint32(40)
-	if p.family == querier.IPv4 {
+	if p.family == inet.IPv4 {
 		protocolAt, udpAt = 9, 20
 	}
 	const udpHeader, questionCountAt = 8, 4
-	fields := []field{{unix.BPF_B, protocolAt, unix.IPPROTO_UDP}, {unix.BPF_H, udpAt, querier.Port}}
+	fields := []field{{unix.BPF_B, protocolAt, unix.IPPROTO_UDP}, {unix.BPF_H, udpAt, mdns.Port}}
 	bytesAt := func(offset uint32, want []byte) {
 		for i, b := range want {
 			fields = append(fields, field{unix.BPF_B, offset + uint32(i), uint32(b)})
 		}
 	}
-	if group := p.family.Group().Addr().AsSlice(); p.oneShot {
+	if group := mdns.Group(p.family).Addr().AsSlice(); p.oneShot {
 		fields = append(fields, field{unix.BPF_H, udpAt + udpHeader + questionCountAt, 1})
 		bytesAt(udpAt+udpHeader+wire.HeaderLen, anyService.Append(nil))
 	} else {
-		fields = append(fields, field{unix.BPF_H, udpAt + 2, querier.Port})
+		fields = append(fields, field{unix.BPF_H, udpAt + 2, mdns.Port})
 		bytesAt(udpAt-uint32(len(group)), group)
 	}
 	var filter []unix.SockFilter

@@ -7,6 +7,7 @@ import (
 	"strconv"
 
 	"dotlocal/internal/front/control"
+	"dotlocal/internal/link"
 	"dotlocal/internal/link/responder"
 )
 
@@ -29,7 +30,7 @@ func (e *exam) checkResponder(_ context.Context, f *findings) {
 		case responder.KindService:
 			rename = "Choose another name for the service, in " + n.Origin + "."
 		}
-		if n.State == responder.StateTaken {
+		if n.State == link.StateTaken {
 			f.add(Warning, "name_conflict", fmt.Sprintf("Another device has the name %s, so this machine does not publish it.", n.Wanted.Short()),
 				rename, "Or rename the other device, then "+restart())
 		} else if !n.Name.Equal(n.Wanted) {

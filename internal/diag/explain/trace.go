@@ -9,10 +9,10 @@ import (
 
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/control"
 	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/link/querier"
 	"dotlocal/internal/resolve"
 	"dotlocal/internal/state"
 	"dotlocal/policy"
@@ -45,14 +45,14 @@ func DryTracer(machine *state.Machine) Tracer {
 
 type silentLink struct{}
 
-func (silentLink) Cached(querier.Lookup) (querier.Result, bool) {
-	return querier.Result{Outcome: querier.Miss}, true
+func (silentLink) Cached(mdns.Lookup) (mdns.Result, bool) {
+	return mdns.Result{Outcome: mdns.Miss}, true
 }
-func (silentLink) Lookup(context.Context, querier.Lookup) querier.Result {
-	return querier.Result{Outcome: querier.Miss}
+func (silentLink) Lookup(context.Context, mdns.Lookup) mdns.Result {
+	return mdns.Result{Outcome: mdns.Miss}
 }
-func (silentLink) NameOf(netip.Addr) []querier.Found       { return nil }
-func (silentLink) Related([]querier.Found) []querier.Found { return nil }
+func (silentLink) NameOf(netip.Addr) []mdns.Found    { return nil }
+func (silentLink) Related([]mdns.Found) []mdns.Found { return nil }
 
 type silentServer struct{}
 

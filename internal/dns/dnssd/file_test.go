@@ -11,8 +11,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 const full = `<?xml version="1.0" standalone='no'?><!--*-nxml-*-->
@@ -69,7 +69,7 @@ func TestFileReadsTheSameHoweverItWasSaved(t *testing.T) {
 		path := write(t, dir, "a.service", text)
 		want := []Service{{
 			Instance: "Büro & %h", Wildcards: true, Type: wire.MustName("_ipp._tcp"), Subtypes: []string{"_color"},
-			Host: wire.MustName("laser.local"), Port: 631, Only: querier.IPv6, Origin: path,
+			Host: wire.MustName("laser.local"), Port: 631, Only: inet.IPv6, Origin: path,
 			TXT: []string{"note=ends in a space ", "flag", "hex=\x00\xff", "b64=\x00\xff"},
 		}, {Instance: "Büro & %h", Wildcards: true, Type: wire.MustName("_device-info._tcp"), Origin: path}}
 		got, problems := ReadDir(dir, nil)

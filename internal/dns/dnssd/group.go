@@ -9,8 +9,8 @@ import (
 	"strings"
 	"unicode"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 // maxWarnings of one file keep it from filling the log and the status.
@@ -150,9 +150,9 @@ func (g *group) setInstance(s *Service, e *element, text string) error {
 func (g *group) readService(s *Service, service *element) (inLocal bool, err error) {
 	switch service.attribute("protocol") {
 	case "ipv4":
-		s.Only = querier.IPv4
+		s.Only = inet.IPv4
 	case "ipv6":
-		s.Only = querier.IPv6
+		s.Only = inet.IPv6
 	}
 	if err := g.readJoined(service.all("domain-name"), s.setDomain); err != nil {
 		g.notes = append(g.notes, fmt.Errorf("%w; this service is left out", err))

@@ -12,8 +12,8 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 const (
@@ -48,7 +48,7 @@ type Service struct {
 	Port uint16
 	TXT  []string
 	// Only limits the service to one IP version; zero means both.
-	Only querier.Families
+	Only inet.Families
 	// Origin is the file or the command that it came from. The services of one
 	// origin and instance name are renamed together.
 	Origin string
@@ -57,7 +57,7 @@ type Service struct {
 }
 
 // Families returns the IP versions in which s is published.
-func (s *Service) Families() querier.Families { return cmp.Or(s.Only, querier.IPv4|querier.IPv6) }
+func (s *Service) Families() inet.Families { return cmp.Or(s.Only, inet.IPv4|inet.IPv6) }
 
 // InDomain completes a name, such as s.Type, with the service's domain.
 func (s *Service) InDomain(n wire.Name) wire.Name {

@@ -3,6 +3,7 @@ package control
 import (
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/link"
 	"dotlocal/internal/link/responder"
 )
 
@@ -51,6 +52,6 @@ type ResponderStatus struct {
 
 // LLMNRStatus describes the LLMNR responder.
 type LLMNRStatus struct {
-	Name  wire.Name       `json:"name"`
-	State responder.State `json:"state"`
+	Name  wire.Name  `json:"name"`
+	State link.State `json:"state"`
 }

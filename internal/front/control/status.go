@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link"
+	"dotlocal/internal/link/querier"
 	"dotlocal/internal/upstream"
 	"dotlocal/stub"
 )
@@ -76,7 +76,7 @@ type NSSStatus struct {
 // MDNSStatus describes the querier.
 type MDNSStatus struct {
 	Enabled bool `json:"enabled"`
-	link.Status
+	querier.Status
 	Unused []UnusedLink `json:"unused_links"`
 }
 

@@ -13,7 +13,7 @@ import (
 
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/front/control"
-	"dotlocal/internal/link"
+	"dotlocal/internal/link/querier"
 	"dotlocal/internal/upstream"
 )
 
@@ -99,7 +99,7 @@ func TestPageEscapesLabelsAndCountsSharedServersOnce(t *testing.T) {
 	server, _ := lookup.ParseServer("192.0.2.1")
 	servers := []upstream.ServerStatus{{Server: server, Health: "up", Queries: 3}}
 	var s control.StatusReply
-	s.MDNS.Links = []link.LinkStatus{{Name: `a"\027`, SendErrors: 2}}
+	s.MDNS.Links = []querier.LinkStatus{{Name: `a"\027`, SendErrors: 2}}
 	s.Upstream.Servers, s.Upstream.Routes = servers, []control.RouteStatus{{Servers: servers}}
 	for _, line := range []string{`dotlocal_mdns_send_errors_total{link="a\"\\027"} 2`, `dotlocal_upstream_queries_total{server="192.0.2.1"} 3`} {
 		if page := Page(&s); strings.Count(page, "\n"+line+"\n") != 1 {

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"dotlocal/internal/front/control"
-	"dotlocal/internal/link"
+	"dotlocal/internal/link/querier"
 	"dotlocal/internal/upstream"
 )
 
@@ -83,7 +83,7 @@ func (p *page) addStub(s control.StubStatus) {
 }
 
 func (p *page) addLinks(m control.MDNSStatus) {
-	perLink := func(value func(link.LinkStatus) uint64) samples {
+	perLink := func(value func(querier.LinkStatus) uint64) samples {
 		s := samples{}
 		for _, l := range m.Links {
 			s[label("link", l.Name)] = float64(value(l))
@@ -91,9 +91,9 @@ func (p *page) addLinks(m control.MDNSStatus) {
 		return s
 	}
 	p.add("mdns_links", "Links on which multicast DNS runs.", one(len(m.Links)))
-	p.add("mdns_queries_sent_total", "Query packets sent.", perLink(func(l link.LinkStatus) uint64 { return l.Queries }))
-	p.add("mdns_packets_heard_total", "Packets accepted from other machines.", perLink(func(l link.LinkStatus) uint64 { return l.Heard }))
-	p.add("mdns_send_errors_total", "Packets that could not be sent.", perLink(func(l link.LinkStatus) uint64 { return l.SendErrors }))
+	p.add("mdns_queries_sent_total", "Query packets sent.", perLink(func(l querier.LinkStatus) uint64 { return l.Queries }))
+	p.add("mdns_packets_heard_total", "Packets accepted from other machines.", perLink(func(l querier.LinkStatus) uint64 { return l.Heard }))
+	p.add("mdns_send_errors_total", "Packets that could not be sent.", perLink(func(l querier.LinkStatus) uint64 { return l.SendErrors }))
 	p.add("mdns_drops_total", "Packets and records from the links that were not used.", by("reason", m.Drops))
 	p.add("mdns_cache_records", "Records cached from the links.", one(m.Records))
 	p.add("mdns_cache_bytes", "Size of those records.", one(m.Bytes))

@@ -13,8 +13,8 @@ import (
 	"dotlocal/internal/api/quota"
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/dns/dnssd"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 const (
@@ -169,7 +169,7 @@ func splitType(name wire.Name) (kind, domain wire.Name) {
 
 // ofAllTypes follows the pointers to service types, of which only the first two
 // labels count (RFC 6763 section 9).
-func (b *Browser) ofAllTypes(types []querier.Found) (pointers []querier.Found) {
+func (b *Browser) ofAllTypes(types []mdns.Found) (pointers []mdns.Found) {
 	seen := map[wire.Name]bool{}
 	for _, t := range types {
 		target, _ := t.Target()
@@ -184,9 +184,9 @@ func (b *Browser) ofAllTypes(types []querier.Found) (pointers []querier.Found) {
 }
 
 // onLink returns the records from one link, and those from unicast DNS.
-func (v *View) onLink(name wire.Name, t wire.Type, link int) []querier.Found {
+func (v *View) onLink(name wire.Name, t wire.Type, link int) []mdns.Found {
 	found, _ := v.Records(name, t)
-	return slices.DeleteFunc(found, func(f querier.Found) bool { return f.Link != link && f.Link != 0 && link != 0 })
+	return slices.DeleteFunc(found, func(f mdns.Found) bool { return f.Link != link && f.Link != 0 && link != 0 })
 }
 
 // addresses returns a host's addresses, IPv4 first, with zone on those that need one.
@@ -205,7 +205,7 @@ func (v *View) addresses(host wire.Name, link int, zone string) []netip.Addr {
 }
 
 // byPriority puts the most preferred SRV record first (RFC 2782).
-func byPriority(a, b querier.Found) int {
+func byPriority(a, b mdns.Found) int {
 	x, _ := a.SRV()
 	y, _ := b.SRV()
 	return cmp.Or(cmp.Compare(x.Priority, y.Priority), cmp.Compare(y.Weight, x.Weight))

@@ -16,8 +16,8 @@ import (
 	"dotlocal/internal/api/quota"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 	"dotlocal/internal/proxy/push"
 )
 
@@ -27,7 +27,7 @@ var ipp = dnssd.Selector{Type: wire.MustName("_ipp._tcp"), Domain: wire.Local}
 type world struct {
 	budget  *quota.Quota
 	mu      sync.Mutex
-	records []querier.Found
+	records []mdns.Found
 	feeds   map[*Feed]wire.Question
 	lookups int
 	broken  bool
@@ -35,7 +35,7 @@ type world struct {
 	held    []string
 }
 
-func answers(q wire.Question, r querier.Found) bool { return r.Type == q.Type && r.Name.Equal(q.Name) }
+func answers(q wire.Question, r mdns.Found) bool { return r.Type == q.Type && r.Name.Equal(q.Name) }
 
 func (w *world) watch(name wire.Name, t wire.Type, feed *Feed) (func(), error) {
 	w.mu.Lock()
@@ -60,9 +60,9 @@ func (w *world) change(link int, removed bool, records ...wire.Record) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for _, record := range records {
-		r := querier.Found{Record: record, Link: link}
+		r := mdns.Found{Record: record, Link: link}
 		if removed {
-			w.records = slices.DeleteFunc(w.records, func(o querier.Found) bool { return o == r })
+			w.records = slices.DeleteFunc(w.records, func(o mdns.Found) bool { return o == r })
 		} else {
 			w.records = append(w.records, r)
 		}
@@ -279,7 +279,7 @@ func TestOfferedServersComeByPriorityAndNeverOnLoopback(t *testing.T) {
 func TestRefusedWatchIsAWarningAndCostsNothing(t *testing.T) {
 	inBubble(t, func(t *testing.T, w *world, account quota.Account) {
 		defer w.browse(t, func(wire.Name, wire.Type, *Feed) (func(), error) {
-			return nil, querier.ErrTooManyWatches
+			return nil, mdns.ErrTooManyWatches
 		}, account)()
 		expect(t, w.after(time.Minute), ErrLimit.Error())
 	})

@@ -11,8 +11,8 @@ import (
 
 	"dotlocal/internal/base/guard"
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 	"dotlocal/internal/proxy/push"
 )
 
@@ -207,7 +207,7 @@ func (u *Unicast) subscribeLocked(it *item) {
 				delete(it.pushed, r.FoldedData())
 			}
 			// The session must not go on holding what the budget has refused.
-			if full := it.feed.Change(querier.Found{Record: r}, removed); full {
+			if full := it.feed.Change(mdns.Found{Record: r}, removed); full {
 				it.endSubscription()
 				it.timer.Reset(minPoll)
 			}

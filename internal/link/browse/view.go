@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"dotlocal/internal/api/quota"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 // settleTime lets the changes that one packet or goodbye brings be read as one.
@@ -62,13 +62,13 @@ type recordKey struct {
 }
 
 type arrived struct {
-	querier.Found
+	mdns.Found
 	order int
 }
 
-func keyOf(f querier.Found) recordKey { return recordKey{f.Link, f.FoldedData()} }
+func keyOf(f mdns.Found) recordKey { return recordKey{f.Link, f.FoldedData()} }
 
-func costOf(f querier.Found) quota.Cost {
+func costOf(f mdns.Found) quota.Cost {
 	const overhead = 256
 	return quota.Cost{Bytes: overhead + f.Len()}
 }
@@ -117,7 +117,7 @@ func (v *View) Wait(ctx context.Context, also <-chan time.Time) bool {
 
 // Records returns what is known of a name and type, the newest first, and any
 // reason why that may be nothing. It is for the function given to Read.
-func (v *View) Records(name wire.Name, t wire.Type) ([]querier.Found, error) {
+func (v *View) Records(name wire.Name, t wire.Type) ([]mdns.Found, error) {
 	q := wire.NewQuestion(name.Fold(), t)
 	f := v.feeds[q]
 	if f == nil {
@@ -130,7 +130,7 @@ func (v *View) Records(name wire.Name, t wire.Type) ([]querier.Found, error) {
 	f.round = v.round
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	var found []querier.Found
+	var found []mdns.Found
 	for _, r := range slices.SortedFunc(maps.Values(f.records), func(a, b arrived) int { return cmp.Compare(b.order, a.order) }) {
 		if r.Type == t {
 			found = append(found, r.Found)
@@ -147,7 +147,7 @@ func (v *View) open(name wire.Name, t wire.Type) (f *Feed, err error) {
 			v.account.Return(quota.Cost{Count: 1})
 		}
 	}
-	if errors.Is(err, ErrLimit) || errors.Is(err, querier.ErrTooManyWatches) {
+	if errors.Is(err, ErrLimit) || errors.Is(err, mdns.ErrTooManyWatches) {
 		v.mu.Lock()
 		defer v.mu.Unlock()
 		v.limited, err = true, ErrLimit
@@ -188,7 +188,7 @@ func (f *Feed) edit(change func()) {
 }
 
 // Change adds or removes one record, and reports whether it found no room.
-func (f *Feed) Change(r querier.Found, removed bool) (full bool) {
+func (f *Feed) Change(r mdns.Found, removed bool) (full bool) {
 	f.edit(func() {
 		if removed {
 			f.removeLocked(keyOf(r))
@@ -204,13 +204,13 @@ func (f *Feed) Replace(records []wire.Record) {
 	f.edit(func() {
 		stale := maps.Clone(f.records)
 		for _, r := range records {
-			delete(stale, keyOf(querier.Found{Record: r}))
+			delete(stale, keyOf(mdns.Found{Record: r}))
 		}
 		for key := range stale {
 			f.removeLocked(key)
 		}
 		for _, r := range records {
-			f.addLocked(querier.Found{Record: r})
+			f.addLocked(mdns.Found{Record: r})
 		}
 		f.err = nil
 	})
@@ -219,7 +219,7 @@ func (f *Feed) Replace(records []wire.Record) {
 // Fail notes why the records could not be had. Those already known stay.
 func (f *Feed) Fail(err error) { f.edit(func() { f.err = err }) }
 
-func (f *Feed) addLocked(r querier.Found) (full bool) {
+func (f *Feed) addLocked(r mdns.Found) (full bool) {
 	v, key := f.view, keyOf(r)
 	if _, known := f.records[key]; known {
 		return false

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
-	"dotlocal/internal/link/responder"
+	"dotlocal/internal/link"
 )
 
 const (
@@ -22,7 +22,7 @@ const (
 
 // request is what a reply depends on, of a query.
 type request struct {
-	link     *link
+	link     *linkState
 	from     netip.AddrPort
 	id       uint16
 	question wire.Question
@@ -46,17 +46,17 @@ func (m *machine) receiveQuery(now time.Time, p *packet) {
 	req, ok := m.admit(now, l, p.from, &p.Message)
 	switch {
 	case !ok:
-	case l.state != responder.StateEstablished: // section 2.7
+	case l.state != link.StateEstablished: // section 2.7
 		m.delayed = append(m.delayed, delayed{req, now.Add(m.jitter())})
-	case p.family() == querier.IPv4 && len(l.twins) == 0 && m.mayHaveTwin(l, p.from.Addr()):
+	case p.family() == inet.IPv4 && len(l.twins) == 0 && m.mayHaveTwin(l, p.from.Addr()):
 		m.delayed = append(m.delayed, delayed{req, now.Add(twinWait)})
 	default:
 		m.sendReply(req)
 	}
 }
 
-func (m *machine) mayHaveTwin(l *link, asker netip.Addr) bool {
-	return slices.ContainsFunc(m.links, func(other *link) bool {
+func (m *machine) mayHaveTwin(l *linkState, asker netip.Addr) bool {
+	return slices.ContainsFunc(m.links, func(other *linkState) bool {
 		return other != l && slices.ContainsFunc(other.Addrs, func(p netip.Prefix) bool { return p.Contains(asker) })
 	})
 }
@@ -64,7 +64,7 @@ func (m *machine) mayHaveTwin(l *link, asker netip.Addr) bool {
 // answerTCP returns the reply to a query on a connection, or nil. Link-local
 // addresses have their zone.
 func (m *machine) answerTCP(now time.Time, local, remote netip.Addr, query *wire.Message) []byte {
-	i := slices.IndexFunc(m.links, func(l *link) bool {
+	i := slices.IndexFunc(m.links, func(l *linkState) bool {
 		zone := remote.Zone()
 		return hasAddr(&l.Link, local.WithZone("")) && (zone == "" || zone == l.Name || zone == strconv.Itoa(l.Index))
 	})
@@ -80,7 +80,7 @@ func (m *machine) answerTCP(now time.Time, local, remote netip.Addr, query *wire
 }
 
 // admit reports whether a query is to be answered (section 2.3).
-func (m *machine) admit(now time.Time, l *link, from netip.AddrPort, query *wire.Message) (request, bool) {
+func (m *machine) admit(now time.Time, l *linkState, from netip.AddrPort, query *wire.Message) (request, bool) {
 	q := query.Questions[0]
 	if q.Class != wire.ClassIN && q.Class != wire.ClassANY || !m.owns(l, q.Name) || !l.OnLink(from.Addr()) {
 		return request{}, false
@@ -109,9 +109,9 @@ func (m *machine) admit(now time.Time, l *link, from netip.AddrPort, query *wire
 
 // lost reports whether the name must not be used. While it is tried again, the
 // replies are tentative, so that of two hosts that both lost it one wins.
-func (l *link) lost() bool { return l.state == responder.StateTaken && l.check == nil }
+func (l *linkState) lost() bool { return l.state == link.StateTaken && l.check == nil }
 
-func (m *machine) owns(l *link, name wire.Name) bool {
+func (m *machine) owns(l *linkState, name wire.Name) bool {
 	addr, reverse := name.ReverseAddr()
 	return name.Equal(m.name) || reverse && hasAddr(&l.Link, addr)
 }
@@ -139,13 +139,13 @@ func (m *machine) sendReply(req request) {
 	if req.edns != nil {
 		limit = min(limit, max(int(req.edns.Size), smallestLimit))
 	}
-	m.out.replies = append(m.out.replies, querier.Outgoing{Link: l.Index, To: req.from, From: source(&l.Link, req.from.Addr()), Data: reply.Pack(nil, limit)})
+	m.out.replies = append(m.out.replies, inet.Outgoing{Link: l.Index, To: req.from, From: source(&l.Link, req.from.Addr()), Data: reply.Pack(nil, limit)})
 }
 
 func (m *machine) reply(req request) wire.Message {
 	l, q := req.link, req.question
 	reply := wire.Message{Header: wire.Header{ID: req.id, Flags: wire.QR}, Questions: []wire.Question{q}}
-	if l.state != responder.StateEstablished {
+	if l.state != link.StateEstablished {
 		reply.Flags |= flagTentative
 	}
 	if len(l.twins) > 0 {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"dotlocal/internal/link/querier"
+	"dotlocal/internal/base/inet"
 )
 
 const (
@@ -24,7 +24,7 @@ func (s *sim) askTCP(local, remote string, query *dns.Msg) string {
 	if data == nil {
 		return "silence"
 	}
-	return describe(unpack(s, querier.Outgoing{Data: data}, s.at).Msg)
+	return describe(unpack(s, inet.Outgoing{Data: data}, s.at).Msg)
 }
 
 func TestAnswersOnlyForItsOwnNamesAndNeighbours(t *testing.T) {

@@ -12,9 +12,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/link/querier"
 	"dotlocal/internal/link/socket"
 )
 
@@ -35,32 +35,32 @@ const (
 	smallestLimit = 512
 )
 
-func group(family querier.Families) netip.AddrPort {
-	if family == querier.IPv4 {
+func group(family inet.Families) netip.AddrPort {
+	if family == inet.IPv4 {
 		return netip.AddrPortFrom(netip.AddrFrom4([4]byte{224, 0, 0, 252}), port)
 	}
 	return netip.AddrPortFrom(netip.AddrFrom16([16]byte{0: 0xff, 1: 0x02, 13: 1, 15: 3}), port)
 }
 
-func linksOf(interfaces []netlink.Interface, routes *netlink.Routes) []querier.Link {
-	var links []querier.Link
+func linksOf(interfaces []netlink.Interface, routes *netlink.Routes) []inet.Link {
+	var links []inet.Link
 	for _, i := range interfaces {
-		l := querier.Link{Index: i.Index, Name: i.Name, MTU: i.MTU, Addrs: i.Addrs, Deprecated: i.Deprecated, Routes: routes, Epoch: i.Epoch}
+		l := inet.Link{Index: i.Index, Name: i.Name, MTU: i.MTU, Addrs: i.Addrs, Deprecated: i.Deprecated, Routes: routes, Epoch: i.Epoch}
 		for _, p := range i.Addrs {
-			l.Families |= querier.FamilyOf(p.Addr())
+			l.Families |= inet.FamilyOf(p.Addr())
 		}
 		links = append(links, l)
 	}
 	return links
 }
 
-func hasAddr(l *querier.Link, addr netip.Addr) bool {
+func hasAddr(l *inet.Link, addr netip.Addr) bool {
 	return slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Addr() == addr })
 }
 
 // source returns the address of l from which to send, as section 2.5 allows no
 // other link's: one in the subnet of to, or else one of its scope.
-func source(l *querier.Link, to netip.Addr) (from netip.Addr) {
+func source(l *inet.Link, to netip.Addr) (from netip.Addr) {
 	// An IPv4 group counts as routable, since many hosts cannot reply to 169.254/16.
 	linkLocal, best := to.IsLinkLocalUnicast() || to.Is6() && to.IsMulticast(), 0
 	for _, p := range l.Addrs {
@@ -81,14 +81,14 @@ func source(l *querier.Link, to netip.Addr) (from netip.Addr) {
 	return from
 }
 
-func multicast(l *querier.Link, family querier.Families, data []byte) querier.Outgoing {
+func multicast(l *inet.Link, family inet.Families, data []byte) inet.Outgoing {
 	to := group(family)
-	return querier.Outgoing{Link: l.Index, To: to, From: source(l, to.Addr()), Data: data}
+	return inet.Outgoing{Link: l.Index, To: to, From: source(l, to.Addr()), Data: data}
 }
 
 // send takes a failure for a loss on the way: one bad link must not spoil the
 // others. conn is nil where a socket could not be had.
-func send(conn *socket.Conn, p querier.Outgoing) {
+func send(conn *socket.Conn, p inet.Outgoing) {
 	if conn != nil {
 		_ = conn.Send(p.Link, p.From, p.To, p.Data)
 	}
@@ -119,17 +119,17 @@ type packet struct {
 	wire.Message
 }
 
-func parseDatagram(d socket.Datagram) (*packet, bool) {
+func parseDatagram(d inet.Datagram) (*packet, bool) {
 	m, ok := parse(d.Data)
 	return &packet{d.Link, d.Source, d.Dest, m}, ok
 }
 
-func (p *packet) family() querier.Families { return querier.FamilyOf(p.from.Addr()) }
+func (p *packet) family() inet.Families { return inet.FamilyOf(p.from.Addr()) }
 
 // answers reports whether p is a neighbour's reply to a query that was multicast
 // on l. Such a one has no error code (section 2.1.1), and comes from the port that
 // was asked (section 2.3).
-func (p *packet) answers(l *querier.Link, id uint16, q wire.Question) bool {
+func (p *packet) answers(l *inet.Link, id uint16, q wire.Question) bool {
 	return isReplyTo(&p.Message, id, q) && p.Rcode == wire.NoError && p.from.Port() == port && l.OnLink(p.from.Addr())
 }
 

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
-	"dotlocal/internal/link/responder"
+	"dotlocal/internal/link"
 )
 
 const (
@@ -26,9 +26,9 @@ const (
 type machine struct {
 	rand  *rand.Rand
 	name  wire.Name
-	links []*link
+	links []*linkState
 	// all has this machine's interfaces, whether LLMNR uses them or not.
-	all []querier.Link
+	all []inet.Link
 
 	delayed      []delayed
 	lastQuery    sighting
@@ -40,7 +40,7 @@ type machine struct {
 // output is what the machine has produced since the last advance.
 type output struct {
 	// queries leave from an ephemeral port, and replies from LLMNR's.
-	queries, replies []querier.Outgoing
+	queries, replies []inet.Outgoing
 	conflicts        []conflict
 	// next is when to advance again; zero when there is no need.
 	next time.Time
@@ -62,16 +62,16 @@ const (
 	conflictLost     conflictKind = "lost an LLMNR conflict"
 )
 
-// link is the state of the name on one interface.
-type link struct {
-	querier.Link
-	state responder.State
+// linkState is the state of the name on one interface.
+type linkState struct {
+	inet.Link
+	state link.State
 	// check is nil unless the name's uniqueness is being verified.
 	check *check
 	// takenUntil is when the holder's answer lapses, and another check may start.
 	takenUntil time.Time
 	// twins are this machine's other interfaces on the same link.
-	twins []*link
+	twins []*linkState
 }
 
 type check struct {
@@ -84,8 +84,8 @@ type check struct {
 	due     time.Time
 }
 
-func (m *machine) link(index int) *link {
-	if i := slices.IndexFunc(m.links, func(l *link) bool { return l.Index == index }); i >= 0 {
+func (m *machine) link(index int) *linkState {
+	if i := slices.IndexFunc(m.links, func(l *linkState) bool { return l.Index == index }); i >= 0 {
 		return m.links[i]
 	}
 	return nil
@@ -93,22 +93,22 @@ func (m *machine) link(index int) *link {
 
 // configure checks the name on each link that is new or has a new address
 // (section 4.1). A name that is verified for the link stays in use meanwhile.
-func (m *machine) configure(now time.Time, name wire.Name, used, all []querier.Link) {
+func (m *machine) configure(now time.Time, name wire.Name, used, all []inet.Link) {
 	if name != m.name {
 		m.name, m.links = name, nil
 	}
-	var links []*link
+	var links []*linkState
 	for _, info := range used {
 		l := m.link(info.Index)
 		if l == nil || l.Epoch != info.Epoch || info.Families&^l.Families != 0 {
-			l = &link{state: responder.StateProbing}
+			l = &linkState{state: link.StateProbing}
 		}
 		if slices.ContainsFunc(info.Addrs, func(p netip.Prefix) bool { return !hasAddr(&l.Link, p.Addr()) }) {
 			m.verify(now, l)
 		}
 		l.Link, links = info, append(links, l)
 	}
-	gone := func(l *link) bool { return !slices.Contains(links, l) }
+	gone := func(l *linkState) bool { return !slices.Contains(links, l) }
 	for _, l := range links {
 		l.twins = slices.DeleteFunc(l.twins, gone)
 	}
@@ -116,7 +116,7 @@ func (m *machine) configure(now time.Time, name wire.Name, used, all []querier.L
 	m.links, m.all = links, all
 }
 
-func (m *machine) verify(now time.Time, l *link) {
+func (m *machine) verify(now time.Time, l *linkState) {
 	l.check = m.newCheck(now, wire.NewQuestion(m.name, wire.TypeANY))
 }
 
@@ -140,11 +140,11 @@ func (m *machine) advance(now time.Time) output {
 	return out
 }
 
-func (m *machine) advanceCheck(now time.Time, l *link) {
+func (m *machine) advanceCheck(now time.Time, l *linkState) {
 	switch c := l.check; {
 	case c == nil || c.due.After(now):
 	case c.sent == transmissions:
-		l.state, l.check = responder.StateEstablished, nil
+		l.state, l.check = link.StateEstablished, nil
 	default:
 		for _, family := range l.Families.Each() {
 			m.out.queries = append(m.out.queries, multicast(&l.Link, family, packQuery(c.id, 0, c.question)))
@@ -160,9 +160,9 @@ func (m *machine) advanceCheck(now time.Time, l *link) {
 // receiveNotice takes a query with the C bit, which is only advice: the same
 // question is asked again to see (section 4.2). Reverse names are not defended,
 // since only a duplicate address could contest one.
-func (m *machine) receiveNotice(now time.Time, l *link, from netip.Addr, notice *wire.Message) {
+func (m *machine) receiveNotice(now time.Time, l *linkState, from netip.Addr, notice *wire.Message) {
 	q := notice.Questions[0]
-	if stillAsking := l.check != nil && l.check.sent < transmissions; stillAsking || l.state != responder.StateEstablished || !q.Name.Equal(m.name) {
+	if stillAsking := l.check != nil && l.check.sent < transmissions; stillAsking || l.state != link.StateEstablished || !q.Name.Equal(m.name) {
 		return
 	}
 	l.check = m.newCheck(now, q)
@@ -175,10 +175,10 @@ func (m *machine) receiveNotice(now time.Time, l *link, from netip.Addr, notice 
 func (m *machine) receiveReply(now time.Time, p *packet) {
 	// Of two interfaces on one link, either may get the other's IPv4 packets.
 	from := p.from.Addr()
-	i := slices.IndexFunc(m.links, func(l *link) bool {
+	i := slices.IndexFunc(m.links, func(l *linkState) bool {
 		return l.check != nil && hasAddr(&l.Link, p.to) && p.answers(&l.Link, l.check.id, l.check.question)
 	})
-	if i < 0 || slices.ContainsFunc(m.all, func(own querier.Link) bool { return hasAddr(&own, from) }) {
+	if i < 0 || slices.ContainsFunc(m.all, func(own inet.Link) bool { return hasAddr(&own, from) }) {
 		return
 	}
 	l := m.links[i]
@@ -191,13 +191,13 @@ func (m *machine) receiveReply(now time.Time, p *packet) {
 	if len(p.Answers) > 0 {
 		life = min(max(time.Duration(p.Answers[0].TTL)*time.Second, minTaken), maxTaken)
 	}
-	if l.state != responder.StateTaken {
+	if l.state != link.StateTaken {
 		m.report(conflictLost, l, from, p.Answers)
 	}
-	l.state, l.check, l.takenUntil = responder.StateTaken, nil, now.Add(life)
+	l.state, l.check, l.takenUntil = link.StateTaken, nil, now.Add(life)
 }
 
-func (m *machine) report(kind conflictKind, l *link, from netip.Addr, records []wire.Record) {
+func (m *machine) report(kind conflictKind, l *linkState, from netip.Addr, records []wire.Record) {
 	c := conflict{kind: kind, link: l.Name, from: from}
 	for _, r := range records {
 		if addr, ok := r.Addr(); ok && len(c.addrs) < maxLogged {
@@ -212,7 +212,7 @@ type sighting struct {
 	from     netip.AddrPort
 	id       uint16
 	question wire.Question
-	link     *link
+	link     *linkState
 	at       time.Time
 }
 
@@ -220,13 +220,13 @@ type sighting struct {
 // other's check, or both hear a neighbour's query. Only IPv6 shows the first, as
 // the kernel drops IPv4 packets from its own addresses. Only IPv4 shows the
 // second, as a neighbour may have one fe80:: address on several links.
-func (m *machine) findTwins(now time.Time, l *link, p *packet) {
+func (m *machine) findTwins(now time.Time, l *linkState, p *packet) {
 	for _, other := range m.links {
 		if other.check != nil && other.check.id == p.ID && hasAddr(&other.Link, p.from.Addr()) {
 			pair(l, other)
 		}
 	}
-	if p.family() != querier.IPv4 {
+	if p.family() != inet.IPv4 {
 		return
 	}
 	last := m.lastQuery
@@ -236,18 +236,18 @@ func (m *machine) findTwins(now time.Time, l *link, p *packet) {
 	m.lastQuery = sighting{p.from, p.ID, p.Questions[0], l, now}
 }
 
-func pair(a, b *link) {
+func pair(a, b *linkState) {
 	if a != b && !slices.Contains(a.twins, b) {
 		a.twins, b.twins = append(a.twins, b), append(b.twins, a)
 	}
 }
 
 // state is that of the link where the name fares worst.
-func (m *machine) state() responder.State {
-	for _, state := range [...]responder.State{responder.StateTaken, responder.StateProbing, responder.StateEstablished} {
-		if slices.ContainsFunc(m.links, func(l *link) bool { return l.state == state }) {
+func (m *machine) state() link.State {
+	for _, state := range [...]link.State{link.StateTaken, link.StateProbing, link.StateEstablished} {
+		if slices.ContainsFunc(m.links, func(l *linkState) bool { return l.state == state }) {
 			return state
 		}
 	}
-	return responder.StateNoLink
+	return link.StateNoLink
 }

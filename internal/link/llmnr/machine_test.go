@@ -10,8 +10,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"dotlocal/internal/link/querier"
-	"dotlocal/internal/link/responder"
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/link"
 )
 
 // checks returns the different queries sent since the last call, with their counts.
@@ -47,7 +47,7 @@ func TestWhatBringsANewCheck(t *testing.T) {
 	flapped := eth0
 	flapped.Epoch++
 	for what, tc := range map[string]struct {
-		before, after querier.Link
+		before, after inet.Link
 		checked       bool
 		meanwhile     string
 	}{
@@ -126,7 +126,7 @@ func TestOnlyAReplyToTheCheckIsAConflict(t *testing.T) {
 		spoil(reply, &from)
 		s.deliverReply(1, netip.AddrPortFrom(addr("192.0.2.1"), from), q.From, pack(reply))
 		s.wait(2 * time.Second)
-		equal(t, what, s.state(), responder.StateEstablished)
+		equal(t, what, s.state(), link.StateEstablished)
 	}
 }
 
@@ -137,7 +137,7 @@ func TestNoticeIsVerifiedWithTheSameQuestionAndLogged(t *testing.T) {
 	equal(t, "meanwhile", s.ask("192.0.2.1", question("pi.", dns.TypeA)), ourA)
 	s.wait(time.Minute)
 	equal(t, "queries", s.checks(), thrice("IN AAAA"))
-	equal(t, "a false alarm", s.state(), responder.StateEstablished)
+	equal(t, "a false alarm", s.state(), link.StateEstablished)
 
 	s.ask("192.0.2.77", notice(dns.TypeA))
 	s.rival("192.0.2.9", "", "pi. 30 A 192.0.2.9")
@@ -194,7 +194,7 @@ func TestReplyToACheckMayArriveAtTheOtherInterface(t *testing.T) {
 	s.setLinks(eth0, newLink(2, "192.0.2.6/24"))
 	q := s.lastCheck("192.0.2.9")
 	s.deliverReply(1, netip.AddrPortFrom(addr("192.0.2.9"), port), q.From, pack(replyTo(q.Msg, "")))
-	equal(t, "state", s.link(2).state, responder.StateTaken)
+	equal(t, "state", s.link(2).state, link.StateTaken)
 }
 
 func TestTwoInterfacesOnOneLinkSetC(t *testing.T) {
@@ -270,7 +270,7 @@ func TestHostsWithOneNameEndWithOneHolder(t *testing.T) {
 		}
 		holders := func() int {
 			exchange(hosts, 2*time.Second)
-			return len(slices.DeleteFunc(slices.Clone(hosts), func(s *sim) bool { return s.state() != responder.StateEstablished }))
+			return len(slices.DeleteFunc(slices.Clone(hosts), func(s *sim) bool { return s.state() != link.StateEstablished }))
 		}
 		first := holders()
 		for _, s := range hosts {

@@ -11,10 +11,10 @@ import (
 
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/guard"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/link/querier"
 )
 
 const (
@@ -31,7 +31,7 @@ type Querier struct {
 	routes netlink.Routes
 
 	mu    sync.Mutex
-	links []querier.Link
+	links []inet.Link
 	// cache has the questions being asked, and the outcomes that still hold.
 	cache   map[wire.Question]*entry
 	queries int

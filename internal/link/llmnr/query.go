@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 const (
@@ -30,13 +30,13 @@ const (
 // and lacks the other. Arrays of two parallel them, as does addressFamilies.
 var (
 	addressTypes    = [2]wire.Type{wire.TypeA, wire.TypeAAAA}
-	addressFamilies = [2]querier.Families{querier.IPv4, querier.IPv6}
+	addressFamilies = [2]inet.Families{inet.IPv4, inet.IPv6}
 )
 
 // query is the sender's protocol for one name, with no I/O and no clock.
 type query struct {
 	name  wire.Name
-	links []querier.Link
+	links []inet.Link
 	ids   [2]uint16
 
 	sent int
@@ -49,7 +49,7 @@ type query struct {
 	outcomes [2]*outcome
 	// disputed has the links on which a conflict has been reported.
 	disputed []int
-	notices  []querier.Outgoing
+	notices  []inet.Outgoing
 }
 
 // outcome is the answer for one type.
@@ -61,8 +61,8 @@ type outcome struct {
 
 func (q *query) question(i int) wire.Question { return wire.NewQuestion(q.name, addressTypes[i]) }
 
-func (q *query) link(index int) *querier.Link {
-	if i := slices.IndexFunc(q.links, func(l querier.Link) bool { return l.Index == index }); i >= 0 {
+func (q *query) link(index int) *inet.Link {
+	if i := slices.IndexFunc(q.links, func(l inet.Link) bool { return l.Index == index }); i >= 0 {
 		return &q.links[i]
 	}
 	return nil
@@ -70,7 +70,7 @@ func (q *query) link(index int) *querier.Link {
 
 // advance returns the packets to send, and fills in the outcomes that are known.
 // Its deadline is zero when the query is over.
-func (q *query) advance(now time.Time) (packets []querier.Outgoing, next time.Time) {
+func (q *query) advance(now time.Time) (packets []inet.Outgoing, next time.Time) {
 	switch {
 	case q.first != nil:
 		packets, q.notices = q.notices, nil

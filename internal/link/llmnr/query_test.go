@@ -9,10 +9,9 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
-	"dotlocal/internal/link/socket"
 )
 
 // asker is a query for "pi" on a fake clock.
@@ -26,14 +25,14 @@ type asker struct {
 	ended [2]string
 }
 
-func newAsker(t testing.TB, links ...querier.Link) *asker {
+func newAsker(t testing.TB, links ...inet.Link) *asker {
 	a := &asker{TB: t, query: query{name: pi, links: links, ids: [2]uint16{7, 7}}}
 	a.collect()
 	return a
 }
 
 func (a *asker) collect() {
-	var packets []querier.Outgoing
+	var packets []inet.Outgoing
 	packets, a.next = a.advance(start.Add(a.at))
 	for _, p := range packets {
 		a.packets = append(a.packets, unpack(a, p, a.at))
@@ -59,7 +58,7 @@ func (a *asker) until(at time.Duration) {
 }
 
 func (a *asker) deliver(link int, from netip.AddrPort, data []byte) {
-	if p, ok := parseDatagram(socket.Datagram{Link: link, Source: from, Data: data}); ok && !a.next.IsZero() {
+	if p, ok := parseDatagram(inet.Datagram{Link: link, Source: from, Data: data}); ok && !a.next.IsZero() {
 		a.receive(start.Add(a.at), p)
 		a.collect()
 	}
@@ -263,7 +262,7 @@ func TestCrowdOfLargeRepliesIsBounded(t *testing.T) {
 func TestQuerierIsBounded(t *testing.T) {
 	t.Parallel()
 	key := wire.NewQuestion(pi, wire.TypeA)
-	q := Querier{links: []querier.Link{eth0}, queries: maxQueries}
+	q := Querier{links: []inet.Link{eth0}, queries: maxQueries}
 	if a := q.Resolve(t.Context(), lookup.Request{Question: key}); a.Rcode != wire.ServFail {
 		t.Errorf("past the bound: %s", a.Rcode)
 	}

@@ -16,10 +16,10 @@ import (
 	"dotlocal/internal/base/accept"
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/guard"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/link/querier"
-	"dotlocal/internal/link/responder"
+	"dotlocal/internal/link"
 	"dotlocal/internal/link/socket"
 )
 
@@ -40,19 +40,19 @@ type Responder struct {
 	mu      sync.Mutex
 	machine machine
 	alarm   clock.Alarm
-	logged  responder.State
+	logged  link.State
 	// quietUntil is when each message about a conflict may be logged again.
 	quietUntil map[conflictKind]time.Time
 	groups     map[groupKey]*socket.Conn
 	// askers send the uniqueness checks, whose replies come by unicast.
-	askers    map[querier.Families]*socket.Conn
-	listening querier.Families
+	askers    map[inet.Families]*socket.Conn
+	listening inet.Families
 }
 
 type groupKey struct {
 	link   int
 	epoch  uint64
-	family querier.Families
+	family inet.Families
 }
 
 // NewResponder returns a responder that has no sockets yet.
@@ -61,7 +61,7 @@ func NewResponder() *Responder {
 		machine:     machine{rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))},
 		connections: make(accept.Limit, maxConnections),
 		quietUntil:  map[conflictKind]time.Time{},
-		askers:      map[querier.Families]*socket.Conn{},
+		askers:      map[inet.Families]*socket.Conn{},
 	}
 	r.ctx, r.cancel = context.WithCancel(context.Background())
 	return r
@@ -75,7 +75,7 @@ func (r *Responder) Configure(name wire.Name, interfaces, all []netlink.Interfac
 	r.do(func(now time.Time) {
 		links, old := linksOf(interfaces, &r.routes), r.groups
 		r.groups = map[groupKey]*socket.Conn{}
-		var families querier.Families
+		var families inet.Families
 		for _, l := range links {
 			families |= l.Families
 			for _, family := range l.Families.Each() {
@@ -100,7 +100,7 @@ func (r *Responder) Configure(name wire.Name, interfaces, all []netlink.Interfac
 }
 
 // Status returns the name and its state.
-func (r *Responder) Status() (wire.Name, responder.State) {
+func (r *Responder) Status() (wire.Name, link.State) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.machine.name, r.machine.state()
@@ -123,10 +123,10 @@ func (r *Responder) do(event func(now time.Time)) {
 	event(now)
 	out := r.machine.advance(now)
 	for _, p := range out.queries {
-		send(r.askers[querier.FamilyOf(p.To.Addr())], p)
+		send(r.askers[inet.FamilyOf(p.To.Addr())], p)
 	}
 	for _, p := range out.replies {
-		send(r.groups[groupKey{p.Link, r.machine.link(p.Link).Epoch, querier.FamilyOf(p.To.Addr())}], p)
+		send(r.groups[groupKey{p.Link, r.machine.link(p.Link).Epoch, inet.FamilyOf(p.To.Addr())}], p)
 	}
 	r.alarm.Set(now, out.next, r.wake)
 	for _, c := range out.conflicts {
@@ -136,9 +136,9 @@ func (r *Responder) do(event func(now time.Time)) {
 		}
 	}
 	state := r.machine.state()
-	if state == responder.StateEstablished && state != r.logged {
+	if state == link.StateEstablished && state != r.logged {
 		slog.Info("answering by LLMNR", "name", r.machine.name.Short())
-	} else if state == responder.StateTaken && state != r.logged {
+	} else if state == link.StateTaken && state != r.logged {
 		slog.Warn("another machine has this name in LLMNR; not answering until it is free", "name", r.machine.name.Short())
 	}
 	r.logged = state
@@ -151,7 +151,7 @@ func (r *Responder) wake() {
 
 func (r *Responder) serve(conn *socket.Conn, handle func(time.Time, *packet)) {
 	r.tasks.Go(func() {
-		conn.Serve(func(d socket.Datagram) {
+		conn.Serve(func(d inet.Datagram) {
 			defer guard.Recover("LLMNR packet")
 			if p, ok := parseDatagram(d); ok {
 				r.do(func(now time.Time) { handle(now, p) })
@@ -171,7 +171,7 @@ func (r *Responder) join(key groupKey) error {
 	return nil
 }
 
-func (r *Responder) openAsker(family querier.Families) error {
+func (r *Responder) openAsker(family inet.Families) error {
 	if r.askers[family] != nil {
 		return nil
 	}
@@ -184,14 +184,14 @@ func (r *Responder) openAsker(family querier.Families) error {
 	return nil
 }
 
-func tcpNetwork(family querier.Families) string {
-	if family == querier.IPv4 {
+func tcpNetwork(family inet.Families) string {
+	if family == inet.IPv4 {
 		return "tcp4"
 	}
 	return "tcp6"
 }
 
-func (r *Responder) listenTCP(family querier.Families) error {
+func (r *Responder) listenTCP(family inet.Families) error {
 	if r.listening&family != 0 {
 		return nil
 	}

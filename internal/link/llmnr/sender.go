@@ -10,8 +10,8 @@ import (
 
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/guard"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 	"dotlocal/internal/link/socket"
 )
 
@@ -23,14 +23,14 @@ func (q *query) run(ctx context.Context, progress func()) error {
 	var readers sync.WaitGroup
 	defer readers.Wait()
 	var err error
-	conns, replyC := map[querier.Families]*socket.Conn{}, make(chan *packet, replyQueue)
+	conns, replyC := map[inet.Families]*socket.Conn{}, make(chan *packet, replyQueue)
 	for _, family := range addressFamilies {
 		var conn *socket.Conn
 		conn, err = socket.Unicast(group(family).Addr(), 0)
 		if err == nil {
 			defer conn.Close()
 			conns[family] = conn
-			readers.Go(func() { conn.Serve(func(d socket.Datagram) { enqueue(d, replyC) }) })
+			readers.Go(func() { conn.Serve(func(d inet.Datagram) { enqueue(d, replyC) }) })
 		}
 	}
 	if len(conns) == 0 {
@@ -43,7 +43,7 @@ func (q *query) run(ctx context.Context, progress func()) error {
 		now := clock.Now()
 		packets, next := q.advance(now)
 		for _, p := range packets {
-			send(conns[querier.FamilyOf(p.To.Addr())], p)
+			send(conns[inet.FamilyOf(p.To.Addr())], p)
 		}
 		progress()
 		if next.IsZero() {
@@ -63,7 +63,7 @@ func (q *query) run(ctx context.Context, progress func()) error {
 	}
 }
 
-func enqueue(d socket.Datagram, replyC chan<- *packet) {
+func enqueue(d inet.Datagram, replyC chan<- *packet) {
 	defer guard.Recover("LLMNR reply")
 	if p, ok := parseDatagram(d); ok {
 		select {

@@ -13,9 +13,8 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
-	"dotlocal/internal/link/socket"
 )
 
 // Packets are written and read with miekg/dns, which knows the C and T bits as
@@ -33,11 +32,11 @@ var (
 	eth0  = newLink(1, "192.0.2.5/24", "fe80::5/64", "2001:db8::5/64")
 )
 
-func newLink(index int, prefixes ...string) querier.Link {
-	l := querier.Link{Index: index, Name: fmt.Sprint("eth", index-1), MTU: 1500}
+func newLink(index int, prefixes ...string) inet.Link {
+	l := inet.Link{Index: index, Name: fmt.Sprint("eth", index-1), MTU: 1500}
 	for _, text := range prefixes {
 		p := netip.MustParsePrefix(text)
-		l.Addrs, l.Families = append(l.Addrs, p), l.Families|querier.FamilyOf(p.Addr())
+		l.Addrs, l.Families = append(l.Addrs, p), l.Families|inet.FamilyOf(p.Addr())
 	}
 	return l
 }
@@ -88,12 +87,12 @@ func pack(m *dns.Msg) []byte {
 
 // sent is a packet that has left, and when.
 type sent struct {
-	querier.Outgoing
+	inet.Outgoing
 	*dns.Msg
 	at time.Duration
 }
 
-func unpack(t testing.TB, p querier.Outgoing, at time.Duration) sent {
+func unpack(t testing.TB, p inet.Outgoing, at time.Duration) sent {
 	t.Helper()
 	m := new(dns.Msg)
 	if err := m.Unpack(p.Data); err != nil {
@@ -139,14 +138,14 @@ type sim struct {
 	conflictsSeen []string
 }
 
-func newSim(t testing.TB, seed uint64, links ...querier.Link) *sim {
+func newSim(t testing.TB, seed uint64, links ...inet.Link) *sim {
 	s := &sim{TB: t, machine: machine{rand: rand.New(rand.NewPCG(seed, 2))}}
 	s.setLinks(links...)
 	return s
 }
 
 // established returns a responder whose check is over and forgotten.
-func established(t testing.TB, links ...querier.Link) *sim {
+func established(t testing.TB, links ...inet.Link) *sim {
 	s := newSim(t, 1, links...)
 	s.wait(2 * time.Second)
 	s.asked = nil
@@ -155,7 +154,7 @@ func established(t testing.TB, links ...querier.Link) *sim {
 
 func (s *sim) clock() time.Time { return start.Add(s.at) }
 
-func (s *sim) setLinks(links ...querier.Link) {
+func (s *sim) setLinks(links ...inet.Link) {
 	s.configure(s.clock(), pi, links, append(slices.Clone(links), newLink(9, "192.0.2.2/24")))
 	s.collect()
 }
@@ -186,14 +185,14 @@ func (s *sim) wait(d time.Duration) {
 }
 
 func (s *sim) deliverQuery(link int, from netip.Addr, data []byte) {
-	if p, ok := parseDatagram(socket.Datagram{Link: link, Source: netip.AddrPortFrom(from, askerPort), Data: data}); ok {
+	if p, ok := parseDatagram(inet.Datagram{Link: link, Source: netip.AddrPortFrom(from, askerPort), Data: data}); ok {
 		s.receiveQuery(s.clock(), p)
 	}
 	s.collect()
 }
 
 func (s *sim) deliverReply(link int, from netip.AddrPort, to netip.Addr, data []byte) {
-	if p, ok := parseDatagram(socket.Datagram{Link: link, Source: from, Dest: to, Data: data}); ok {
+	if p, ok := parseDatagram(inet.Datagram{Link: link, Source: from, Dest: to, Data: data}); ok {
 		s.receiveReply(s.clock(), p)
 	}
 	s.collect()

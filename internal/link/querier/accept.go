@@ -4,6 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -37,17 +39,17 @@ const unicastWindow = 2 * time.Second
 
 // accept is the one place that decides whether a packet is used. The ID, AA and
 // any questions of a multicast response do not matter (RFC 6762 sections 6, 18).
-func (q *Querier) accept(d Datagram) (*link, *Packet, Drop) {
+func (q *Querier) accept(d inet.Datagram) (*linkState, *mdns.Packet, Drop) {
 	links := q.scope(d.Link)
-	if d.Link == AllLinks || len(links) == 0 {
+	if d.Link == mdns.AllLinks || len(links) == 0 {
 		return nil, nil, DropUnknownLink
 	}
 	l := links[0]
 	h, err := wire.ParseHeader(d.Data)
 	response := h.Flags.Has(wire.QR)
-	toGroup := d.Dest == FamilyOf(d.Dest).Group().Addr()
+	toGroup := d.Dest == mdns.Group(inet.FamilyOf(d.Dest)).Addr()
 	switch {
-	case len(d.Data) > MaxPacket: // section 17
+	case len(d.Data) > mdns.MaxPacket: // section 17
 		return nil, nil, DropTooLarge
 	case err != nil:
 		return nil, nil, DropMalformed
@@ -55,7 +57,7 @@ func (q *Querier) accept(d Datagram) (*link, *Packet, Drop) {
 		return nil, nil, DropOpcode
 	case h.Rcode != wire.NoError: // section 18.11
 		return nil, nil, DropRcode
-	case response && d.Source.Port() != Port: // section 6
+	case response && d.Source.Port() != mdns.Port: // section 6
 		return nil, nil, DropSourcePort
 	case !toGroup && !l.OnLink(d.Source.Addr()): // sections 5.5 and 11
 		return nil, nil, DropOffLink
@@ -69,11 +71,11 @@ func (q *Querier) accept(d Datagram) (*link, *Packet, Drop) {
 	if broken > 0 {
 		q.drops[DropBrokenRecord] += uint64(broken)
 	}
-	return l, &Packet{Link: d.Link, Source: d.Source, Dest: d.Dest, Message: m}, ""
+	return l, &mdns.Packet{Link: d.Link, Source: d.Source, Dest: d.Dest, Message: m}, ""
 }
 
 // solicited reports whether m answers a recent query that asked for unicast.
-func (q *Querier) solicited(l *link, m *wire.Message, oneShot bool) bool {
+func (q *Querier) solicited(l *linkState, m *wire.Message, oneShot bool) bool {
 	if !oneShot {
 		return q.now <= l.unicastUntil
 	}

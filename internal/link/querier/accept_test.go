@@ -13,6 +13,8 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -20,7 +22,7 @@ func TestAcceptance(t *testing.T) {
 	offLink, own := netip.MustParseAddrPort("203.0.113.5:5353"), lan.Addrs[0].Addr()
 	for name, c := range map[string]struct {
 		message  func(*dns.Msg)
-		datagram func(*sim, *Datagram)
+		datagram func(*sim, *inet.Datagram)
 		drop     Drop
 	}{
 		"echoed question, no AA, an ID": {message: func(m *dns.Msg) {
@@ -32,30 +34,30 @@ func TestAcceptance(t *testing.T) {
 		"OPT record":               {message: func(m *dns.Msg) { m.SetEdns0(0x8000+1440, false) }},
 		"opcode":                   {message: func(m *dns.Msg) { m.Opcode = dns.OpcodeUpdate }, drop: DropOpcode},
 		"rcode":                    {message: func(m *dns.Msg) { m.Rcode = dns.RcodeNameError }, drop: DropRcode},
-		"reflected, with IP TTL 1": {datagram: func(_ *sim, d *Datagram) { d.Source, d.HopLimit = offLink, 1 }},
-		"IP TTL under the option":  {datagram: func(s *sim, d *Datagram) { s.opts.RequireTTL255, d.HopLimit = true, 32 }, drop: DropHopLimit},
-		"from this machine":        {datagram: func(_ *sim, d *Datagram) { d.Source = netip.AddrPortFrom(own, Port) }},
-		"source port":              {datagram: func(_ *sim, d *Datagram) { d.Source = netip.AddrPortFrom(device.Addr(), 20000) }, drop: DropSourcePort},
-		"unicast, unasked":         {datagram: func(_ *sim, d *Datagram) { d.Dest = own }, drop: DropUnsolicited},
-		"unicast, asked": {datagram: func(s *sim, d *Datagram) {
+		"reflected, with IP TTL 1": {datagram: func(_ *sim, d *inet.Datagram) { d.Source, d.HopLimit = offLink, 1 }},
+		"IP TTL under the option":  {datagram: func(s *sim, d *inet.Datagram) { s.opts.RequireTTL255, d.HopLimit = true, 32 }, drop: DropHopLimit},
+		"from this machine":        {datagram: func(_ *sim, d *inet.Datagram) { d.Source = netip.AddrPortFrom(own, mdns.Port) }},
+		"source port":              {datagram: func(_ *sim, d *inet.Datagram) { d.Source = netip.AddrPortFrom(device.Addr(), 20000) }, drop: DropSourcePort},
+		"unicast, unasked":         {datagram: func(_ *sim, d *inet.Datagram) { d.Dest = own }, drop: DropUnsolicited},
+		"unicast, asked": {datagram: func(s *sim, d *inet.Datagram) {
 			s.ExpectUnicast(s.clock(), lan.Index)
 			d.Dest = own
 		}},
-		"unicast, asked long ago": {drop: DropUnsolicited, datagram: func(s *sim, d *Datagram) {
+		"unicast, asked long ago": {drop: DropUnsolicited, datagram: func(s *sim, d *inet.Datagram) {
 			s.ExpectUnicast(s.clock(), lan.Index)
 			s.until(2001 * ms)
 			d.Dest = own
 		}},
-		"unicast, asked, off the link": {drop: DropOffLink, datagram: func(s *sim, d *Datagram) {
+		"unicast, asked, off the link": {drop: DropOffLink, datagram: func(s *sim, d *inet.Datagram) {
 			s.ExpectUnicast(s.clock(), lan.Index)
 			d.Source, d.Dest = offLink, own
 		}},
-		"other group":  {datagram: func(_ *sim, d *Datagram) { d.Source, d.Dest = offLink, netip.MustParseAddr("239.1.1.1") }, drop: DropOffLink},
-		"unknown link": {datagram: func(_ *sim, d *Datagram) { d.Link = 9 }, drop: DropUnknownLink},
-		"no link":      {datagram: func(_ *sim, d *Datagram) { d.Link = 0 }, drop: DropUnknownLink},
-		"9,000 bytes":  {datagram: func(_ *sim, d *Datagram) { d.Data = append(d.Data, make([]byte, MaxPacket-len(d.Data))...) }},
-		"larger":       {datagram: func(_ *sim, d *Datagram) { d.Data = append(d.Data, make([]byte, MaxPacket)...) }, drop: DropTooLarge},
-		"short header": {datagram: func(_ *sim, d *Datagram) { d.Data = d.Data[:11] }, drop: DropMalformed},
+		"other group":  {datagram: func(_ *sim, d *inet.Datagram) { d.Source, d.Dest = offLink, netip.MustParseAddr("239.1.1.1") }, drop: DropOffLink},
+		"unknown link": {datagram: func(_ *sim, d *inet.Datagram) { d.Link = 9 }, drop: DropUnknownLink},
+		"no link":      {datagram: func(_ *sim, d *inet.Datagram) { d.Link = 0 }, drop: DropUnknownLink},
+		"9,000 bytes":  {datagram: func(_ *sim, d *inet.Datagram) { d.Data = append(d.Data, make([]byte, mdns.MaxPacket-len(d.Data))...) }},
+		"larger":       {datagram: func(_ *sim, d *inet.Datagram) { d.Data = append(d.Data, make([]byte, mdns.MaxPacket)...) }, drop: DropTooLarge},
+		"short header": {datagram: func(_ *sim, d *inet.Datagram) { d.Data = d.Data[:11] }, drop: DropMalformed},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newSim(t, lan)
@@ -80,14 +82,14 @@ func TestEmptyReplyDoesNotEndALookup(t *testing.T) {
 	s := newSim(t, lan)
 	k := s.begin(question("plug.local", wire.TypeA))
 	s.hear()
-	s.wantEnd(k, 1500*ms, Miss)
+	s.wantEnd(k, 1500*ms, mdns.Miss)
 }
 
 func TestLabelsMayHoldAnyByte(t *testing.T) {
 	s := newSim(t, lan)
 	k := s.begin(question(`Küche v1\.2 \000._ipp._tcp.local`, wire.TypeTXT))
 	s.hear(`!K\195\188che\ V1\.2\ \000._ipp._tcp.local. 120 TXT "x"`)
-	s.wantEnd(k, 0, Answered, `"x"`)
+	s.wantEnd(k, 0, mdns.Answered, `"x"`)
 	// Only ASCII letters fold (RFC 6762 section 16).
 	s.wantCached(`KÜche v1\.2 \000._ipp._tcp.local`, wire.TypeTXT)
 }
@@ -114,7 +116,7 @@ func TestCapturedPacketsResolve(t *testing.T) {
 		}
 		data, _ := hex.DecodeString(c.Hex)
 		s := newSim(t, lan)
-		p := s.Receive(s.clock(), Datagram{Link: lan.Index, Source: device, Dest: IPv4.Group().Addr(), Data: data})
+		p := s.Receive(s.clock(), inet.Datagram{Link: lan.Index, Source: device, Dest: mdns.Group(inet.IPv4).Addr(), Data: data})
 		if p == nil {
 			t.Fatalf("%s: dropped: %v", c.Source, s.drops)
 		}

@@ -3,6 +3,7 @@ package querier
 import (
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -35,7 +36,7 @@ type ask struct {
 	sent, extras                      int
 	// heard holds the families in which another host has just asked the same;
 	// the second element is for the AAAA half of an address question.
-	heard [2]Families
+	heard [2]inet.Families
 }
 
 // askType folds AAAA into A: an address question always asks for both, since a
@@ -54,7 +55,7 @@ func (a *ask) questions() []wire.Question {
 	return []wire.Question{wire.NewQuestion(a.name, a.typ)}
 }
 
-func (l *link) ask(name wire.Name, t wire.Type) *ask {
+func (l *linkState) ask(name wire.Name, t wire.Type) *ask {
 	for _, a := range l.asks[name] {
 		if a.typ == askType(t) {
 			return a
@@ -65,7 +66,7 @@ func (l *link) ask(name wire.Name, t wire.Type) *ask {
 
 // want returns the ask for a question, and sees that it is sent soon: at start,
 // but never within a second of the last time.
-func (q *Querier) want(l *link, name wire.Name, t wire.Type, start instant, remote bool) *ask {
+func (q *Querier) want(l *linkState, name wire.Name, t wire.Type, start instant, remote bool) *ask {
 	a := l.ask(name, t)
 	if a == nil {
 		a = &ask{name: name, typ: askType(t), created: q.now, due: never, forRemote: remote}
@@ -86,7 +87,7 @@ func (q *Querier) want(l *link, name wire.Name, t wire.Type, start instant, remo
 }
 
 // owe sends a question so many times although nobody waits for the answer.
-func (q *Querier) owe(l *link, name wire.Name, t wire.Type, times int, remote bool) {
+func (q *Querier) owe(l *linkState, name wire.Name, t wire.Type, times int, remote bool) {
 	// Half of the room is kept for those who wait.
 	if q.askCount < maxAsks/2 {
 		a := q.want(l, name, t, q.now, remote)
@@ -95,7 +96,7 @@ func (q *Querier) owe(l *link, name wire.Name, t wire.Type, times int, remote bo
 }
 
 // settle deletes an ask that nobody wants any more.
-func (q *Querier) settle(l *link, a *ask) {
+func (q *Querier) settle(l *linkState, a *ask) {
 	if a.local+a.remote+a.watches+a.owed == 0 {
 		without(l.asks, a.name, a)
 		q.askCount--
@@ -105,7 +106,7 @@ func (q *Querier) settle(l *link, a *ask) {
 	}
 }
 
-func (q *Querier) dropAsks(l *link) {
+func (q *Querier) dropAsks(l *linkState) {
 	for _, group := range l.asks {
 		q.askCount -= len(group)
 	}
@@ -113,7 +114,7 @@ func (q *Querier) dropAsks(l *link) {
 }
 
 // markSent moves the series on, after a query by this host or another.
-func (q *Querier) markSent(l *link, a *ask) {
+func (q *Querier) markSent(l *linkState, a *ask) {
 	gap := firstGap
 	if a.sent == 0 {
 		a.firstSent = q.now
@@ -121,7 +122,7 @@ func (q *Querier) markSent(l *link, a *ask) {
 		gap = min(2*max(q.now.sub(a.lastSent), firstGap), maxGap)
 	}
 	a.sent++
-	a.lastSent, a.due, a.heard = q.now, q.now.add(gap), [2]Families{}
+	a.lastSent, a.due, a.heard = q.now, q.now.add(gap), [2]inet.Families{}
 	a.owed = max(0, a.owed-1)
 	if n := l.nodes[a.name]; n != nil {
 		n.noteAsked(a.typ, q.now)
@@ -135,7 +136,7 @@ func (a *ask) imminent(now instant) bool {
 	return a.due != never && (a.sent == 0 || a.due.sub(now) <= now.sub(a.lastSent))
 }
 
-func (a *ask) hear(t wire.Type, family Families) {
+func (a *ask) hear(t wire.Type, family inet.Families) {
 	if t != wire.TypeAAAA {
 		a.heard[0] |= family
 	}
@@ -144,7 +145,7 @@ func (a *ask) hear(t wire.Type, family Families) {
 	}
 }
 
-func (a *ask) heardFor(t wire.Type) Families {
+func (a *ask) heardFor(t wire.Type) inet.Families {
 	if t == wire.TypeAAAA {
 		return a.heard[1]
 	}
@@ -152,10 +153,10 @@ func (a *ask) heardFor(t wire.Type) Families {
 }
 
 // needs returns the families in which the question must still be sent.
-func (a *ask) needs(l *link) Families { return l.Families &^ (a.heard[0] & a.heard[1]) }
+func (a *ask) needs(l *linkState) inet.Families { return l.Families &^ (a.heard[0] & a.heard[1]) }
 
 // extraDue returns when the next extra one-shot query is due.
-func (a *ask) extraDue(l *link, now instant) instant {
+func (a *ask) extraDue(l *linkState, now instant) instant {
 	if now >= l.lossyUntil || a.local == 0 || a.sent == 0 || a.extras >= len(extraDelays) || isShared(a.name, a.typ) {
 		return never
 	}
@@ -163,7 +164,7 @@ func (a *ask) extraDue(l *link, now instant) instant {
 }
 
 // passExtras uses up the extra queries that are due, and reports whether any were.
-func (a *ask) passExtras(l *link, now instant) bool {
+func (a *ask) passExtras(l *linkState, now instant) bool {
 	before := a.extras
 	for a.extraDue(l, now) <= now {
 		a.extras++

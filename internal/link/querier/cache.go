@@ -6,7 +6,9 @@ import (
 	"hash/maphash"
 	"slices"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -30,7 +32,7 @@ const (
 
 // node is all that one link has said about one name. It lives while it has records.
 type node struct {
-	link   *link
+	link   *linkState
 	name   wire.Name // folded
 	owner  wire.Name // as the device spells it
 	sets   []*rrset
@@ -66,7 +68,7 @@ type entry struct {
 	ttl       uint32
 	heapIndex int32
 	setIndex  int32
-	family    Families // over which it last came
+	family    inet.Families // over which it last came
 	unique    bool
 	// doubted marks a record whose life was cut short; it is no known answer.
 	doubted    bool
@@ -135,7 +137,7 @@ func (c *cache) victim() *node {
 }
 
 // add stores a new record, or returns nil if its name has no room for it.
-func (c *cache) add(l *link, name wire.Name, r wire.Record) *entry {
+func (c *cache) add(l *linkState, name wire.Name, r wire.Record) *entry {
 	n := l.nodes[name]
 	if n == nil {
 		n = &node{link: l, name: name, owner: r.Name}
@@ -302,8 +304,8 @@ func (e *entry) remaining(now instant) uint32 {
 	return uint32(max(1, e.expires.sub(now).Seconds()))
 }
 
-func (e *entry) found(now instant) Found {
-	return Found{Record: e.record(e.remaining(now)), Link: e.set.node.link.Index}
+func (e *entry) found(now instant) mdns.Found {
+	return mdns.Found{Record: e.record(e.remaining(now)), Link: e.set.node.link.Index}
 }
 
 // schedule is a heap of all entries by due time.

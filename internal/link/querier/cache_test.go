@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -32,7 +34,7 @@ func TestNamesOutsideTheLinkAreKeptOnlyWhenAsked(t *testing.T) {
 	equal(t, "drops", s.drops, map[Drop]uint64{DropForeignName: 2, DropClass: 1})
 	k := s.begin(question("www.example.com", wire.TypeA))
 	s.hear("!www.example.com. 120 A 192.0.2.66")
-	s.wantEnd(k, 0, Answered, "192.0.2.66")
+	s.wantEnd(k, 0, mdns.Answered, "192.0.2.66")
 }
 
 func TestGoodbye(t *testing.T) {
@@ -66,7 +68,7 @@ func TestCacheFlushSparesTheLastSecond(t *testing.T) {
 	s.until(2 * time.Second)
 	s.hear("!plug.local. 120 A 192.0.2.3")
 	// The flushed address lasts a second more, but goes last.
-	s.wantEnd(s.begin(question("plug.local", wire.TypeA)), 2*time.Second, Answered, "192.0.2.2", "192.0.2.3", "192.0.2.1")
+	s.wantEnd(s.begin(question("plug.local", wire.TypeA)), 2*time.Second, mdns.Answered, "192.0.2.2", "192.0.2.3", "192.0.2.1")
 	s.until(3 * time.Second)
 	s.wantCached("plug.local", wire.TypeA, "192.0.2.2", "192.0.2.3")
 	s.wantCached("plug.local", wire.TypeAAAA, "2001:db8::9")
@@ -96,13 +98,13 @@ func TestEachLinkHasItsOwnCache(t *testing.T) {
 
 func TestChangeOfNetworkFlushesTheLink(t *testing.T) {
 	for name, c := range map[string]struct {
-		edit    func(*Link)
+		edit    func(*inet.Link)
 		flushed bool
 	}{
-		"flap":            {func(l *Link) { l.Epoch++ }, true},
-		"other prefix":    {func(l *Link) { l.Addrs = prefixes("192.0.2.1/24", "2001:db8:2::1/64") }, true},
-		"privacy address": {func(l *Link) { l.Addrs = prefixes("192.0.2.1/24", "2001:db8::77/64") }, false},
-		"renamed":         {func(l *Link) { l.Name = "eth0" }, false},
+		"flap":            {func(l *inet.Link) { l.Epoch++ }, true},
+		"other prefix":    {func(l *inet.Link) { l.Addrs = prefixes("192.0.2.1/24", "2001:db8:2::1/64") }, true},
+		"privacy address": {func(l *inet.Link) { l.Addrs = prefixes("192.0.2.1/24", "2001:db8::77/64") }, false},
+		"renamed":         {func(l *inet.Link) { l.Name = "eth0" }, false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s, changed := newSim(t, dualLAN), dualLAN
@@ -126,8 +128,8 @@ func TestNewLinkForgetsMissesAndTakesWaitingLookups(t *testing.T) {
 	s.setLinks(lan, wlan)
 	equal(t, "asked on the new link", s.sent[0].questions(), []string{"lamp.local. A", "lamp.local. AAAA"})
 	s.hear("!lamp.local. 120 A 192.0.2.8")
-	s.wantEnd(waiting, 2*time.Second, Answered, "192.0.2.8")
-	s.wantEnd(s.begin(k), 3500*ms, Miss)
+	s.wantEnd(waiting, 2*time.Second, mdns.Answered, "192.0.2.8")
+	s.wantEnd(s.begin(k), 3500*ms, mdns.Miss)
 }
 
 func TestTimeSpentSuspendedCounts(t *testing.T) {
@@ -142,7 +144,7 @@ func TestReconfirm(t *testing.T) {
 	s := newSim(t, lan)
 	s.hear(plugA, "!alive.local. 120 A 192.0.2.8")
 	for _, name := range []string{"plug.local", "alive.local"} {
-		equal(t, "records", s.Reconfirm(s.clock(), Dispute{Name: wire.MustName(name), Type: wire.TypeANY}), 1)
+		equal(t, "records", s.Reconfirm(s.clock(), mdns.Dispute{Name: wire.MustName(name), Type: wire.TypeANY}), 1)
 	}
 	s.collect()
 	equal(t, "known answers", len(s.sent[0].msg.Answer), 0)
@@ -159,7 +161,7 @@ func TestPassiveObservationOfFailures(t *testing.T) {
 	for name, c := range map[string]struct {
 		gap     time.Duration
 		known   []string
-		edit    func(*Datagram)
+		edit    func(*inet.Datagram)
 		answer  bool
 		flushed bool
 	}{
@@ -167,9 +169,9 @@ func TestPassiveObservationOfFailures(t *testing.T) {
 		"answered":         {gap: time.Second, answer: true},
 		"copies of one":    {gap: ms},
 		"known answer":     {gap: time.Second, known: []string{"plug.local. 120 A 192.0.2.9"}},
-		"QU":               {gap: time.Second, edit: func(d *Datagram) { d.Data[len(d.Data)-2] |= 0x80 }},
-		"legacy":           {gap: time.Second, edit: func(d *Datagram) { d.Source = netip.MustParseAddrPort("192.0.2.7:4000") }},
-		"other family":     {gap: time.Second, edit: func(d *Datagram) { d.Source, d.Dest = device6, IPv6.Group().Addr() }},
+		"QU":               {gap: time.Second, edit: func(d *inet.Datagram) { d.Data[len(d.Data)-2] |= 0x80 }},
+		"legacy":           {gap: time.Second, edit: func(d *inet.Datagram) { d.Source = netip.MustParseAddrPort("192.0.2.7:4000") }},
+		"other family":     {gap: time.Second, edit: func(d *inet.Datagram) { d.Source, d.Dest = device6, mdns.Group(inet.IPv6).Addr() }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newSim(t, dualLAN)
@@ -206,7 +208,7 @@ func TestJunkEvictsNothingThatClientsUse(t *testing.T) {
 	s.wantCached("overheard.local", wire.TypeA)
 	k := s.begin(question("new.local", wire.TypeA))
 	s.hear("!new.local. 120 A 192.0.2.7")
-	s.wantEnd(k, 0, Answered, "192.0.2.7")
+	s.wantEnd(k, 0, mdns.Answered, "192.0.2.7")
 }
 
 func TestOneNameCannotGrowWithoutBound(t *testing.T) {
@@ -229,7 +231,7 @@ func TestTenThousandDevicesFit(t *testing.T) {
 			wire.NewSRV(instance, 120, wire.SRV{Port: 80, Target: host}),
 			wire.NewTXT(instance, 4500, "path=/", "model=a model name", "version=1.2.3"),
 		}}
-		s.deliver(Datagram{Link: lan.Index, Source: device, Dest: IPv4.Group().Addr(), Data: m.Pack(nil, MaxPacket)})
+		s.deliver(inet.Datagram{Link: lan.Index, Source: device, Dest: mdns.Group(inet.IPv4).Addr(), Data: m.Pack(nil, mdns.MaxPacket)})
 	}
 	equal(t, "records", s.cache.records, 40000)
 }

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"time"
 
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -17,10 +18,10 @@ const (
 
 // Peek returns the cached records of a type, or with ANY all but NSEC. It never
 // causes a query.
-func (q *Querier) Peek(now time.Time, name wire.Name, t wire.Type, index int) []Found {
+func (q *Querier) Peek(now time.Time, name wire.Name, t wire.Type, index int) []mdns.Found {
 	q.tick(now)
 	name = name.Fold()
-	var found []Found
+	var found []mdns.Found
 	for _, l := range q.scope(index) {
 		for _, s := range l.nodes[name].matching(t) {
 			for _, e := range s.entries {
@@ -33,14 +34,14 @@ func (q *Querier) Peek(now time.Time, name wire.Name, t wire.Type, index int) []
 
 // NameOf returns the cached PTR records of addr or, failing those, one made
 // from an address record. It never causes a query.
-func (q *Querier) NameOf(now time.Time, addr netip.Addr) []Found {
+func (q *Querier) NameOf(now time.Time, addr netip.Addr) []mdns.Found {
 	reverse := wire.ReverseName(addr)
-	if found := q.Peek(now, reverse, wire.TypePTR, AllLinks); len(found) > 0 {
+	if found := q.Peek(now, reverse, wire.TypePTR, mdns.AllLinks); len(found) > 0 {
 		return found
 	}
 	for _, l := range q.links {
 		if e := l.byAddr[string(addr.AsSlice())]; e != nil {
-			return []Found{{wire.NewPointer(reverse, wire.TypePTR, e.remaining(q.now), e.set.node.owner), l.Index}}
+			return []mdns.Found{{Record: wire.NewPointer(reverse, wire.TypePTR, e.remaining(q.now), e.set.node.owner), Link: l.Index}}
 		}
 	}
 	return nil
@@ -48,11 +49,11 @@ func (q *Querier) NameOf(now time.Time, addr netip.Addr) []Found {
 
 // Related returns the cached records that RFC 6763 section 12 adds to answers:
 // for a PTR the SRV and TXT, and for an SRV the addresses, each from the same link.
-func (q *Querier) Related(now time.Time, answers []Found) []Found {
-	var related []Found
+func (q *Querier) Related(now time.Time, answers []mdns.Found) []mdns.Found {
+	var related []mdns.Found
 	seen := map[*node]bool{}
-	var follow func(from Found)
-	follow = func(from Found) {
+	var follow func(from mdns.Found)
+	follow = func(from mdns.Found) {
 		types := []wire.Type{wire.TypeSRV, wire.TypeTXT}
 		if from.Type == wire.TypeSRV {
 			types = []wire.Type{wire.TypeA, wire.TypeAAAA}
@@ -78,28 +79,18 @@ func (q *Querier) Related(now time.Time, answers []Found) []Found {
 }
 
 // Dump returns every cached record, in no order.
-func (q *Querier) Dump(now time.Time) []Found {
+func (q *Querier) Dump(now time.Time) []mdns.Found {
 	q.tick(now)
-	found := make([]Found, 0, q.cache.records)
+	found := make([]mdns.Found, 0, q.cache.records)
 	for _, e := range q.cache.schedule {
 		found = append(found, e.found(q.now))
 	}
 	return found
 }
 
-// Dispute names records that a client believes to be stale.
-type Dispute struct {
-	Name wire.Name
-	Type wire.Type // or ANY
-	// Data, if not empty, narrows it to one record.
-	Data   string
-	Link   int
-	Remote bool
-}
-
 // Reconfirm asks for the records again, and drops those that are not heard
 // within ten seconds (RFC 6762 section 10.4). It returns how many there are.
-func (q *Querier) Reconfirm(now time.Time, d Dispute) int {
+func (q *Querier) Reconfirm(now time.Time, d mdns.Dispute) int {
 	q.tick(now)
 	name, count := d.Name.Fold(), 0
 	one := wire.Record{Name: name, Type: d.Type, Class: wire.ClassIN, Data: d.Data}

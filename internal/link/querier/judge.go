@@ -5,7 +5,9 @@ import (
 	"slices"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -25,7 +27,7 @@ const (
 
 // verdict is what one link's records say to a lookup.
 type verdict struct {
-	outcome Outcome
+	outcome mdns.Outcome
 	// sets hold the answer or, for NoData, show that the name exists.
 	sets []*rrset
 	// ready is when waiting for more stops being worthwhile.
@@ -36,16 +38,16 @@ type verdict struct {
 
 // judge returns the best result that the cache gives now, and when that becomes
 // final if nothing more is heard. A final result keeps its records fresh.
-func (q *Querier) judge(k Lookup) (Result, instant) {
+func (q *Querier) judge(k mdns.Lookup) (mdns.Result, instant) {
 	var verdicts []verdict
-	best, ready := Miss, never
+	best, ready := mdns.Miss, never
 	for _, l := range q.scope(k.Link) {
 		n := l.nodes[k.Name]
 		if n == nil {
 			continue
 		}
 		v := q.judgeNode(k, n)
-		if v.outcome == Miss || best != Miss && v.outcome > best {
+		if v.outcome == mdns.Miss || best != mdns.Miss && v.outcome > best {
 			continue
 		}
 		if v.outcome != best {
@@ -53,10 +55,10 @@ func (q *Querier) judge(k Lookup) (Result, instant) {
 		}
 		ready, verdicts = min(ready, v.ready), append(verdicts, v)
 	}
-	if best == Miss {
-		return Result{}, never
+	if best == mdns.Miss {
+		return mdns.Result{}, never
 	}
-	result := Result{Outcome: best, Stamp: q.cache.generation(k.Name).Stamp()}
+	result := mdns.Result{Outcome: best, Stamp: q.cache.generation(k.Name).Stamp()}
 	expires, until := never, never
 	for _, v := range verdicts {
 		for _, s := range v.sets {
@@ -68,14 +70,14 @@ func (q *Querier) judge(k Lookup) (Result, instant) {
 			until = min(until, q.keepFresh(k, v))
 		}
 	}
-	if best != NoData {
-		result.Records, result.Reachable = q.records(verdicts, k.Type, (*link).inSubnet)
+	if best != mdns.NoData {
+		result.Records, result.Reachable = q.records(verdicts, k.Type, (*linkState).InSubnet)
 	}
 	// Routes take a system call, so they are asked only where that can matter.
 	if k.Type.IsAddress() && !result.Reachable && len(result.Records) > 1 {
-		result.Records, result.Reachable = q.records(verdicts, k.Type, (*link).hasRouteTo)
+		result.Records, result.Reachable = q.records(verdicts, k.Type, (*linkState).hasRouteTo)
 	}
-	if best == Alias {
+	if best == mdns.Alias {
 		result.Records = result.Records[:1]
 	}
 	result.Expires = expires.time()
@@ -87,8 +89,8 @@ func (q *Querier) judge(k Lookup) (Result, instant) {
 
 // records lists an answer for clients that try addresses in order: those that
 // pass test come first, and those on their way out last.
-func (q *Querier) records(verdicts []verdict, t wire.Type, test addressTest) (records []Found, anyReachable bool) {
-	var doubted []Found
+func (q *Querier) records(verdicts []verdict, t wire.Type, test addressTest) (records []mdns.Found, anyReachable bool) {
+	var doubted []mdns.Found
 	front := 0
 	for _, v := range verdicts {
 		for _, s := range v.sets {
@@ -111,10 +113,10 @@ func (q *Querier) records(verdicts []verdict, t wire.Type, test addressTest) (re
 }
 
 // addressTest tells whether a program can connect to an address on a link.
-type addressTest func(*link, netip.Addr) bool
+type addressTest func(*linkState, netip.Addr) bool
 
-func (l *link) hasRouteTo(addr netip.Addr) bool {
-	return l.Families&FamilyOf(addr) != 0 && l.routed(addr)
+func (l *linkState) hasRouteTo(addr netip.Addr) bool {
+	return l.Families&inet.FamilyOf(addr) != 0 && l.Routed(addr)
 }
 
 // passes tests an address that needs no scope, on the link where it was heard: a
@@ -125,16 +127,16 @@ func (e *entry) passes(test addressTest) bool {
 	return ok && !lookup.NeedsScope(addr) && test(e.set.node.link, addr)
 }
 
-func (q *Querier) judgeNode(k Lookup, n *node) verdict {
+func (q *Querier) judgeNode(k mdns.Lookup, n *node) verdict {
 	v4, v6 := n.set(wire.TypeA), n.set(wire.TypeAAAA)
 	addresses := slices.DeleteFunc([]*rrset{v4, v6}, func(s *rrset) bool { return s == nil })
 	if k.AnyFamily && len(addresses) > 0 {
-		v := verdict{outcome: Answered, sets: addresses}
+		v := verdict{outcome: mdns.Answered, sets: addresses}
 		switch {
 		case v4 == nil:
 			v.awaitSilence(n, k.Type, q.graceOn(n.link))
 		case v6 != nil, n.deniedInReply(wire.TypeAAAA):
-		case !slices.ContainsFunc(v4.entries, func(e *entry) bool { return e.passes((*link).inSubnet) }):
+		case !slices.ContainsFunc(v4.entries, func(e *entry) bool { return e.passes((*linkState).InSubnet) }):
 			v.awaitSilence(n, k.Type, q.graceOn(n.link))
 		case n.denies(wire.TypeAAAA):
 			v.bySilence = true // the client need not wait for the check
@@ -144,7 +146,7 @@ func (q *Querier) judgeNode(k Lookup, n *node) verdict {
 		return v
 	}
 	if sets := n.matching(k.Type); len(sets) > 0 {
-		v := verdict{outcome: Answered, sets: sets}
+		v := verdict{outcome: mdns.Answered, sets: sets}
 		if isShared(k.Name, k.Type) {
 			v.awaitSilence(n, k.Type, gathering)
 		}
@@ -154,9 +156,9 @@ func (q *Querier) judgeNode(k Lookup, n *node) verdict {
 		return v
 	}
 	if alias := n.set(wire.TypeCNAME); alias != nil {
-		return verdict{outcome: Alias, sets: []*rrset{alias}}
+		return verdict{outcome: mdns.Alias, sets: []*rrset{alias}}
 	}
-	v := verdict{outcome: NoData, sets: addresses}
+	v := verdict{outcome: mdns.NoData, sets: addresses}
 	if n.denies(k.Type) && (!k.AnyFamily || n.denies(wire.TypeAAAA)) {
 		v.sets = append(v.sets, n.set(wire.TypeNSEC))
 	}
@@ -169,7 +171,7 @@ func (q *Querier) judgeNode(k Lookup, n *node) verdict {
 	return v
 }
 
-func (q *Querier) graceOn(l *link) time.Duration {
+func (q *Querier) graceOn(l *linkState) time.Duration {
 	if q.now < l.lossyUntil {
 		return lossyGrace
 	}
@@ -234,7 +236,7 @@ func (s *rrset) newest() *entry {
 
 // keepFresh asks again, in the background, for what a client is using and is
 // about to expire. It returns when that should next be considered.
-func (q *Querier) keepFresh(k Lookup, v verdict) instant {
+func (q *Querier) keepFresh(k mdns.Lookup, v verdict) instant {
 	n := v.sets[0].node
 	q.cache.use(n)
 	next := never
@@ -260,7 +262,7 @@ func (q *Querier) keepFresh(k Lookup, v verdict) instant {
 	}
 	if recheck <= q.now {
 		for _, l := range q.scope(k.Link) {
-			if l == n.link || v.outcome == Answered && !k.AnyFamily {
+			if l == n.link || v.outcome == mdns.Answered && !k.AnyFamily {
 				q.owe(l, n.name, k.Type, 1, k.Remote)
 			}
 		}

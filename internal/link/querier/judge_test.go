@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -17,7 +19,7 @@ const (
 func TestOverheardDenialIsCheckedOnTheLink(t *testing.T) {
 	const instance, asked = "x._ipp._tcp.local", 30 * time.Second
 	for name, c := range map[string]struct {
-		lookup    Lookup
+		lookup    mdns.Lookup
 		overheard []string
 		// other is what a second stack on the host answers.
 		other string
@@ -27,7 +29,7 @@ func TestOverheardDenialIsCheckedOnTheLink(t *testing.T) {
 		"any":     {anyFamily("plug.local"), []string{plugAAAA, deniesA}, plugA, []string{"192.0.2.9", "2001:db8::9"}},
 		"AAAA":    {question("plug.local", wire.TypeAAAA), []string{plugA, deniesAAAA}, plugAAAA, []string{"2001:db8::9"}},
 		"TXT":     {question(instance, wire.TypeTXT), []string{instance + ". 4500 NSEC " + instance + ". SRV"}, instance + `. 120 TXT "a"`, []string{`"a"`}},
-		"proxied": {Lookup{Name: wire.MustName("plug.local"), Type: wire.TypeA, Remote: true}, []string{plugAAAA, deniesA}, plugA, []string{"192.0.2.9"}},
+		"proxied": {mdns.Lookup{Name: wire.MustName("plug.local"), Type: wire.TypeA, Remote: true}, []string{plugAAAA, deniesA}, plugA, []string{"192.0.2.9"}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newSim(t, lan)
@@ -37,7 +39,7 @@ func TestOverheardDenialIsCheckedOnTheLink(t *testing.T) {
 			s.hear(c.overheard...) // the stack that denies it is the quicker
 			s.until(asked + 110*ms)
 			s.hear(c.other)
-			s.wantEnd(k, asked+110*ms, Answered, c.data...)
+			s.wantEnd(k, asked+110*ms, mdns.Answered, c.data...)
 		})
 	}
 }
@@ -49,10 +51,10 @@ func TestDenialThatHoldsCostsOneWaitAndFewQueries(t *testing.T) {
 	s.wantSentAt()
 	begun := s.at
 	k := s.begin(question("plug.local", wire.TypeA))
-	s.wantEnd(k, begun+120*ms, NoData)
+	s.wantEnd(k, begun+120*ms, mdns.NoData)
 	for at := begun + time.Second; at <= begun+100*time.Second; at += time.Second {
 		s.until(at)
-		s.wantEnd(s.begin(k), at, NoData)
+		s.wantEnd(s.begin(k), at, mdns.NoData)
 	}
 	s.wantSentAt(begun, begun+10*time.Second, begun+30*time.Second, begun+90*time.Second)
 }
@@ -63,7 +65,7 @@ func TestDenialOfAInAReplyWaitsForASlowerStack(t *testing.T) {
 	s.hear(plugAAAA, deniesA)
 	s.until(110 * ms)
 	s.hear(plugA)
-	s.wantEnd(k, 110*ms, Answered, "192.0.2.9")
+	s.wantEnd(k, 110*ms, mdns.Answered, "192.0.2.9")
 }
 
 func TestDenialInAReplyIsNotCheckedAgain(t *testing.T) {
@@ -71,8 +73,8 @@ func TestDenialInAReplyIsNotCheckedAgain(t *testing.T) {
 	k := s.begin(question("plug.local", wire.TypeAAAA))
 	s.hear("!plug.local. 4500 A 192.0.2.9", deniesAAAA)
 	s.until(10 * time.Minute)
-	s.wantEnd(s.begin(k), s.at, NoData)
-	s.wantEnd(s.begin(question("plug.local", wire.TypeHTTPS)), s.at, NoData)
+	s.wantEnd(s.begin(k), s.at, mdns.NoData)
+	s.wantEnd(s.begin(question("plug.local", wire.TypeHTTPS)), s.at, mdns.NoData)
 	s.wantSentAt(0)
 }
 
@@ -80,7 +82,7 @@ func TestClientWithAnAddressDoesNotWaitForTheCheckOfADenial(t *testing.T) {
 	s := newSim(t, lan)
 	s.hear(plugA, deniesAAAA)
 	s.until(time.Second)
-	s.wantEnd(s.begin(anyFamily("plug.local")), time.Second, Answered, "192.0.2.9")
+	s.wantEnd(s.begin(anyFamily("plug.local")), time.Second, mdns.Answered, "192.0.2.9")
 	s.wantSentAt(time.Second)
 }
 
@@ -89,13 +91,13 @@ type routeTo netip.Prefix
 func (r routeTo) OnLink(_ int, addr netip.Addr) bool { return netip.Prefix(r).Contains(addr) }
 
 func TestWhichAddressesAreReachable(t *testing.T) {
-	routed := func(prefix string) Link {
+	routed := func(prefix string) inet.Link {
 		l := lan
 		l.Routes = routeTo(netip.MustParsePrefix(prefix))
 		return l
 	}
 	for name, c := range map[string]struct {
-		link   Link
+		link   inet.Link
 		record string
 		want   bool
 	}{
@@ -106,7 +108,7 @@ func TestWhichAddressesAreReachable(t *testing.T) {
 		"169.254/16 without":          {lan, "A 169.254.0.9", false},
 		"in another link's subnet":    {lan, "A 198.51.100.9", false},
 		"in a family that we lack":    {routed("2001:db8::/64"), "AAAA 2001:db8::9", false},
-		"fe80::, which needs a scope": {Link{Index: 2, Families: IPv6, Addrs: prefixes("fe80::1/64")}, "AAAA fe80::8", false},
+		"fe80::, which needs a scope": {inet.Link{Index: 2, Families: inet.IPv6, Addrs: prefixes("fe80::1/64")}, "AAAA fe80::8", false},
 	} {
 		s := newSim(t, c.link, wlan)
 		k := s.begin(anyFamily("plug.local"))
@@ -119,7 +121,7 @@ func TestWhichAddressesAreReachable(t *testing.T) {
 func TestReachableAddressesComeFirst(t *testing.T) {
 	s := newSim(t, lan)
 	s.hear("!plug.local. 120 A 172.17.0.1", plugA, "!plug.local. 120 A 198.51.100.9", "!plug.local. 120 A 192.0.2.3")
-	s.wantEnd(s.begin(question("plug.local", wire.TypeA)), 0, Answered, "192.0.2.9", "192.0.2.3", "172.17.0.1", "198.51.100.9")
+	s.wantEnd(s.begin(question("plug.local", wire.TypeA)), 0, mdns.Answered, "192.0.2.9", "192.0.2.3", "172.17.0.1", "198.51.100.9")
 }
 
 type noRoutes struct{ testing.TB }
@@ -147,5 +149,5 @@ func TestUnreachableIPv4AddressWaitsForIPv6(t *testing.T) {
 	s.hear("!plug.local. 120 A 169.254.0.9")
 	s.until(110 * ms)
 	s.hear(plugNear)
-	s.wantEnd(k, 110*ms, Answered, "169.254.0.9", "fe80::9")
+	s.wantEnd(k, 110*ms, mdns.Answered, "169.254.0.9", "fe80::9")
 }

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -20,19 +22,12 @@ const (
 // isShared reports whether many hosts may each add to an answer. The type
 // decides, not the cache-flush bit, which devices both forget and misplace.
 func isShared(name wire.Name, t wire.Type) bool {
-	return t == wire.TypeANY || t == wire.TypePTR && !isReverse(name)
+	return t == wire.TypeANY || t == wire.TypePTR && !mdns.IsReverse(name)
 }
-
-func isReverse(name wire.Name) bool {
-	return (name.Under(wire.InAddrArpa) || name.Under(wire.IP6Arpa)) && !name.IsService()
-}
-
-// IsHostName reports whether a device could have addresses at name.
-func IsHostName(name wire.Name) bool { return !name.IsService() && !isReverse(name) }
 
 // learn caches a response, whoever asked for it and whichever section a record
 // is in (RFC 6762 section 18.1). Lookups are judged after the whole packet.
-func (q *Querier) learn(l *link, p *Packet, oneShot bool) {
+func (q *Querier) learn(l *linkState, p *mdns.Packet, oneShot bool) {
 	var awaited []wire.Name
 	var flush []*rrset
 	for _, section := range [...][]wire.Record{p.Answers, p.Authority, p.Additional} {
@@ -42,7 +37,7 @@ func (q *Querier) learn(l *link, p *Packet, oneShot bool) {
 			if e == nil {
 				continue
 			}
-			e.family = FamilyOf(p.Source.Addr())
+			e.family = inet.FamilyOf(p.Source.Addr())
 			if e.unique && !slices.Contains(flush, e.set) {
 				flush = append(flush, e.set)
 			}
@@ -68,14 +63,14 @@ func (q *Querier) learn(l *link, p *Packet, oneShot bool) {
 }
 
 // learnRecord returns the entry if r added or renewed one.
-func (q *Querier) learnRecord(l *link, name wire.Name, r wire.Record, oneShot bool) *entry {
+func (q *Querier) learnRecord(l *linkState, name wire.Name, r wire.Record, oneShot bool) *entry {
 	n := l.nodes[name]
 	if r.Class != wire.ClassIN {
 		q.drops[DropClass]++
 		return nil
 	}
 	// Other names are kept only when the policy has sent them to the link.
-	if n == nil && !name.Below(wire.Local) && !isReverse(name) && len(l.asks[name]) == 0 && !q.misses.has(name) {
+	if n == nil && !name.Below(wire.Local) && !mdns.IsReverse(name) && len(l.asks[name]) == 0 && !q.misses.has(name) {
 		q.drops[DropForeignName]++
 		return nil
 	}
@@ -137,7 +132,7 @@ func (q *Querier) noteInterest(e *entry, newNode bool) {
 			n.link.lossyUntil = q.now.add(lossMemory)
 		}
 	}
-	q.notify(e, Added)
+	q.notify(e, mdns.Added)
 }
 
 // doubt cuts a record's life short, unless it is heard again.
@@ -149,7 +144,7 @@ func (q *Querier) doubt(e *entry, life time.Duration) {
 
 func (q *Querier) remove(e *entry) {
 	q.cache.remove(e)
-	q.notify(e, Removed)
+	q.notify(e, mdns.Removed)
 }
 
 func (q *Querier) removeNode(n *node) {

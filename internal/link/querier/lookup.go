@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -16,67 +16,14 @@ const (
 	maxLocalPending, maxRemotePending = 1024, 512
 )
 
-// Lookup is a question that wants one answer.
-type Lookup struct {
-	Name wire.Name
-	Type wire.Type
-	// AnyFamily, with Type A, wants the addresses of both families.
-	AnyFamily bool
-	// Link is a link's index, or AllLinks.
-	Link int
-	// Remote asks on behalf of another machine, by the rules of RFC 8766
-	// section 5.6: any record is an answer at once, a miss takes six seconds and
-	// is not remembered, and this machine's own questions go first.
-	Remote bool
-}
-
-// Key returns the form in which equal lookups compare equal.
-func (k Lookup) Key() Lookup {
-	k.Name = k.Name.Fold()
-	return k
-}
-
-// Outcome is how a lookup ended.
-type Outcome uint8
-
-// The outcomes.
-const (
-	Miss     Outcome = iota // nobody answered for the name
-	Answered                // Records holds the answer
-	Alias                   // Records holds one CNAME, for the caller to follow
-	NoData                  // the name exists, without the type
-	Busy                    // a limit kept the question from being asked
-)
-
-// Found is a cached record, with the TTL that remains and no cache-flush bit.
-type Found struct {
-	wire.Record
-	Link int
-}
-
-// Result is the end of a lookup. Its slice may be shared, so do not change it.
-type Result struct {
-	Outcome Outcome
-	// Records begins with an address that needs neither a router nor a scope, if
-	// there is one and it is not on its way out.
-	Records []Found
-	// Reachable tells, of an answer with several addresses, that there is one.
-	Reachable bool
-	// Expires is when the first record behind the result does.
-	Expires time.Time
-	// The querier need not be asked again before Until, while Stamp is current.
-	Until time.Time
-	Stamp lookup.Stamp
-}
-
 // Finished pairs the Key of a lookup that had to wait with its result.
 type Finished struct {
-	Lookup Lookup
-	Result Result
+	Lookup mdns.Lookup
+	Result mdns.Result
 }
 
 type pending struct {
-	Lookup
+	mdns.Lookup
 	started, deadline instant
 	// due is when to judge it again if nothing is heard.
 	due instant
@@ -84,11 +31,11 @@ type pending struct {
 
 // Cached answers a lookup if that takes no waiting. It may still cause a query,
 // to refresh the answer.
-func (q *Querier) Cached(now time.Time, k Lookup) (Result, bool) {
+func (q *Querier) Cached(now time.Time, k mdns.Lookup) (mdns.Result, bool) {
 	q.tick(now)
 	k = k.Key()
 	if len(q.scope(k.Link)) == 0 {
-		return Result{Outcome: Miss}, true
+		return mdns.Result{Outcome: mdns.Miss}, true
 	}
 	if result, ready := q.judge(k); ready <= q.now {
 		return result, true
@@ -98,20 +45,20 @@ func (q *Querier) Cached(now time.Time, k Lookup) (Result, bool) {
 
 // Start begins a lookup, or joins an equal one. Unless it is done at once, its
 // result comes in Output.Finished.
-func (q *Querier) Start(now time.Time, k Lookup) (result Result, done bool) {
+func (q *Querier) Start(now time.Time, k mdns.Lookup) (result mdns.Result, done bool) {
 	if result, done = q.Cached(now, k); done {
 		return result, true
 	}
 	k = k.Key()
 	if slices.ContainsFunc(q.pending[k.Name], func(p *pending) bool { return p.Lookup == k }) {
-		return Result{}, false
+		return mdns.Result{}, false
 	}
 	limit, timeout := maxLocalPending, q.opts.Timeout
 	if k.Remote {
 		limit, timeout = maxRemotePending, remoteTimeout
 	}
 	if *q.countOf(k) >= limit || q.askCount >= maxAsks {
-		return Result{Outcome: Busy}, true
+		return mdns.Result{Outcome: mdns.Busy}, true
 	}
 	p := &pending{Lookup: k, started: q.now, deadline: q.now.add(timeout)}
 	q.pending[k.Name] = append(q.pending[k.Name], p)
@@ -120,26 +67,26 @@ func (q *Querier) Start(now time.Time, k Lookup) (result Result, done bool) {
 		q.holdForLookup(l, p)
 	}
 	q.review(p)
-	return Result{}, false
+	return mdns.Result{}, false
 }
 
-func (q *Querier) countOf(k Lookup) *int {
+func (q *Querier) countOf(k mdns.Lookup) *int {
 	if k.Remote {
 		return &q.pendingCount[1]
 	}
 	return &q.pendingCount[0]
 }
 
-// types lists what to ask. Any question about a host also asks for its
+// typesToAsk lists what to ask. Any question about a host also asks for its
 // addresses, since only they show that it is there and lacks the type.
-func (k Lookup) types() []wire.Type {
-	if k.Type.IsAddress() || !IsHostName(k.Name) {
+func typesToAsk(k mdns.Lookup) []wire.Type {
+	if k.Type.IsAddress() || !mdns.IsHostName(k.Name) {
 		return []wire.Type{k.Type}
 	}
 	return []wire.Type{wire.TypeA, k.Type}
 }
 
-func (a *ask) holders(k Lookup) *int {
+func (a *ask) holders(k mdns.Lookup) *int {
 	if k.Remote {
 		return &a.remote
 	}
@@ -148,8 +95,8 @@ func (a *ask) holders(k Lookup) *int {
 
 // holdForLookup asks at once: the random first delay of RFC 6762 section 5.2 is
 // for continuous queries, and here a program is waiting.
-func (q *Querier) holdForLookup(l *link, p *pending) {
-	for _, t := range p.types() {
+func (q *Querier) holdForLookup(l *linkState, p *pending) {
+	for _, t := range typesToAsk(p.Lookup) {
 		*q.want(l, p.Name, t, q.now, p.Remote).holders(p.Lookup)++
 	}
 }
@@ -194,7 +141,7 @@ func (q *Querier) review(p *pending) {
 		q.nextJudging = min(q.nextJudging, p.due)
 		return
 	}
-	if result.Outcome == Miss {
+	if result.Outcome == mdns.Miss {
 		result = q.giveUp(p)
 	}
 	q.out.Finished = append(q.out.Finished, Finished{p.Lookup, result})
@@ -208,8 +155,8 @@ func (q *Querier) review(p *pending) {
 	}
 }
 
-func (q *Querier) release(l *link, p *pending) {
-	for _, t := range p.types() {
+func (q *Querier) release(l *linkState, p *pending) {
+	for _, t := range typesToAsk(p.Lookup) {
 		a := l.ask(p.Name, t)
 		*a.holders(p.Lookup)--
 		// Where packets get lost, silence about one family is checked once more.
@@ -222,25 +169,25 @@ func (q *Querier) release(l *link, p *pending) {
 }
 
 // giveUp ends a lookup that nothing has answered.
-func (q *Querier) giveUp(p *pending) Result {
+func (q *Querier) giveUp(p *pending) mdns.Result {
 	links := q.scope(p.Link)
-	asked, outcome := len(links) == 0, Miss
+	asked, outcome := len(links) == 0, mdns.Miss
 	var lastSent instant
 	for _, l := range links {
 		if a := l.ask(p.Name, p.Type); a.lastSent != 0 {
 			asked, lastSent = true, max(lastSent, a.lastSent)
 		}
 		if l.nodes[p.Name].exists(p.started) {
-			outcome = NoData
+			outcome = mdns.NoData
 		}
 	}
 	if !asked {
-		return Result{Outcome: Busy}
+		return mdns.Result{Outcome: mdns.Busy}
 	}
-	if p.remembersMisses() {
+	if remembersMisses(p.Lookup) {
 		q.misses.add(q.now, p.Lookup, outcome, lastSent)
 	}
-	return Result{Outcome: outcome}
+	return mdns.Result{Outcome: outcome}
 }
 
 // exists discounts an old NSEC record, which may outlive its host by an hour.

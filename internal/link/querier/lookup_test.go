@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -19,14 +20,14 @@ func TestUniqueAnswerEndsALookupAtOnce(t *testing.T) {
 	k := s.begin(question("PLUG.Local", wire.TypeA))
 	s.until(3 * ms)
 	s.hear(plugA)
-	s.wantEnd(k, 3*ms, Answered, "192.0.2.9")
+	s.wantEnd(k, 3*ms, mdns.Answered, "192.0.2.9")
 	s.until(time.Hour)
 	s.wantSentAt(0)
 }
 
 func TestMissAsksAtZeroAndOneSecond(t *testing.T) {
 	s := newSim(t, lan)
-	s.wantEnd(s.begin(question("absent.local", wire.TypeA)), 1500*ms, Miss)
+	s.wantEnd(s.begin(question("absent.local", wire.TypeA)), 1500*ms, mdns.Miss)
 	s.until(time.Hour)
 	s.wantSentAt(0, time.Second)
 }
@@ -36,30 +37,30 @@ func TestSleepyDeviceAnswersTheSecondQuery(t *testing.T) {
 	k := s.begin(question("plug.local", wire.TypeA))
 	s.until(1300 * ms)
 	s.hear(plugA)
-	s.wantEnd(k, 1300*ms, Answered, "192.0.2.9")
+	s.wantEnd(k, 1300*ms, mdns.Answered, "192.0.2.9")
 }
 
 func TestWaitsForTheOtherFamily(t *testing.T) {
 	const nsec = "!plug.local. 120 NSEC plug.local. "
 	for name, c := range map[string]struct {
-		lookup  Lookup
+		lookup  mdns.Lookup
 		heard   []string
 		at      time.Duration
-		outcome Outcome
+		outcome mdns.Outcome
 		data    []string
 	}{
-		"any, both there":      {anyFamily("plug.local"), []string{plugAAAA, plugA}, 0, Answered, []string{"192.0.2.9", "2001:db8::9"}},
-		"any, IPv4 only":       {anyFamily("plug.local"), []string{plugA}, 20 * ms, Answered, []string{"192.0.2.9"}},
-		"any, IPv6 only":       {anyFamily("plug.local"), []string{plugAAAA}, 120 * ms, Answered, []string{"2001:db8::9"}},
-		"any, NSEC":            {anyFamily("plug.local"), []string{plugA, nsec + "A"}, 0, Answered, []string{"192.0.2.9"}},
-		"AAAA of IPv4 only":    {question("plug.local", wire.TypeAAAA), []string{plugA}, 120 * ms, NoData, nil},
-		"A of IPv6 only":       {question("plug.local", wire.TypeA), []string{plugAAAA}, 120 * ms, NoData, nil},
-		"AAAA, NSEC":           {question("plug.local", wire.TypeAAAA), []string{plugA, nsec + "A"}, 0, NoData, nil},
-		"HTTPS":                {question("plug.local", wire.TypeHTTPS), []string{plugA}, 120 * ms, NoData, nil},
-		"MX, NSEC":             {question("plug.local", wire.TypeMX), []string{plugA, nsec + "A"}, 0, NoData, nil},
-		"NSEC with other next": {question("plug.local", wire.TypeAAAA), []string{plugA, "!plug.local. 120 NSEC other. A"}, 0, NoData, nil},
-		"inverted NSEC, A":     {question("plug.local", wire.TypeA), []string{nsec + "AAAA", plugA}, 0, Answered, []string{"192.0.2.9"}},
-		"inverted NSEC, AAAA":  {question("plug.local", wire.TypeAAAA), []string{nsec + "AAAA", plugA}, 120 * ms, NoData, nil},
+		"any, both there":      {anyFamily("plug.local"), []string{plugAAAA, plugA}, 0, mdns.Answered, []string{"192.0.2.9", "2001:db8::9"}},
+		"any, IPv4 only":       {anyFamily("plug.local"), []string{plugA}, 20 * ms, mdns.Answered, []string{"192.0.2.9"}},
+		"any, IPv6 only":       {anyFamily("plug.local"), []string{plugAAAA}, 120 * ms, mdns.Answered, []string{"2001:db8::9"}},
+		"any, NSEC":            {anyFamily("plug.local"), []string{plugA, nsec + "A"}, 0, mdns.Answered, []string{"192.0.2.9"}},
+		"AAAA of IPv4 only":    {question("plug.local", wire.TypeAAAA), []string{plugA}, 120 * ms, mdns.NoData, nil},
+		"A of IPv6 only":       {question("plug.local", wire.TypeA), []string{plugAAAA}, 120 * ms, mdns.NoData, nil},
+		"AAAA, NSEC":           {question("plug.local", wire.TypeAAAA), []string{plugA, nsec + "A"}, 0, mdns.NoData, nil},
+		"HTTPS":                {question("plug.local", wire.TypeHTTPS), []string{plugA}, 120 * ms, mdns.NoData, nil},
+		"MX, NSEC":             {question("plug.local", wire.TypeMX), []string{plugA, nsec + "A"}, 0, mdns.NoData, nil},
+		"NSEC with other next": {question("plug.local", wire.TypeAAAA), []string{plugA, "!plug.local. 120 NSEC other. A"}, 0, mdns.NoData, nil},
+		"inverted NSEC, A":     {question("plug.local", wire.TypeA), []string{nsec + "AAAA", plugA}, 0, mdns.Answered, []string{"192.0.2.9"}},
+		"inverted NSEC, AAAA":  {question("plug.local", wire.TypeAAAA), []string{nsec + "AAAA", plugA}, 120 * ms, mdns.NoData, nil},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newSim(t, lan)
@@ -82,25 +83,25 @@ func TestInvertedNSECAloneDeniesNothing(t *testing.T) {
 	s.hear("!plug.local. 120 NSEC plug.local. AAAA")
 	s.until(300 * ms)
 	s.hear(plugA)
-	s.wantEnd(k, 300*ms, Answered, "192.0.2.9")
+	s.wantEnd(k, 300*ms, mdns.Answered, "192.0.2.9")
 }
 
 func TestOldNSECDoesNotKeepADepartedHostAlive(t *testing.T) {
 	s := newSim(t, lan)
 	s.hear(plugA, "!plug.local. 4500 NSEC plug.local. A")
 	s.until(200 * time.Second)
-	s.wantEnd(s.begin(question("plug.local", wire.TypeAAAA)), 201500*ms, Miss)
+	s.wantEnd(s.begin(question("plug.local", wire.TypeAAAA)), 201500*ms, mdns.Miss)
 }
 
 func TestLateAAAAStillAnswersAWaitingQuestion(t *testing.T) {
 	s := newSim(t, dualLAN)
 	both := s.begin(anyFamily("plug.local"))
 	s.hear(plugA)
-	s.wantEnd(both, 20*ms, Answered, "192.0.2.9")
+	s.wantEnd(both, 20*ms, mdns.Answered, "192.0.2.9")
 	v6 := s.begin(question("plug.local", wire.TypeAAAA))
 	s.until(80 * ms)
 	s.hear(plugAAAA)
-	s.wantEnd(v6, 80*ms, Answered, "2001:db8::9")
+	s.wantEnd(v6, 80*ms, mdns.Answered, "2001:db8::9")
 	s.wantSentAt(0, 0)
 }
 
@@ -108,9 +109,9 @@ func TestOverheardAddressStillAsksForTheOtherFamily(t *testing.T) {
 	s := newSim(t, lan)
 	s.hear(plugA)
 	s.until(time.Second)
-	s.wantEnd(s.begin(question("plug.local", wire.TypeA)), time.Second, Answered, "192.0.2.9")
+	s.wantEnd(s.begin(question("plug.local", wire.TypeA)), time.Second, mdns.Answered, "192.0.2.9")
 	s.wantSentAt()
-	s.wantEnd(s.begin(anyFamily("plug.local")), 1020*ms, Answered, "192.0.2.9")
+	s.wantEnd(s.begin(anyFamily("plug.local")), 1020*ms, mdns.Answered, "192.0.2.9")
 	s.wantSentAt(time.Second)
 }
 
@@ -122,7 +123,7 @@ func TestExpiryIsNotTakenForAbsence(t *testing.T) {
 	k := s.begin(question("plug.local", wire.TypeA))
 	s.until(6050 * ms)
 	s.hear(plugA)
-	s.wantEnd(k, 6050*ms, Answered, "192.0.2.9")
+	s.wantEnd(k, 6050*ms, mdns.Answered, "192.0.2.9")
 }
 
 func TestInferredAbsenceIsRecheckedLessAndLess(t *testing.T) {
@@ -131,7 +132,7 @@ func TestInferredAbsenceIsRecheckedLessAndLess(t *testing.T) {
 	s.hear("!plug.local. 4500 A 192.0.2.9")
 	for at := time.Second; at <= 100*time.Second; at += time.Second {
 		s.until(at)
-		s.wantEnd(s.begin(k), at, NoData)
+		s.wantEnd(s.begin(k), at, mdns.NoData)
 	}
 	s.wantSentAt(0, 10*time.Second, 30*time.Second, 90*time.Second)
 }
@@ -143,7 +144,7 @@ func TestSharedRecordsAreGathered(t *testing.T) {
 	s.hear("_ipp._tcp.local. 4500 PTR a._ipp._tcp.local.")
 	s.until(120 * ms)
 	s.hear("_ipp._tcp.local. 4500 PTR b._ipp._tcp.local.")
-	s.wantEnd(k, 180*ms, Answered, "a._ipp._tcp.local.", "b._ipp._tcp.local.")
+	s.wantEnd(k, 180*ms, mdns.Answered, "a._ipp._tcp.local.", "b._ipp._tcp.local.")
 }
 
 func TestOverheardSharedRecordIsNotTakenForAll(t *testing.T) {
@@ -153,12 +154,12 @@ func TestOverheardSharedRecordIsNotTakenForAll(t *testing.T) {
 	k := s.begin(question("_ipp._tcp.local", wire.TypePTR))
 	s.until(1100 * ms)
 	s.hear("_ipp._tcp.local. 4500 PTR b._ipp._tcp.local.")
-	s.wantEnd(k, 1150*ms, Answered, "a._ipp._tcp.local.", "b._ipp._tcp.local.")
+	s.wantEnd(k, 1150*ms, mdns.Answered, "a._ipp._tcp.local.", "b._ipp._tcp.local.")
 }
 
 func TestIdenticalLookupsShareOneQuery(t *testing.T) {
 	s := newSim(t, lan)
-	for _, k := range []Lookup{question("plug.local", wire.TypeA), question("Plug.local", wire.TypeA), question("plug.local", wire.TypeAAAA), anyFamily("plug.local")} {
+	for _, k := range []mdns.Lookup{question("plug.local", wire.TypeA), question("Plug.local", wire.TypeA), question("plug.local", wire.TypeAAAA), anyFamily("plug.local")} {
 		s.begin(k)
 		s.until(s.at + 10*ms)
 	}
@@ -169,14 +170,14 @@ func TestIdenticalLookupsShareOneQuery(t *testing.T) {
 func TestRememberedMiss(t *testing.T) {
 	s := newSim(t, lan)
 	k := s.begin(question("plug.local", wire.TypeA))
-	s.wantEnd(k, 1500*ms, Miss)
+	s.wantEnd(k, 1500*ms, mdns.Miss)
 	for at := 1500 * ms; at < 6500*ms; at += 250 * ms {
 		s.until(at)
-		s.wantEnd(s.begin(question("plug.local", wire.TypeAAAA)), at, Miss)
+		s.wantEnd(s.begin(question("plug.local", wire.TypeAAAA)), at, mdns.Miss)
 	}
 	s.wantSentAt(0, time.Second, 2*time.Second, 3*time.Second, 4*time.Second, 5*time.Second, 6*time.Second)
 	s.until(7 * time.Second)
-	s.wantEnd(s.begin(k), 8500*ms, Miss)
+	s.wantEnd(s.begin(k), 8500*ms, mdns.Miss)
 }
 
 func TestAnnouncementOverridesARememberedMiss(t *testing.T) {
@@ -185,7 +186,7 @@ func TestAnnouncementOverridesARememberedMiss(t *testing.T) {
 		k := s.begin(question(name, wire.TypeA))
 		s.until(2 * time.Second)
 		s.hear("!" + name + ". 120 A 192.0.2.9")
-		s.wantEnd(s.begin(k), 2*time.Second, Answered, "192.0.2.9")
+		s.wantEnd(s.begin(k), 2*time.Second, mdns.Answered, "192.0.2.9")
 	}
 }
 
@@ -193,7 +194,7 @@ func TestCNAMEAnswersAnyType(t *testing.T) {
 	s := newSim(t, lan)
 	k := s.begin(question("git.box.local", wire.TypeAAAA))
 	s.hear("!git.box.local. 120 CNAME box.local.")
-	s.wantEnd(k, 0, Alias, "box.local.")
+	s.wantEnd(k, 0, mdns.Alias, "box.local.")
 }
 
 func TestUsedRecordIsRefreshedBeforeItExpires(t *testing.T) {
@@ -202,7 +203,7 @@ func TestUsedRecordIsRefreshedBeforeItExpires(t *testing.T) {
 	k := question("plug.local", wire.TypeA)
 	for at := time.Duration(0); at < 100*time.Second; at += 500 * ms {
 		s.until(at)
-		s.wantEnd(s.begin(k), at, Answered, "192.0.2.9")
+		s.wantEnd(s.begin(k), at, mdns.Answered, "192.0.2.9")
 	}
 	s.wantSentAt(80*time.Second, 85*time.Second, 90*time.Second, 95*time.Second)
 }
@@ -243,15 +244,15 @@ func TestLeaseEndsWithAnyChange(t *testing.T) {
 
 func TestRemoteLookups(t *testing.T) {
 	s := newSim(t, lan, wlan)
-	browse := Lookup{Name: wire.MustName("_ipp._tcp.local"), Type: wire.TypePTR, Link: lan.Index, Remote: true}
-	s.wantEnd(s.begin(browse), 6*time.Second, Miss)
+	browse := mdns.Lookup{Name: wire.MustName("_ipp._tcp.local"), Type: wire.TypePTR, Link: lan.Index, Remote: true}
+	s.wantEnd(s.begin(browse), 6*time.Second, mdns.Miss)
 	s.wantSentAt(0, time.Second, 3*time.Second)
 	s.begin(browse) // a miss is not remembered
 	s.until(6030 * ms)
 	s.hear("_ipp._tcp.local. 4500 PTR a._ipp._tcp.local.")
-	s.wantEnd(browse, 6030*ms, Answered, "a._ipp._tcp.local.")
+	s.wantEnd(browse, 6030*ms, mdns.Answered, "a._ipp._tcp.local.")
 	browse.Link = wlan.Index
-	s.wantEnd(s.begin(browse), 12030*ms, Miss)
+	s.wantEnd(s.begin(browse), 12030*ms, mdns.Miss)
 }
 
 func TestTooManyLookupsAreRefusedAndNotRemembered(t *testing.T) {
@@ -260,7 +261,7 @@ func TestTooManyLookupsAreRefusedAndNotRemembered(t *testing.T) {
 		s.begin(question(fmt.Sprintf("junk%d.local", i), wire.TypeA))
 	}
 	k := s.begin(question("plug.local", wire.TypeA))
-	s.wantEnd(k, 0, Busy)
+	s.wantEnd(k, 0, mdns.Busy)
 	s.until(2 * time.Second)
 	asked := map[string]bool{}
 	for _, p := range s.sent {
@@ -269,13 +270,13 @@ func TestTooManyLookupsAreRefusedAndNotRemembered(t *testing.T) {
 		}
 	}
 	for k, end := range s.finished {
-		if (end.Outcome == Miss) != asked[k.Name.String()] {
+		if (end.Outcome == mdns.Miss) != asked[k.Name.String()] {
 			t.Fatalf("%s: outcome %d, asked %t", k.Name, end.Outcome, asked[k.Name.String()])
 		}
 	}
 	s.begin(k)
 	s.hear(plugA)
-	s.wantEnd(k, 2*time.Second, Answered, "192.0.2.9")
+	s.wantEnd(k, 2*time.Second, mdns.Answered, "192.0.2.9")
 }
 
 func TestNameOfAnAddress(t *testing.T) {
@@ -293,6 +294,6 @@ func TestRelatedRecords(t *testing.T) {
 	s := newSim(t, lan)
 	s.hear("_ipp._tcp.local. 4500 PTR a._ipp._tcp.local.", "!a._ipp._tcp.local. 120 SRV 0 0 631 plug.local.",
 		`!a._ipp._tcp.local. 4500 TXT "k=v"`, plugA, plugAAAA, "!other.local. 120 A 192.0.2.8")
-	answers := s.Peek(s.clock(), wire.MustName("_ipp._tcp.local"), wire.TypePTR, AllLinks)
+	answers := s.Peek(s.clock(), wire.MustName("_ipp._tcp.local"), wire.TypePTR, mdns.AllLinks)
 	equal(t, "related", dataOf(s.Related(s.clock(), answers)), []string{"0 0 631 plug.local.", `"k=v"`, "192.0.2.9", "2001:db8::9"})
 }

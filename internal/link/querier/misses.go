@@ -1,24 +1,18 @@
 package querier
 
 import (
-	"time"
-
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
-const (
-	// MissMemory spares NSS, the stub and the search list from each paying the
-	// deadline for one name.
-	MissMemory = 5 * time.Second
-	// maxMisses is more than can time out within MissMemory.
-	maxMisses = 8192
-)
+// maxMisses is more than can time out within mdns.MissMemory.
+const maxMisses = 8192
 
 type miss struct {
 	name wire.Name
 	// typ is ANY when the miss holds for every type.
 	typ            wire.Type
-	outcome        Outcome
+	outcome        mdns.Outcome
 	expires, asked instant
 }
 
@@ -28,9 +22,9 @@ type misses struct {
 	queue  []*miss // oldest first
 }
 
-func (k Lookup) remembersMisses() bool { return !k.Remote && k.Link == AllLinks }
+func remembersMisses(k mdns.Lookup) bool { return !k.Remote && k.Link == mdns.AllLinks }
 
-func (m *misses) find(k Lookup) *miss {
+func (m *misses) find(k mdns.Lookup) *miss {
 	for _, x := range m.byName[k.Name] {
 		if x.typ == askType(k.Type) || x.typ == wire.TypeANY {
 			return x
@@ -42,12 +36,12 @@ func (m *misses) find(k Lookup) *miss {
 func (m *misses) has(name wire.Name) bool { return len(m.byName[name]) > 0 }
 func (m *misses) forget(name wire.Name)   { delete(m.byName, name) }
 
-func (m *misses) add(now instant, k Lookup, outcome Outcome, asked instant) {
+func (m *misses) add(now instant, k mdns.Lookup, outcome mdns.Outcome, asked instant) {
 	if m.find(k) != nil || len(m.queue) >= maxMisses {
 		return
 	}
-	x := &miss{k.Name, askType(k.Type), outcome, now.add(MissMemory), asked}
-	if outcome == Miss && IsHostName(k.Name) {
+	x := &miss{k.Name, askType(k.Type), outcome, now.add(mdns.MissMemory), asked}
+	if outcome == mdns.Miss && mdns.IsHostName(k.Name) {
 		x.typ = wire.TypeANY
 	}
 	if m.byName == nil {
@@ -66,10 +60,10 @@ func (m *misses) expire(now instant) {
 }
 
 // recallMiss answers from a remembered miss, and asks again in the background.
-func (q *Querier) recallMiss(k Lookup) (Result, bool) {
+func (q *Querier) recallMiss(k mdns.Lookup) (mdns.Result, bool) {
 	x := q.misses.find(k)
-	if x == nil || !k.remembersMisses() {
-		return Result{}, false
+	if x == nil || !remembersMisses(k) {
+		return mdns.Result{}, false
 	}
 	if q.now >= x.asked.add(firstGap) {
 		x.asked = q.now
@@ -77,5 +71,5 @@ func (q *Querier) recallMiss(k Lookup) (Result, bool) {
 			q.owe(l, k.Name, k.Type, 1, false)
 		}
 	}
-	return Result{Outcome: x.outcome}, true
+	return mdns.Result{Outcome: x.outcome}, true
 }

@@ -3,6 +3,8 @@ package querier
 import (
 	"time"
 
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -17,12 +19,12 @@ const (
 
 // observe draws what can be drawn from another host's query. Its records are
 // never cached (RFC 6762 section 7.1).
-func (q *Querier) observe(l *link, p *Packet) {
+func (q *Querier) observe(l *linkState, p *mdns.Packet) {
 	// Other queries are answered by unicast, or have known answers still to come.
-	if p.Source.Port() != Port || !p.Dest.IsMulticast() || p.Flags.Has(wire.TC) {
+	if p.Source.Port() != mdns.Port || !p.Dest.IsMulticast() || p.Flags.Has(wire.TC) {
 		return
 	}
-	family := FamilyOf(p.Source.Addr())
+	family := inet.FamilyOf(p.Source.Addr())
 	for _, question := range p.Questions {
 		if question.Unicast || question.Class != wire.ClassIN {
 			continue
@@ -46,7 +48,7 @@ func (q *Querier) observe(l *link, p *Packet) {
 
 // theirKnownAnswers finds the query's known answers in the cache, and reports
 // whether this querier would have listed all of them too.
-func (q *Querier) theirKnownAnswers(p *Packet, question wire.Question, n *node) (theirs map[*entry]bool, sameAsOurs bool) {
+func (q *Querier) theirKnownAnswers(p *mdns.Packet, question wire.Question, n *node) (theirs map[*entry]bool, sameAsOurs bool) {
 	theirs, sameAsOurs = map[*entry]bool{}, true
 	for _, r := range p.Answers {
 		if r.Name.Equal(question.Name) && (r.Type == question.Type || question.Type == wire.TypeANY) {
@@ -59,7 +61,7 @@ func (q *Querier) theirKnownAnswers(p *Packet, question wire.Question, n *node) 
 }
 
 // expectAnswers counts a query against the records that it should bring forth.
-func (q *Querier) expectAnswers(s *rrset, family Families, known map[*entry]bool) {
+func (q *Querier) expectAnswers(s *rrset, family inet.Families, known map[*entry]bool) {
 	s.observed[family>>1] = q.now
 	for _, e := range s.entries {
 		// Its owner may not hear the other family, and may not repeat a record

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -98,20 +100,20 @@ func TestRandomEventsKeepTheInvariants(t *testing.T) {
 			name, typ, ttl := fmt.Sprintf("h%d.local.", random.IntN(12)), types[random.IntN(len(types))], random.IntN(4)*random.IntN(20)
 			switch random.IntN(12) {
 			case 0, 1, 2:
-				s.begin(Lookup{Name: wire.MustName(name), Type: typ, Link: random.IntN(2) * lan.Index, Remote: random.IntN(4) == 0})
+				s.begin(mdns.Lookup{Name: wire.MustName(name), Type: typ, Link: random.IntN(2) * lan.Index, Remote: random.IntN(4) == 0})
 			case 3:
-				id, _ := s.Watch(s.clock(), Watch{Name: wire.MustName("w" + name), Type: typ})
+				id, _ := s.Watch(s.clock(), mdns.Watch{Name: wire.MustName("w" + name), Type: typ})
 				stops = append(stops, func() { s.Unwatch(wire.MustName("w"+name), id) })
 			case 4:
 				s.deliver(s.query(name, typ))
 			case 5:
-				s.Reconfirm(s.clock(), Dispute{Name: wire.MustName(name), Type: typ})
+				s.Reconfirm(s.clock(), mdns.Dispute{Name: wire.MustName(name), Type: typ})
 			case 6:
 				s.Flush(s.clock(), wire.MustName([]string{name, name, "."}[random.IntN(3)]))
 			case 7:
 				flapped := dualLAN
 				flapped.Epoch = random.Uint64N(2)
-				s.setLinks([]Link{flapped, wlan}[:1+random.IntN(2)]...)
+				s.setLinks([]inet.Link{flapped, wlan}[:1+random.IntN(2)]...)
 				s.sent = slices.DeleteFunc(s.sent, func(p sent) bool { return p.Link == wlan.Index })
 			default:
 				data := []string{"A 192.0.2.%d", "AAAA 2001:db8::%d", "PTR i%d.local.", "TXT t%d", "CNAME h%d.local.", "NSEC n%d. A"}[random.IntN(6)]
@@ -128,7 +130,7 @@ func TestRandomEventsKeepTheInvariants(t *testing.T) {
 		for _, e := range s.events {
 			balance += map[byte]int{'+': 1, '-': -1}[e[0]]
 		}
-		equal(t, "records as the watch saw them", balance, len(s.Peek(s.clock(), wire.MustName("h0.local"), wire.TypeANY, AllLinks)))
+		equal(t, "records as the watch saw them", balance, len(s.Peek(s.clock(), wire.MustName("h0.local"), wire.TypeANY, mdns.AllLinks)))
 		for _, stop := range stops {
 			stop()
 		}
@@ -154,7 +156,7 @@ func FuzzReceive(f *testing.F) {
 		s.watch("_ipp._tcp.local", wire.TypePTR)
 		k := s.begin(anyFamily("plug.local"))
 		for _, data := range [][]byte{first, second, second} {
-			s.deliver(Datagram{Link: lan.Index, Source: device, Dest: IPv4.Group().Addr(), Data: data})
+			s.deliver(inet.Datagram{Link: lan.Index, Source: device, Dest: mdns.Group(inet.IPv4).Addr(), Data: data})
 			s.until(s.at + 1100*ms)
 		}
 		s.Related(s.clock(), s.Dump(s.clock()))

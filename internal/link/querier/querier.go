@@ -15,25 +15,16 @@ import (
 	"time"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
-// Options are the querier's settings.
-type Options struct {
-	// Timeout is the deadline for a miss.
-	Timeout time.Duration
-	// QueryRate is the most query packets a second on one link, both families
-	// counted. It is at least 2.
-	QueryRate int
-	// RequireTTL255 drops responses with any other IP TTL, as the drafts did.
-	RequireTTL255 bool
-}
-
 // Output is what the querier has produced since the last Advance.
 type Output struct {
-	Packets  []Outgoing
+	Packets  []inet.Outgoing
 	Finished []Finished
-	Events   []Event
+	Events   []mdns.Event
 	// AwaitsOneShot is set while replies may come to the ephemeral port.
 	AwaitsOneShot bool
 	// Next is when to call Advance again; zero when there is no need.
@@ -43,10 +34,10 @@ type Output struct {
 // Querier asks questions on links and caches what it hears. After any other
 // method, call Advance.
 type Querier struct {
-	opts  Options
+	opts  mdns.Options
 	rand  *rand.Rand
 	now   instant
-	links []*link // by index
+	links []*linkState // by index
 	own   map[netip.Addr]bool
 	cache cache
 
@@ -56,16 +47,16 @@ type Querier struct {
 	misses       misses
 	watches      map[wire.Name][]*watch
 	watchCount   int
-	lastWatch    WatchID
+	lastWatch    mdns.WatchID
 	askCount     int
 
 	out   Output
 	drops map[Drop]uint64
 }
 
-// link is the querier's state for one Link.
-type link struct {
-	Link
+// linkState is the querier's state for one Link.
+type linkState struct {
+	inet.Link
 	nodes map[wire.Name]*node
 	// byAddr finds an A or AAAA record by its data.
 	byAddr   map[string]*entry
@@ -82,7 +73,7 @@ type link struct {
 }
 
 // NewQuerier returns a querier with no links.
-func NewQuerier(opts Options, random *rand.Rand) *Querier {
+func NewQuerier(opts mdns.Options, random *rand.Rand) *Querier {
 	q := &Querier{
 		opts:        opts,
 		rand:        random,
@@ -96,7 +87,7 @@ func NewQuerier(opts Options, random *rand.Rand) *Querier {
 }
 
 // SetOptions changes the settings for what happens from now on.
-func (q *Querier) SetOptions(opts Options) { q.opts = opts }
+func (q *Querier) SetOptions(opts mdns.Options) { q.opts = opts }
 
 // tick starts every event. After it, all that is in the cache is live.
 func (q *Querier) tick(now time.Time) {
@@ -133,19 +124,19 @@ func (q *Querier) Advance(now time.Time) Output {
 
 // SetLinks replaces the set of links. One that has gone, or may have become
 // another network, loses its cache (RFC 6762 section 10.3).
-func (q *Querier) SetLinks(now time.Time, links []Link) {
+func (q *Querier) SetLinks(now time.Time, links []inet.Link) {
 	q.tick(now)
-	old := make(map[int]*link, len(q.links))
+	old := make(map[int]*linkState, len(q.links))
 	for _, l := range q.links {
 		old[l.Index] = l
 	}
 	q.links, q.own = nil, map[netip.Addr]bool{}
-	var fresh []*link
+	var fresh []*linkState
 	for _, info := range links {
 		l, known := old[info.Index]
 		delete(old, info.Index)
 		if !known {
-			l = &link{nodes: map[wire.Name]*node{}, byAddr: map[string]*entry{}, asks: map[wire.Name][]*ask{}, nextSend: never}
+			l = &linkState{nodes: map[wire.Name]*node{}, byAddr: map[string]*entry{}, asks: map[wire.Name][]*ask{}, nextSend: never}
 		}
 		moved := known && l.movedTo(info)
 		if moved {
@@ -160,7 +151,7 @@ func (q *Querier) SetLinks(now time.Time, links []Link) {
 			q.own[p.Addr()] = true
 		}
 	}
-	slices.SortFunc(q.links, func(a, b *link) int { return cmp.Compare(a.Index, b.Index) })
+	slices.SortFunc(q.links, func(a, b *linkState) int { return cmp.Compare(a.Index, b.Index) })
 	for _, l := range old {
 		q.forgetLink(l)
 		q.dropAsks(l)
@@ -173,13 +164,13 @@ func (q *Querier) SetLinks(now time.Time, links []Link) {
 
 // movedTo ignores addresses that come and go within a subnet, as IPv6 privacy
 // addresses do.
-func (l *link) movedTo(next Link) bool {
+func (l *linkState) movedTo(next inet.Link) bool {
 	return l.Epoch != next.Epoch || slices.ContainsFunc(l.Addrs, func(had netip.Prefix) bool {
 		return !slices.ContainsFunc(next.Addrs, func(p netip.Prefix) bool { return p.Masked() == had.Masked() })
 	})
 }
 
-func (q *Querier) forgetLink(l *link) {
+func (q *Querier) forgetLink(l *linkState) {
 	for _, n := range l.nodes {
 		q.removeNode(n)
 	}
@@ -187,7 +178,7 @@ func (q *Querier) forgetLink(l *link) {
 }
 
 // askAgain starts afresh on l the questions that clients still wait for.
-func (q *Querier) askAgain(l *link) {
+func (q *Querier) askAgain(l *linkState) {
 	q.dropAsks(l)
 	for _, group := range q.pending {
 		for _, p := range group {
@@ -205,17 +196,14 @@ func (q *Querier) askAgain(l *link) {
 	}
 }
 
-// AllLinks stands in place of a link's index, for every link.
-const AllLinks = 0
-
-func (l *link) in(scope int) bool { return scope == AllLinks || scope == l.Index }
+func (l *linkState) in(scope int) bool { return scope == mdns.AllLinks || scope == l.Index }
 
 // scope returns the links that an index or AllLinks stands for.
-func (q *Querier) scope(index int) []*link {
-	if index == AllLinks {
+func (q *Querier) scope(index int) []*linkState {
+	if index == mdns.AllLinks {
 		return q.links
 	}
-	i, ok := slices.BinarySearchFunc(q.links, index, func(l *link, index int) int { return cmp.Compare(l.Index, index) })
+	i, ok := slices.BinarySearchFunc(q.links, index, func(l *linkState, index int) int { return cmp.Compare(l.Index, index) })
 	if !ok {
 		return nil
 	}
@@ -224,7 +212,7 @@ func (q *Querier) scope(index int) []*link {
 
 // Receive takes in a datagram. It returns the packet, for the responder, unless
 // it was dropped.
-func (q *Querier) Receive(now time.Time, d Datagram) *Packet {
+func (q *Querier) Receive(now time.Time, d inet.Datagram) *mdns.Packet {
 	q.tick(now)
 	l, p, drop := q.accept(d)
 	if drop != "" {

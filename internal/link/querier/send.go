@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"slices"
 
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -17,7 +19,7 @@ func (q *Querier) budget(remote bool) int {
 }
 
 // sendableAt returns when the rate limit lets l send a query in all its families.
-func (q *Querier) sendableAt(l *link, remote bool) instant {
+func (q *Querier) sendableAt(l *linkState, remote bool) instant {
 	burst := q.opts.QueryRate * 4 / 5
 	if crowded := len(l.asks) > 2; crowded {
 		burst = q.opts.QueryRate / 2
@@ -26,7 +28,7 @@ func (q *Querier) sendableAt(l *link, remote bool) instant {
 }
 
 // send transmits what is due on l, as far as the rate limit allows.
-func (q *Querier) send(l *link) {
+func (q *Querier) send(l *linkState) {
 	var due, extra []*ask
 	for _, group := range l.asks {
 		for _, a := range group {
@@ -96,7 +98,7 @@ type batch struct {
 // nextBatch takes the first ask and those that fit in a packet with it (RFC 6762
 // section 5.3). Address questions travel apart from others, because some ESP32
 // firmware ignores a packet that mixes them.
-func (q *Querier) nextBatch(l *link, asks []*ask) (b batch, rest []*ask) {
+func (q *Querier) nextBatch(l *linkState, asks []*ask) (b batch, rest []*ask) {
 	room := l.MessageLimit() - wire.HeaderLen
 	forAddresses := asks[0].typ == wire.TypeA
 	rest = asks[:0]
@@ -126,7 +128,7 @@ func (e *entry) isKnownAnswer(now instant) bool {
 	return !e.doubted && e.expires.sub(now) > seconds(e.ttl)/2
 }
 
-func (q *Querier) knownAnswers(l *link, a *ask) []wire.Record {
+func (q *Querier) knownAnswers(l *linkState, a *ask) []wire.Record {
 	n := l.nodes[a.name]
 	if n == nil {
 		return nil
@@ -145,8 +147,8 @@ func (q *Querier) knownAnswers(l *link, a *ask) []wire.Record {
 	return known
 }
 
-func (q *Querier) sendBatch(l *link, b batch) {
-	var families Families
+func (q *Querier) sendBatch(l *linkState, b batch) {
+	var families inet.Families
 	for _, a := range b.asks {
 		families |= a.needs(l)
 	}
@@ -155,7 +157,7 @@ func (q *Querier) sendBatch(l *link, b batch) {
 	packets := b.pack(l.MessageLimit(), max(1, spare/2/len(families.Each())))
 	for _, family := range (families &^ l.OneShot).Each() {
 		for _, data := range packets {
-			q.emit(l, Outgoing{To: family.Group(), Data: data})
+			q.emit(l, inet.Outgoing{To: mdns.Group(family), Data: data})
 		}
 	}
 	q.sendOneShot(l, b, families&l.OneShot)
@@ -186,7 +188,7 @@ func (b batch) pack(limit, maxPackets int) [][]byte {
 }
 
 // sendOneShot leaves out the known answers: Avahi drops a legacy query with any.
-func (q *Querier) sendOneShot(l *link, b batch, families Families) {
+func (q *Querier) sendOneShot(l *linkState, b batch, families inet.Families) {
 	for _, family := range families.Each() {
 		if q.now >= l.oneShotUntil {
 			l.oneShotID = uint16(1 + q.rand.IntN(0xffff))
@@ -194,13 +196,13 @@ func (q *Querier) sendOneShot(l *link, b batch, families Families) {
 		l.oneShotUntil = q.now.add(unicastWindow)
 		m := wire.NewMulticastBuilder(wire.Header{ID: l.oneShotID}, l.MessageLimit())
 		m.AddQuestions(b.questions...)
-		q.emit(l, Outgoing{To: family.Group(), OneShot: true, Data: m.Finish()})
+		q.emit(l, inet.Outgoing{To: mdns.Group(family), OneShot: true, Data: m.Finish()})
 	}
 }
 
 // sendExtras sends what it can of the extra queries, and skips the rest. They
 // leave room in the budget for the regular ones.
-func (q *Querier) sendExtras(l *link, asks []*ask) {
+func (q *Querier) sendExtras(l *linkState, asks []*ask) {
 	slices.SortFunc(asks, byUrgency)
 	for len(asks) > 0 && l.limiter.used(q.now)+len(l.Families.Each()) <= q.budget(true) {
 		var b batch
@@ -209,7 +211,7 @@ func (q *Querier) sendExtras(l *link, asks []*ask) {
 	}
 }
 
-func (q *Querier) emit(l *link, p Outgoing) {
+func (q *Querier) emit(l *linkState, p inet.Outgoing) {
 	p.Link = l.Index
 	l.sent++
 	l.limiter.note(q.now)

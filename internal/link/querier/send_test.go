@@ -11,6 +11,8 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -65,17 +67,17 @@ func TestDuplicateQuestionSuppression(t *testing.T) {
 	const known, unknown = "_ipp._tcp.local. 4500 PTR a._ipp._tcp.local.", "_ipp._tcp.local. 4500 PTR b._ipp._tcp.local."
 	for name, c := range map[string]struct {
 		known      []string
-		edit       func(*Datagram)
+		edit       func(*inet.Datagram)
 		suppressed bool
 	}{
-		"same question":           {nil, func(*Datagram) {}, true},
-		"same known answer":       {[]string{known}, func(*Datagram) {}, true},
-		"answer that we lack":     {[]string{unknown}, func(*Datagram) {}, false},
-		"QU":                      {nil, func(d *Datagram) { d.Data[len(d.Data)-2] |= 0x80 }, false},
-		"more known answers (TC)": {nil, func(d *Datagram) { d.Data[2] |= 2 }, false},
-		"legacy port":             {nil, func(d *Datagram) { d.Source = netip.MustParseAddrPort("192.0.2.9:40000") }, false},
-		"our own echo":            {nil, func(d *Datagram) { d.Source = netip.MustParseAddrPort("192.0.2.1:5353") }, false},
-		"other family":            {nil, func(d *Datagram) { d.Source, d.Dest = device6, IPv6.Group().Addr() }, false},
+		"same question":           {nil, func(*inet.Datagram) {}, true},
+		"same known answer":       {[]string{known}, func(*inet.Datagram) {}, true},
+		"answer that we lack":     {[]string{unknown}, func(*inet.Datagram) {}, false},
+		"QU":                      {nil, func(d *inet.Datagram) { d.Data[len(d.Data)-2] |= 0x80 }, false},
+		"more known answers (TC)": {nil, func(d *inet.Datagram) { d.Data[2] |= 2 }, false},
+		"legacy port":             {nil, func(d *inet.Datagram) { d.Source = netip.MustParseAddrPort("192.0.2.9:40000") }, false},
+		"our own echo":            {nil, func(d *inet.Datagram) { d.Source = netip.MustParseAddrPort("192.0.2.1:5353") }, false},
+		"other family":            {nil, func(d *inet.Datagram) { d.Source, d.Dest = device6, mdns.Group(inet.IPv6).Addr() }, false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newSim(t, lan)
@@ -124,7 +126,7 @@ func TestRateLimitHoldsAndQuestionsArePacked(t *testing.T) {
 	s.until(time.Minute)
 	s.wantRate(20)
 	for k, end := range s.finished {
-		equal(t, k.Name.String(), end.Outcome, Miss)
+		equal(t, k.Name.String(), end.Outcome, mdns.Miss)
 	}
 	i := slices.IndexFunc(s.sent, func(p sent) bool { return slices.Contains(p.questions(), "plug.local. A") })
 	if s.sent[i].at > 250*ms {
@@ -136,7 +138,7 @@ func TestRemoteFloodLeavesRoomForThisMachine(t *testing.T) {
 	s := newSim(t, dualLAN)
 	for i := range 5000 {
 		s.until(max(s.at, time.Duration(i)*ms))
-		s.begin(Lookup{Name: wire.MustName(fmt.Sprintf("junk%d.local", i)), Type: wire.TypeA, Link: lan.Index, Remote: true})
+		s.begin(mdns.Lookup{Name: wire.MustName(fmt.Sprintf("junk%d.local", i)), Type: wire.TypeA, Link: lan.Index, Remote: true})
 		if i%1000 != 500 {
 			continue
 		}
@@ -152,14 +154,14 @@ func TestRemoteFloodLeavesRoomForThisMachine(t *testing.T) {
 
 func TestOneShotMode(t *testing.T) {
 	held := lan
-	held.OneShot = IPv4
+	held.OneShot = inet.IPv4
 	s := newSim(t, held)
 	k := s.begin(question("plug.local", wire.TypeA))
 	if p := s.sent[0]; !p.OneShot || p.msg.Id == 0 {
 		t.Fatalf("query from the ephemeral port: %t, ID %d", p.OneShot, p.msg.Id)
 	}
 	s.replyOneShot(s.sent[0].msg.Id, "plug.local. 10 A 192.0.2.9")
-	s.wantEnd(k, 0, Answered, "192.0.2.9")
+	s.wantEnd(k, 0, mdns.Answered, "192.0.2.9")
 	s.replyOneShot(s.sent[0].msg.Id+1, "wrong-id.local. 10 A 192.0.2.7")
 	equal(t, "awaits replies", s.Advance(s.clock()).AwaitsOneShot, true)
 	equal(t, "until", s.next.Sub(start), 2*time.Second)
@@ -172,7 +174,7 @@ func TestOneShotMode(t *testing.T) {
 	k = s.begin(question("plug.local", wire.TypeHINFO))
 	equal(t, "known answers", len(s.sent[1].msg.Answer), 0)
 	s.replyOneShot(0, `plug.local. 10 HINFO "a" "b"`)
-	s.wantEnd(k, 2001*ms, Answered, `"a" "b"`)
+	s.wantEnd(k, 2001*ms, mdns.Answered, `"a" "b"`)
 }
 
 func (s *sim) replyOneShot(id uint16, lines ...string) {
@@ -191,7 +193,7 @@ func TestLossyLinkAddsOneShotQueries(t *testing.T) {
 	const began = 10 * time.Second
 	s.until(began)
 	s.sent = nil
-	s.wantEnd(s.begin(question("absent.local", wire.TypeA)), began+1500*ms, Miss)
+	s.wantEnd(s.begin(question("absent.local", wire.TypeA)), began+1500*ms, mdns.Miss)
 	var regular, oneShot []time.Duration
 	for _, p := range s.sent {
 		if p.OneShot {
@@ -231,7 +233,7 @@ func TestLookupsSurviveHeavyLoss(t *testing.T) {
 			}
 			s.sent = nil
 		}
-		if s.finished[k].Outcome == Answered {
+		if s.finished[k].Outcome == mdns.Answered {
 			found++
 		}
 	}

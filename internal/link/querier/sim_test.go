@@ -13,6 +13,8 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -20,9 +22,9 @@ const ms = time.Millisecond
 
 var (
 	start   = time.Unix(1<<30, 0)
-	lan     = Link{Index: 2, Name: "lan", MTU: 1500, Families: IPv4, Addrs: prefixes("192.0.2.1/24")}
-	dualLAN = Link{Index: 2, Name: "lan", MTU: 1500, Families: IPv4 | IPv6, Addrs: prefixes("192.0.2.1/24", "2001:db8::1/64")}
-	wlan    = Link{Index: 3, Name: "wlan", MTU: 1500, Families: IPv4, Addrs: prefixes("198.51.100.1/24")}
+	lan     = inet.Link{Index: 2, Name: "lan", MTU: 1500, Families: inet.IPv4, Addrs: prefixes("192.0.2.1/24")}
+	dualLAN = inet.Link{Index: 2, Name: "lan", MTU: 1500, Families: inet.IPv4 | inet.IPv6, Addrs: prefixes("192.0.2.1/24", "2001:db8::1/64")}
+	wlan    = inet.Link{Index: 3, Name: "wlan", MTU: 1500, Families: inet.IPv4, Addrs: prefixes("198.51.100.1/24")}
 	device  = netip.MustParseAddrPort("192.0.2.9:5353")
 	device6 = netip.MustParseAddrPort("[fe80::9]:5353")
 )
@@ -42,31 +44,31 @@ type sim struct {
 	at       time.Duration
 	next     time.Time
 	sent     []sent
-	finished map[Lookup]ending
+	finished map[mdns.Lookup]ending
 	events   []string
 }
 
 type sent struct {
-	Outgoing
+	inet.Outgoing
 	at  time.Duration
 	msg *dns.Msg
 }
 
 type ending struct {
-	Result
+	mdns.Result
 	at time.Duration
 }
 
-func newSim(t testing.TB, links ...Link) *sim {
-	opts := Options{Timeout: 1500 * ms, QueryRate: 20}
-	s := &sim{TB: t, Querier: NewQuerier(opts, rand.New(rand.NewPCG(1, 2))), finished: map[Lookup]ending{}}
+func newSim(t testing.TB, links ...inet.Link) *sim {
+	opts := mdns.Options{Timeout: 1500 * ms, QueryRate: 20}
+	s := &sim{TB: t, Querier: NewQuerier(opts, rand.New(rand.NewPCG(1, 2))), finished: map[mdns.Lookup]ending{}}
 	s.setLinks(links...)
 	return s
 }
 
 func (s *sim) clock() time.Time { return start.Add(s.at) }
 
-func (s *sim) setLinks(links ...Link) {
+func (s *sim) setLinks(links ...inet.Link) {
 	s.SetLinks(s.clock(), links)
 	s.collect()
 }
@@ -100,14 +102,16 @@ func (s *sim) until(at time.Duration) {
 	s.at = at
 }
 
-func question(name string, t wire.Type) Lookup { return Lookup{Name: wire.MustName(name), Type: t} }
+func question(name string, t wire.Type) mdns.Lookup {
+	return mdns.Lookup{Name: wire.MustName(name), Type: t}
+}
 
-func anyFamily(name string) Lookup {
-	return Lookup{Name: wire.MustName(name), Type: wire.TypeA, AnyFamily: true}
+func anyFamily(name string) mdns.Lookup {
+	return mdns.Lookup{Name: wire.MustName(name), Type: wire.TypeA, AnyFamily: true}
 }
 
 // begin starts a lookup and returns its key.
-func (s *sim) begin(k Lookup) Lookup {
+func (s *sim) begin(k mdns.Lookup) mdns.Lookup {
 	delete(s.finished, k.Key())
 	if result, done := s.Start(s.clock(), k); done {
 		s.finished[k.Key()] = ending{result, s.at}
@@ -117,7 +121,7 @@ func (s *sim) begin(k Lookup) Lookup {
 }
 
 func (s *sim) watch(name string, t wire.Type) (stop func()) {
-	w := Watch{Name: wire.MustName(name), Type: t}
+	w := mdns.Watch{Name: wire.MustName(name), Type: t}
 	id, err := s.Watch(s.clock(), w)
 	if err != nil {
 		s.Fatal(err)
@@ -150,16 +154,16 @@ func (s *sim) response(lines ...string) *dns.Msg {
 	return &dns.Msg{MsgHdr: dns.MsgHdr{Response: true, Authoritative: true}, Answer: records(s, lines...)}
 }
 
-func (s *sim) datagram(m *dns.Msg) Datagram {
+func (s *sim) datagram(m *dns.Msg) inet.Datagram {
 	s.Helper()
 	data, err := m.Pack()
 	if err != nil {
 		s.Fatal(err)
 	}
-	return Datagram{Link: lan.Index, Source: device, Dest: IPv4.Group().Addr(), HopLimit: 255, Data: data}
+	return inet.Datagram{Link: lan.Index, Source: device, Dest: mdns.Group(inet.IPv4).Addr(), HopLimit: 255, Data: data}
 }
 
-func (s *sim) deliver(d Datagram) {
+func (s *sim) deliver(d inet.Datagram) {
 	s.Receive(s.clock(), d)
 	s.collect()
 }
@@ -168,11 +172,11 @@ func (s *sim) deliver(d Datagram) {
 func (s *sim) hear(lines ...string) { s.deliver(s.datagram(s.response(lines...))) }
 
 // query is another host's query.
-func (s *sim) query(name string, t wire.Type, known ...string) Datagram {
+func (s *sim) query(name string, t wire.Type, known ...string) inet.Datagram {
 	return s.datagram(&dns.Msg{Question: []dns.Question{{Name: name, Qtype: uint16(t), Qclass: dns.ClassINET}}, Answer: records(s, known...)})
 }
 
-func dataOf(found []Found) (list []string) {
+func dataOf(found []mdns.Found) (list []string) {
 	for _, f := range found {
 		list = append(list, f.DataString())
 	}
@@ -187,7 +191,7 @@ func equal[T any](t testing.TB, what string, got, want T) {
 }
 
 // wantEnd checks when and how a lookup ended, running the clock up to then.
-func (s *sim) wantEnd(k Lookup, at time.Duration, outcome Outcome, data ...string) {
+func (s *sim) wantEnd(k mdns.Lookup, at time.Duration, outcome mdns.Outcome, data ...string) {
 	s.Helper()
 	s.until(max(s.at, at))
 	end, ok := s.finished[k]
@@ -202,7 +206,7 @@ func (s *sim) wantEnd(k Lookup, at time.Duration, outcome Outcome, data ...strin
 
 func (s *sim) wantCached(name string, t wire.Type, data ...string) {
 	s.Helper()
-	got := dataOf(s.Peek(s.clock(), wire.MustName(name), t, AllLinks))
+	got := dataOf(s.Peek(s.clock(), wire.MustName(name), t, mdns.AllLinks))
 	s.collect()
 	slices.Sort(got)
 	equal(s, fmt.Sprintf("%s %s at %s", name, t, s.at), got, data)

@@ -1,10 +1,10 @@
 package querier
 
 import (
-	"errors"
 	"slices"
 	"time"
 
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -18,42 +18,9 @@ const (
 	firstRefreshPercent, refreshStepPercent, refreshPoints, refreshJitterPercent = 80, 5, 4, 2
 )
 
-// ErrTooManyWatches refuses a continuous query.
-var ErrTooManyWatches = errors.New("too many continuous queries")
-
-// Watch is a continuous query (RFC 6762 section 5.2). It reports the records of
-// its type, or with ANY all but NSEC, and any CNAME at the name.
-type Watch struct {
-	Name wire.Name
-	Type wire.Type
-	// Link is a link's index, or AllLinks.
-	Link int
-	// Remote lets this machine's own questions go first.
-	Remote bool
-}
-
-// WatchID names a running Watch.
-type WatchID uint64
-
-// Change is what happened to a record.
-type Change uint8
-
-// The changes.
-const (
-	Added Change = iota
-	Removed
-)
-
-// Event tells a watch of a change. A record on two links is two records.
-type Event struct {
-	Watch  WatchID
-	Change Change
-	Found
-}
-
 type watch struct {
-	Watch
-	id WatchID
+	mdns.Watch
+	id mdns.WatchID
 }
 
 func (w *watch) covers(s *rrset) bool {
@@ -61,10 +28,10 @@ func (w *watch) covers(s *rrset) bool {
 }
 
 // Watch starts a continuous query. What is already cached is reported as Added.
-func (q *Querier) Watch(now time.Time, spec Watch) (WatchID, error) {
+func (q *Querier) Watch(now time.Time, spec mdns.Watch) (mdns.WatchID, error) {
 	q.tick(now)
 	if q.watchCount >= maxWatches || q.askCount >= maxAsks {
-		return 0, ErrTooManyWatches
+		return 0, mdns.ErrTooManyWatches
 	}
 	spec.Name = spec.Name.Fold()
 	q.lastWatch++
@@ -81,7 +48,7 @@ func (q *Querier) Watch(now time.Time, spec Watch) (WatchID, error) {
 		for _, s := range n.sets {
 			for _, e := range s.entries {
 				if w.covers(s) {
-					q.out.Events = append(q.out.Events, Event{w.id, Added, e.found(q.now)})
+					q.out.Events = append(q.out.Events, mdns.Event{Watch: w.id, Change: mdns.Added, Found: e.found(q.now)})
 					q.reschedule(e)
 				}
 			}
@@ -91,7 +58,7 @@ func (q *Querier) Watch(now time.Time, spec Watch) (WatchID, error) {
 }
 
 // Unwatch ends the watch that Watch started for name.
-func (q *Querier) Unwatch(name wire.Name, id WatchID) {
+func (q *Querier) Unwatch(name wire.Name, id mdns.WatchID) {
 	name = name.Fold()
 	i := slices.IndexFunc(q.watches[name], func(w *watch) bool { return w.id == id })
 	if i < 0 {
@@ -108,20 +75,20 @@ func (q *Querier) Unwatch(name wire.Name, id WatchID) {
 }
 
 // firstQueryTime is the same for watches begun together, so that they share packets.
-func (q *Querier) firstQueryTime(l *link) instant {
+func (q *Querier) firstQueryTime(l *linkState) instant {
 	if l.watchStart < q.now.add(minFirstDelay) {
 		l.watchStart = q.now.add(minFirstDelay + time.Duration(q.rand.Int64N(int64(firstDelaySpread))))
 	}
 	return l.watchStart
 }
 
-func (q *Querier) holdForWatch(l *link, w *watch) {
+func (q *Querier) holdForWatch(l *linkState, w *watch) {
 	q.want(l, w.Name, w.Type, q.firstQueryTime(l), w.Remote).watches++
 }
 
 // answeredForGood reports whether only watches want a, and each has a unique
 // answer: their series then stops (RFC 6762 section 5.2).
-func (q *Querier) answeredForGood(l *link, a *ask) bool {
+func (q *Querier) answeredForGood(l *linkState, a *ask) bool {
 	if a.local+a.remote+a.owed > 0 {
 		return false
 	}
@@ -136,13 +103,13 @@ func (q *Querier) answeredForGood(l *link, a *ask) bool {
 	return true
 }
 
-func (q *Querier) notify(e *entry, change Change) {
+func (q *Querier) notify(e *entry, change mdns.Change) {
 	l := e.set.node.link
 	for _, w := range q.watches[e.set.node.name] {
 		if !w.covers(e.set) {
 			continue
 		}
-		q.out.Events = append(q.out.Events, Event{w.id, change, e.found(q.now)})
+		q.out.Events = append(q.out.Events, mdns.Event{Watch: w.id, Change: change, Found: e.found(q.now)})
 		// A series that a unique answer stopped goes on when that is gone.
 		if a := l.ask(w.Name, w.Type); len(e.set.entries) == 0 && a != nil && a.due == never {
 			q.want(l, w.Name, w.Type, q.firstQueryTime(l), w.Remote)

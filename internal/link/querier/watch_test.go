@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -91,7 +92,7 @@ func TestLookupRestartsABackedOffSeries(t *testing.T) {
 	s.watch("plug.local", wire.TypeA)
 	s.until(10 * time.Minute)
 	s.sent = nil
-	s.wantEnd(s.begin(question("plug.local", wire.TypeA)), 10*time.Minute+1500*ms, Miss)
+	s.wantEnd(s.begin(question("plug.local", wire.TypeA)), 10*time.Minute+1500*ms, mdns.Miss)
 	s.wantSentAt(10*time.Minute, 10*time.Minute+time.Second)
 }
 
@@ -100,9 +101,9 @@ func TestWatchesAreBounded(t *testing.T) {
 	var err error
 	count := 0
 	for ; err == nil; count++ {
-		_, err = s.Watch(s.clock(), Watch{Name: wire.MustName(fmt.Sprintf("h%d.local", count)), Type: wire.TypeA})
+		_, err = s.Watch(s.clock(), mdns.Watch{Name: wire.MustName(fmt.Sprintf("h%d.local", count)), Type: wire.TypeA})
 	}
-	if !errors.Is(err, ErrTooManyWatches) || count != maxWatches+1 {
+	if !errors.Is(err, mdns.ErrTooManyWatches) || count != maxWatches+1 {
 		t.Errorf("watch %d: %v", count, err)
 	}
 }

@@ -6,8 +6,9 @@ import (
 	"time"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 // Delays of RFC 6762 section 6.
@@ -44,7 +45,7 @@ type reply struct {
 }
 
 // matching returns the sets that answer q, or else the NSEC record that denies it.
-func (l *linkState) matching(q wire.Question, family querier.Families) []*set {
+func (l *linkState) matching(q wire.Question, family inet.Families) []*set {
 	if q.Class != wire.ClassIN && q.Class != wire.ClassANY {
 		return nil
 	}
@@ -66,7 +67,7 @@ func (l *linkState) matching(q wire.Question, family querier.Families) []*set {
 
 // knownAnswers returns the sets that the querier has, whole and with half their
 // TTL left (section 7.1).
-func (l *linkState) knownAnswers(p *querier.Packet) map[*set]bool {
+func (l *linkState) knownAnswers(p *mdns.Packet) map[*set]bool {
 	if len(p.Answers) == 0 {
 		return nil
 	}
@@ -84,8 +85,8 @@ func (l *linkState) knownAnswers(p *querier.Packet) map[*set]bool {
 }
 
 // answer takes a query from port 5353.
-func (m *Machine) answer(l *linkState, p *querier.Packet) {
-	family, known := querier.FamilyOf(p.Source.Addr()), l.knownAnswers(p)
+func (m *Machine) answer(l *linkState, p *mdns.Packet) {
+	family, known := inet.FamilyOf(p.Source.Addr()), l.knownAnswers(p)
 	r := &reply{to: p.Source, asked: m.now, due: m.now, truncated: p.Flags.Has(wire.TC)}
 	direct := !p.Dest.IsMulticast()
 	if direct {
@@ -167,7 +168,7 @@ func (r *reply) add(s *set, unicast bool) {
 func (r *reply) mayUnicast(s *set) bool { return !r.wantsMulticast[s] }
 
 // continueReplies applies a querier's further known answers (section 7.2).
-func (m *Machine) continueReplies(l *linkState, p *querier.Packet, known map[*set]bool) {
+func (m *Machine) continueReplies(l *linkState, p *mdns.Packet, known map[*set]bool) {
 	for _, r := range l.replies {
 		if r.truncated && r.to == p.Source {
 			r.sets = slices.DeleteFunc(r.sets, func(s *set) bool { return known[s] })
@@ -194,7 +195,7 @@ func (m *Machine) sendReplies(l *linkState) (next time.Time) {
 // deliver sends by unicast what was asked for that way, and queues the rest. A
 // record not multicast for a quarter of its TTL is due for that (section 5.4).
 func (m *Machine) deliver(l *linkState, r *reply, interval time.Duration) {
-	family := querier.FamilyOf(r.to.Addr())
+	family := inet.FamilyOf(r.to.Addr())
 	canUnicast := !r.due.After(m.now) && l.mayUnicast(m.now)
 	var unicast []*set
 	for _, s := range r.sets {
@@ -212,7 +213,7 @@ func (m *Machine) deliver(l *linkState, r *reply, interval time.Duration) {
 		}
 	}
 	before := len(m.out.Packets)
-	m.respond(l, querier.Outgoing{Link: l.Index, To: r.to, From: r.from}, r.id, unicast)
+	m.respond(l, inet.Outgoing{Link: l.Index, To: r.to, From: r.from}, r.id, unicast)
 	l.unicasts += len(m.out.Packets) - before
 }
 
@@ -224,11 +225,11 @@ func (l *linkState) mayUnicast(now time.Time) bool {
 }
 
 // answerLegacy replies as a unicast DNS server would (section 6.7).
-func (m *Machine) answerLegacy(l *linkState, p *querier.Packet) {
+func (m *Machine) answerLegacy(l *linkState, p *mdns.Packet) {
 	if !l.mayUnicast(m.now) {
 		return
 	}
-	family := querier.FamilyOf(p.Source.Addr())
+	family := inet.FamilyOf(p.Source.Addr())
 	var r reply
 	for _, q := range distinct(p.Questions) {
 		m.checkHolder(l, q)
@@ -264,7 +265,7 @@ func (m *Machine) answerLegacy(l *linkState, p *querier.Packet) {
 	for _, s := range append(denials, l.additional(slices.Concat(answered, denials), family)...) {
 		b.Add(wire.Additional, legacyRecords(s)...)
 	}
-	out := querier.Outgoing{Link: l.Index, To: p.Source}
+	out := inet.Outgoing{Link: l.Index, To: p.Source}
 	if !p.Dest.IsMulticast() {
 		out.From = p.Dest
 	}

@@ -8,9 +8,10 @@ import (
 	"testing"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/dnssd"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 const (
@@ -79,7 +80,7 @@ func TestEachLinkHasItsOwnAddressesOnly(t *testing.T) {
 	s.send(netip.MustParseAddrPort("[fe80::9]:5353"), query("pi.local AAAA"))
 	p := only(t, s.run(time.Second))
 	expect(t, "records", texts(append(p.Answers, p.Additional...)), "pi.local. 120 AAAA 2001:db8::1!", "pi.local. 120 AAAA fe80::1!", piA)
-	if p.To != querier.IPv6.Group() {
+	if p.To != mdns.Group(inet.IPv6) {
 		t.Errorf("sent to %s", p.To)
 	}
 	expect(t, "the other link's reverse name", answers(s.ask(query("1.100.51.198.in-addr.arpa PTR"))))
@@ -88,7 +89,7 @@ func TestEachLinkHasItsOwnAddressesOnly(t *testing.T) {
 func TestServiceOfOneFamilyIsSilentInTheOther(t *testing.T) {
 	t.Parallel()
 	v6 := ipp
-	v6.Only = querier.IPv6
+	v6.Only = inet.IPv6
 	s, _ := settled(t, withServices(v6), newLink(1, "192.0.2.1/24", "fe80::1/64"))
 	expect(t, "IPv4", answers(s.ask(query("_ipp._tcp.local PTR"))))
 	s.send(netip.MustParseAddrPort("[fe80::9]:5353"), query("_ipp._tcp.local PTR"))
@@ -215,7 +216,7 @@ func TestDirectQueryIsAnsweredFromTheAddressAsked(t *testing.T) {
 	m, asked := query("pi.local A"), netip.MustParseAddr("192.0.2.2")
 	m.ID = 77
 	for _, from := range []netip.AddrPort{stranger, legacy} {
-		s.post(0, 0, querier.Packet{Source: from, Dest: asked, Message: m})
+		s.post(0, 0, mdns.Packet{Source: from, Dest: asked, Message: m})
 		if p := only(t, s.run(time.Second)); p.To != from || p.From != asked || p.ID != 77 {
 			t.Errorf("reply %d from %s to %s", p.ID, p.From, p.To)
 		}
@@ -294,7 +295,7 @@ func FuzzReceive(f *testing.F) {
 		query("pi.local A", "_ipp._tcp.local PTR QU"), response(address("pi.local", "192.0.2.9"), laserPointer(0)),
 		probe("pi.local ANY", address("pi.local", "192.0.2.9")),
 	} {
-		f.Add(m.Pack(nil, querier.MaxPacket), uint8(0))
+		f.Add(m.Pack(nil, mdns.MaxPacket), uint8(0))
 	}
 	f.Fuzz(func(t *testing.T, data []byte, mode uint8) {
 		m, _, err := wire.ParseMulticast(data)

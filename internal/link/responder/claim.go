@@ -9,9 +9,10 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
+	"dotlocal/internal/link"
 )
 
 // Kind is what a name stands for.
@@ -28,26 +29,12 @@ const (
 	kindShared Kind = "shared"
 )
 
-// State is how far a name has come.
-type State string
-
-// The states.
-const (
-	StateNoLink      State = "no_link"
-	StateProbing     State = "probing"
-	StateEstablished State = "established"
-	// StateTaken: another machine has the name.
-	StateTaken State = "taken"
-	// StateYielded: another responder on this machine answers for the name.
-	StateYielded State = "yielded"
-)
-
 // Name describes a published name.
 type Name struct {
-	Kind   Kind      `json:"kind"`
-	Name   wire.Name `json:"name"`
-	Wanted wire.Name `json:"wanted"`
-	State  State     `json:"state"`
+	Kind   Kind       `json:"kind"`
+	Name   wire.Name  `json:"name"`
+	Wanted wire.Name  `json:"wanted"`
+	State  link.State `json:"state"`
 	// Renames counts the conflicts lost since the start.
 	Renames int    `json:"renames"`
 	Port    uint16 `json:"port,omitempty"`
@@ -78,7 +65,7 @@ type claim struct {
 	taken bool
 }
 
-func (c *claim) families() querier.Families { return c.service.Families() }
+func (c *claim) families() inet.Families { return c.service.Families() }
 
 func (c *claim) nextNumber() int { return max(c.number+1, c.stored) }
 
@@ -255,12 +242,12 @@ func (m *Machine) Names() []Name {
 			Port: c.service.Port, Origin: wire.Printable(c.service.Origin),
 		}
 		switch c.service.Only {
-		case querier.IPv4:
+		case inet.IPv4:
 			n.Protocol = "ipv4"
-		case querier.IPv6:
+		case inet.IPv6:
 			n.Protocol = "ipv6"
 		}
-		if n.State == StateEstablished {
+		if n.State == link.StateEstablished {
 			n.Yielded = m.yieldedType(c)
 		}
 		names = append(names, n)
@@ -268,21 +255,21 @@ func (m *Machine) Names() []Name {
 	return names
 }
 
-func (m *Machine) stateOf(c *claim) State {
-	state := StateNoLink
+func (m *Machine) stateOf(c *claim) link.State {
+	state := link.StateNoLink
 	for _, l := range m.links {
 		switch s := l.stakes[c]; {
 		case s == nil:
 		case s.held:
-			return StateEstablished
+			return link.StateEstablished
 		case !s.yielded:
-			state = StateProbing
-		case state == StateNoLink:
-			state = StateYielded
+			state = link.StateProbing
+		case state == link.StateNoLink:
+			state = link.StateYielded
 		}
 	}
 	if c.taken {
-		return StateTaken
+		return link.StateTaken
 	}
 	return state
 }

@@ -4,8 +4,9 @@ import (
 	"slices"
 	"time"
 
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 // After throttleCount conflicts in throttlePeriod, each attempt waits for
@@ -17,8 +18,8 @@ const (
 )
 
 // hearResponse looks in every section for our own records and for conflicts.
-func (m *Machine) hearResponse(l *linkState, p *querier.Packet, echo bool) {
-	family := querier.FamilyOf(p.Source.Addr())
+func (m *Machine) hearResponse(l *linkState, p *mdns.Packet, echo bool) {
+	family := inet.FamilyOf(p.Source.Addr())
 	var contested []*stake
 	var repeated map[*set][]wire.Record
 	for _, section := range sections(&p.Message) {
@@ -66,7 +67,7 @@ func covers(records []wire.Record, s *set) bool {
 
 // reinstate repeats this link's records when our own from another link have
 // flushed them from caches here (section 14).
-func (m *Machine) reinstate(l *linkState, family querier.Families, r wire.Record) {
+func (m *Machine) reinstate(l *linkState, family inet.Families, r wire.Record) {
 	if set := l.liveSet(r.Name, r.Type, family); r.Flush && set != nil && m.now.Sub(set.last[slot(family)]) >= repeatInterval {
 		l.queue(set, family, m.now, repeatInterval)
 	}

@@ -7,7 +7,8 @@ import (
 
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/guard"
-	"dotlocal/internal/link"
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/link/querier"
 )
 
@@ -17,7 +18,7 @@ const leastSleep = 5 * time.Second
 // Driver runs a Machine on the querier's sockets and the real clock. It is safe
 // for concurrent use.
 type Driver struct {
-	service *link.Service
+	service *querier.Service
 	changed func()
 	// checking keeps checks of the port in order. It is taken before mu.
 	checking sync.Mutex
@@ -42,7 +43,7 @@ type Status struct {
 
 // Start attaches a responder that publishes nothing yet. changed is called when
 // Status may give something new; it must neither block nor call the driver.
-func Start(service *link.Service, memory Memory, changed func()) *Driver {
+func Start(service *querier.Service, memory Memory, changed func()) *Driver {
 	d := &Driver{service: service, changed: changed, machine: NewMachine(memory, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))}
 	service.SetListener(d)
 	return d
@@ -71,12 +72,12 @@ func (d *Driver) Configure(c Config) {
 }
 
 // LinksChanged implements link.Listener.
-func (d *Driver) LinksChanged(links []querier.Link) {
+func (d *Driver) LinksChanged(links []inet.Link) {
 	d.do(func(now time.Time) { d.machine.SetLinks(now, links) })
 }
 
 // Received implements link.Listener.
-func (d *Driver) Received(p *querier.Packet) {
+func (d *Driver) Received(p *mdns.Packet) {
 	d.do(func(now time.Time) {
 		d.machine.Receive(now, p)
 		if d.port.listening && !d.machine.HeardOther().IsZero() {

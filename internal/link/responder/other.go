@@ -6,8 +6,9 @@ import (
 	"time"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 // The other responder has doubtWait to answer by itself, and is then asked
@@ -72,7 +73,7 @@ func (m *Machine) HeardOther() time.Time { return m.heardOther }
 // isFromHere reports whether p was sent on this machine. A neighbour can have the
 // address of another of our links, such as fe80::1, so those count only once
 // another responder is known.
-func (m *Machine) isFromHere(l *linkState, p *querier.Packet) bool {
+func (m *Machine) isFromHere(l *linkState, p *mdns.Packet) bool {
 	isSource := func(l *linkState) bool { return l.hasAddr(p.Source.Addr()) }
 	return isSource(l) || !m.heardOther.IsZero() && slices.ContainsFunc(m.links, isSource)
 }
@@ -84,7 +85,7 @@ func (m *Machine) isHostName(name wire.Name) bool {
 }
 
 // hearOtherResponder leaves to it the addresses and reverse names that it uses.
-func (m *Machine) hearOtherResponder(l *linkState, p *querier.Packet) {
+func (m *Machine) hearOtherResponder(l *linkState, p *mdns.Packet) {
 	m.heardOther, m.sharedPort = m.now, true
 	records := p.Authority
 	if !isProbe(p) {
@@ -93,9 +94,9 @@ func (m *Machine) hearOtherResponder(l *linkState, p *querier.Packet) {
 	ceded, reverse, known := len(l.ceded), m.otherReverse, len(m.own)
 	for _, r := range records {
 		if addr, ok := r.Name.ReverseAddr(); ok && l.hasAddr(addr) {
-			m.cedeReverseNames(querier.FamilyOf(addr))
+			m.cedeReverseNames(inet.FamilyOf(addr))
 		} else if m.isHostName(r.Name) {
-			m.hearOthersRecord(l, querier.FamilyOf(p.Source.Addr()), r)
+			m.hearOthersRecord(l, inet.FamilyOf(p.Source.Addr()), r)
 		}
 	}
 	if len(l.ceded) != ceded || m.otherReverse != reverse {
@@ -105,7 +106,7 @@ func (m *Machine) hearOtherResponder(l *linkState, p *querier.Packet) {
 	}
 }
 
-func (m *Machine) hearOthersRecord(l *linkState, family querier.Families, r wire.Record) {
+func (m *Machine) hearOthersRecord(l *linkState, family inet.Families, r wire.Record) {
 	key := keyOf(r, true)
 	switch {
 	case r.TTL == 0:
@@ -131,14 +132,14 @@ func (m *Machine) hearOthersRecord(l *linkState, family querier.Families, r wire
 	m.own.addRetired(m.now, r)
 }
 
-func (m *Machine) cedeReverseNames(family querier.Families) {
+func (m *Machine) cedeReverseNames(family inet.Families) {
 	if m.otherReverse&family != 0 {
 		return
 	}
 	m.otherReverse |= family
 	for _, l := range m.links {
 		for key, s := range l.sets {
-			if addr, ok := key.name.ReverseAddr(); ok && querier.FamilyOf(addr) == family {
+			if addr, ok := key.name.ReverseAddr(); ok && inet.FamilyOf(addr) == family {
 				s.sent = 0
 			}
 		}
@@ -174,7 +175,7 @@ func (m *Machine) checkCessions(l *linkState) (next time.Time) {
 			for _, family := range l.Families.Each() {
 				b := wire.NewMulticastBuilder(wire.Header{}, l.MessageLimit())
 				b.AddQuestions(wire.NewQuestion(key.name, key.typ))
-				m.emit(querier.Outgoing{Link: l.Index, To: family.Group()}, b)
+				m.emit(inet.Outgoing{Link: l.Index, To: mdns.Group(family)}, b)
 			}
 		}
 		next = clock.Earliest(next, c.due)

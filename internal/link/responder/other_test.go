@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 var (
@@ -17,9 +17,9 @@ var (
 
 // startOther plays a responder on the machine that answers our questions.
 func (s *sim) startOther(records ...wire.Record) {
-	s.tap = func(_ int, p querier.Packet) {
+	s.tap = func(_ int, p mdns.Packet) {
 		if len(p.Questions) > 0 && p.Source == here {
-			s.post(5*ms, 0, querier.Packet{Source: here, Dest: p.Dest, Message: response(records...)})
+			s.post(5*ms, 0, mdns.Packet{Source: here, Dest: p.Dest, Message: response(records...)})
 		}
 	}
 }
@@ -101,7 +101,7 @@ func TestNameIsLeftOnlyOnTheLinksWhereTheOtherAnswers(t *testing.T) {
 	n.segments[1] = 1
 	s.send(here, response(address("pi.local", "192.0.2.1")))
 	s.run(time.Second)
-	s.post(ms, 1, querier.Packet{Source: stranger, Dest: group4.Addr(), Message: query("pi.local A")})
+	s.post(ms, 1, mdns.Packet{Source: stranger, Dest: group4.Addr(), Message: query("pi.local A")})
 	expect(t, "answers", answers(s.ask(query("pi.local A"))), "pi.local. 120 A 198.51.100.1!")
 }
 

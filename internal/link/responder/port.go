@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"dotlocal/internal/base/guard"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/host/portowner"
-	"dotlocal/internal/link/querier"
 )
 
 const (
@@ -116,7 +116,7 @@ func (d *Driver) takePort(now time.Time) string {
 // the querier's are bound to the groups.
 func findHolder() (portowner.Socket, bool) {
 	for _, addr := range []netip.Addr{netip.AddrFrom4([4]byte{127, 0, 0, 1}), netip.IPv6Loopback()} {
-		if s, ok := portowner.FindSocket(portowner.UDP, netip.AddrPortFrom(addr, querier.Port)); ok {
+		if s, ok := portowner.FindSocket(portowner.UDP, netip.AddrPortFrom(addr, mdns.Port)); ok {
 			return s, true
 		}
 	}

@@ -6,8 +6,9 @@ import (
 	"time"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 const (
@@ -126,7 +127,7 @@ func (m *Machine) announce(l *linkState, s *stake) {
 }
 
 // sendProbes packs as many names into each probe as fit with their records.
-func (m *Machine) sendProbes(l *linkState, family querier.Families, stakes []*stake) {
+func (m *Machine) sendProbes(l *linkState, family inet.Families, stakes []*stake) {
 	var questions []wire.Question
 	var records []wire.Record
 	size := wire.HeaderLen
@@ -138,7 +139,7 @@ func (m *Machine) sendProbes(l *linkState, family querier.Families, stakes []*st
 		b.AddQuestions(questions...)
 		b.Add(wire.Authority, records...)
 		wantsUnicast := slices.ContainsFunc(questions, func(q wire.Question) bool { return q.Unicast })
-		m.emit(querier.Outgoing{Link: l.Index, To: family.Group(), WantsUnicast: wantsUnicast}, b)
+		m.emit(inet.Outgoing{Link: l.Index, To: mdns.Group(family), WantsUnicast: wantsUnicast}, b)
 		questions, records, size = nil, nil, wire.HeaderLen
 	}
 	for _, s := range stakes {
@@ -163,16 +164,16 @@ func (m *Machine) sendProbes(l *linkState, family querier.Families, stakes []*st
 	flush()
 }
 
-func isProbe(p *querier.Packet) bool {
-	return len(p.Authority) > 0 && !p.Flags.Has(wire.QR) && p.Source.Port() == querier.Port
+func isProbe(p *mdns.Packet) bool {
+	return len(p.Authority) > 0 && !p.Flags.Has(wire.QR) && p.Source.Port() == mdns.Port
 }
 
 // breakTies defers to a simultaneous probe with later data (section 8.2), and to
 // any probe for a name that an earlier run had lost.
-func (m *Machine) breakTies(l *linkState, p *querier.Packet) {
+func (m *Machine) breakTies(l *linkState, p *mdns.Packet) {
 	var rivals map[*stake][]wire.Record
 	for _, r := range p.Authority {
-		for _, s := range m.stakesAt(l, r.Name, querier.FamilyOf(p.Source.Addr())) {
+		for _, s := range m.stakesAt(l, r.Name, inet.FamilyOf(p.Source.Addr())) {
 			if !s.probing() {
 				continue
 			}

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"dotlocal/internal/dns/dnssd"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 var pi = Config{Host: "pi"}
@@ -271,8 +271,8 @@ func TestFifteenConflictsSlowProbingToOneInFiveSeconds(t *testing.T) {
 	t.Parallel()
 	s := newSim(t, 1)
 	s.add(pi)
-	s.tap = func(_ int, p querier.Packet) {
-		s.post(ms, 0, querier.Packet{Source: stranger, Dest: p.Dest, Message: response(address(p.Questions[0].Name.String(), "192.0.2.200"))})
+	s.tap = func(_ int, p mdns.Packet) {
+		s.post(ms, 0, mdns.Packet{Source: stranger, Dest: p.Dest, Message: response(address(p.Questions[0].Name.String(), "192.0.2.200"))})
 	}
 	log := s.run(time.Minute)
 	between(t, "the first fifteen attempts", log[14].at.Sub(log[0].at), 0, 4*time.Second)
@@ -320,7 +320,7 @@ func TestNeverConflictsWithItself(t *testing.T) {
 		c.Aliases = []wire.Name{wire.MustName("wiki.local")}
 		// Two interfaces on one network, and a slow reflector that repacks.
 		n := s.add(c, newLink(1, "192.0.2.1/24", "fe80::1/64"), newLink(2, "192.0.2.2/24", "fe80::2/64"))
-		s.tap = func(_ int, p querier.Packet) {
+		s.tap = func(_ int, p mdns.Packet) {
 			p.Source, p.Dest, p.Answers, p.Additional = stranger, group4.Addr(), slices.Concat(p.Additional, p.Answers), nil
 			s.post(time.Duration(s.rand.Int64N(int64(400*ms))), 0, p)
 		}
@@ -344,7 +344,7 @@ func TestBridgedInterfacesReinstateEachOthersAddressesOnce(t *testing.T) {
 	t.Parallel()
 	s, n := settled(t, pi, newLink(1, "192.0.2.1/24"), newLink(2, "192.0.2.2/24"))
 	m := query("pi.local A")
-	n.Receive(s.now, &querier.Packet{Link: 1, Source: stranger, Dest: group4.Addr(), Message: m})
+	n.Receive(s.now, &mdns.Packet{Link: 1, Source: stranger, Dest: group4.Addr(), Message: m})
 	n.next = s.now
 	expect(t, "answers", answers(s.run(time.Minute)), "pi.local. 120 A 192.0.2.1!", "pi.local. 120 A 192.0.2.2!")
 }

@@ -16,9 +16,10 @@ import (
 	"time"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/dnssd"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 // Config is what to publish.
@@ -44,7 +45,7 @@ type Host struct {
 
 // Output is what the machine has produced since the last Advance.
 type Output struct {
-	Packets []querier.Outgoing
+	Packets []inet.Outgoing
 	// Changed is set when Names or Memory may give something new.
 	Changed bool
 	// Next is when to call Advance again; zero when there is no need.
@@ -70,7 +71,7 @@ type Machine struct {
 	// heardOther is when another responder here last spoke.
 	heardOther time.Time
 	// otherReverse has the families whose reverse names that one answers for.
-	otherReverse querier.Families
+	otherReverse inet.Families
 
 	// conflicts are the times of the latest few.
 	conflicts      []time.Time
@@ -81,7 +82,7 @@ type Machine struct {
 
 // linkState is the responder's state for one querier.Link.
 type linkState struct {
-	querier.Link
+	inet.Link
 	stakes map[*claim]*stake
 	// nextStep is no later than the first stake's due time.
 	nextStep time.Time
@@ -112,7 +113,7 @@ func (m *Machine) Configure(now time.Time, c Config) {
 func (m *Machine) SetSharedPort(shared bool) { m.sharedPort = shared }
 
 // SetLinks replaces the set of links.
-func (m *Machine) SetLinks(now time.Time, links []querier.Link) {
+func (m *Machine) SetLinks(now time.Time, links []inet.Link) {
 	m.now = now
 	var next []*linkState
 	for _, info := range links {
@@ -143,7 +144,7 @@ func (m *Machine) Resume(now time.Time) {
 
 // mayBeElsewhere reports whether there may be neighbours who have not heard our
 // probes. Addresses that come and go within a subnet bring none.
-func (l *linkState) mayBeElsewhere(next querier.Link) bool {
+func (l *linkState) mayBeElsewhere(next inet.Link) bool {
 	return l.Epoch != next.Epoch || next.Families&^l.Families != 0 || slices.ContainsFunc(next.Addrs, func(p netip.Prefix) bool {
 		return !slices.ContainsFunc(l.Addrs, func(had netip.Prefix) bool { return had.Masked() == p.Masked() })
 	})
@@ -157,7 +158,7 @@ func (m *Machine) link(index int) *linkState {
 }
 
 // stakesAt returns the stakes at a name that concern a family.
-func (m *Machine) stakesAt(l *linkState, name wire.Name, family querier.Families) []*stake {
+func (m *Machine) stakesAt(l *linkState, name wire.Name, family inet.Families) []*stake {
 	var stakes []*stake
 	for _, c := range m.byName[name.Fold()] {
 		if s := l.stakes[c]; s != nil && c.families()&family != 0 {
@@ -172,10 +173,10 @@ func (l *linkState) hasAddr(addr netip.Addr) bool {
 }
 
 // Receive takes in a packet that the querier has screened.
-func (m *Machine) Receive(now time.Time, p *querier.Packet) {
+func (m *Machine) Receive(now time.Time, p *mdns.Packet) {
 	m.now = now
 	l := m.link(p.Link)
-	if l == nil || l.Families&querier.FamilyOf(p.Source.Addr()) == 0 {
+	if l == nil || l.Families&inet.FamilyOf(p.Source.Addr()) == 0 {
 		return
 	}
 	response := p.Flags.Has(wire.QR)
@@ -188,7 +189,7 @@ func (m *Machine) Receive(now time.Time, p *querier.Packet) {
 	case response:
 		m.hearResponse(l, p, echo)
 	case echo:
-	case p.Source.Port() != querier.Port:
+	case p.Source.Port() != mdns.Port:
 		m.answerLegacy(l, p)
 	default:
 		m.breakTies(l, p)

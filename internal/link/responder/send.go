@@ -6,8 +6,9 @@ import (
 	"time"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 const (
@@ -15,7 +16,7 @@ const (
 	// a name (RFC 6762 section 6).
 	repeatInterval, defenceInterval = time.Second, 250 * time.Millisecond
 	// largestMessage leaves room for the IPv6 and UDP headers (section 17).
-	largestMessage = querier.MaxPacket - 40 - 8
+	largestMessage = mdns.MaxPacket - 40 - 8
 )
 
 // channel is a link's multicast group in one family. The two are timed apart,
@@ -26,10 +27,10 @@ type channel struct {
 	batch time.Time
 }
 
-func slot(family querier.Families) int { return int(family >> 1) }
+func slot(family inet.Families) int { return int(family >> 1) }
 
 // queue multicasts s at a time, or as soon after it as interval allows.
-func (l *linkState) queue(s *set, family querier.Families, at time.Time, interval time.Duration) {
+func (l *linkState) queue(s *set, family inet.Families, at time.Time, interval time.Duration) {
 	i := slot(family)
 	if s.due[i].IsZero() {
 		l.channels[i].queued = append(l.channels[i].queued, s)
@@ -38,7 +39,7 @@ func (l *linkState) queue(s *set, family querier.Families, at time.Time, interva
 }
 
 // sharedAnswerTime joins the answers that are waiting, unless they go too soon.
-func (m *Machine) sharedAnswerTime(l *linkState, family querier.Families) time.Time {
+func (m *Machine) sharedAnswerTime(l *linkState, family inet.Families) time.Time {
 	c := &l.channels[slot(family)]
 	if c.batch.Before(m.now.Add(minSharedDelay)) {
 		c.batch = m.after(minSharedDelay, maxSharedDelay)
@@ -47,7 +48,7 @@ func (m *Machine) sharedAnswerTime(l *linkState, family querier.Families) time.T
 }
 
 // sendMulticast sends the sets that are due, and returns when the next one is.
-func (m *Machine) sendMulticast(l *linkState, family querier.Families) (next time.Time) {
+func (m *Machine) sendMulticast(l *linkState, family inet.Families) (next time.Time) {
 	i := slot(family)
 	var ready []*set
 	l.channels[i].queued = slices.DeleteFunc(l.channels[i].queued, func(s *set) bool {
@@ -61,14 +62,14 @@ func (m *Machine) sendMulticast(l *linkState, family querier.Families) (next tim
 		s.due[i] = time.Time{}
 		return true
 	})
-	m.respond(l, querier.Outgoing{Link: l.Index, To: family.Group()}, 0, ready)
+	m.respond(l, inet.Outgoing{Link: l.Index, To: mdns.Group(family)}, 0, ready)
 	return next
 }
 
 // respond sends sets as answers, in as many packets as they take, and fills each
 // packet with what goes with its answers.
-func (m *Machine) respond(l *linkState, out querier.Outgoing, id uint16, answers []*set) {
-	family, multicast := querier.FamilyOf(out.To.Addr()), out.To.Addr().IsMulticast()
+func (m *Machine) respond(l *linkState, out inet.Outgoing, id uint16, answers []*set) {
+	family, multicast := inet.FamilyOf(out.To.Addr()), out.To.Addr().IsMulticast()
 	i, header := slot(family), wire.Header{ID: id, Flags: wire.QR | wire.AA}
 	for len(answers) > 0 {
 		b, count := wire.NewMulticastBuilder(header, l.MessageLimit()), 0
@@ -98,7 +99,7 @@ func (m *Machine) respond(l *linkState, out querier.Outgoing, id uint16, answers
 
 // sendRecords sends answers in a burst. One that needs fragments goes alone
 // (section 17).
-func (m *Machine) sendRecords(l *linkState, out querier.Outgoing, header wire.Header, records []wire.Record) {
+func (m *Machine) sendRecords(l *linkState, out inet.Outgoing, header wire.Header, records []wire.Record) {
 	for len(records) > 0 {
 		b := wire.NewMulticastBuilder(header, l.MessageLimit())
 		for len(records) > 0 && b.Add(wire.Answer, records[0]) {
@@ -116,7 +117,7 @@ func (m *Machine) sendRecords(l *linkState, out querier.Outgoing, header wire.He
 // additional returns what a client will want next: for a PTR the SRV and TXT, for
 // an SRV the addresses (RFC 6763 section 12), and for an address the other
 // family, or word that there is none (RFC 6762 section 6.2).
-func (l *linkState) additional(answers []*set, family querier.Families) []*set {
+func (l *linkState) additional(answers []*set, family inet.Families) []*set {
 	all := slices.Clone(answers)
 	add := func(name wire.Name, types ...wire.Type) {
 		for _, t := range types {
@@ -158,14 +159,14 @@ func (m *Machine) sayGoodbye(l *linkState, sets []*set) {
 		slices.SortFunc(records, func(a, b wire.Record) int {
 			return cmp.Or(cmp.Compare(a.Name.Wire(), b.Name.Wire()), compareRecords(a, b))
 		})
-		m.sendRecords(l, querier.Outgoing{Link: l.Index, To: family.Group()}, wire.Header{Flags: wire.QR | wire.AA}, records)
+		m.sendRecords(l, inet.Outgoing{Link: l.Index, To: mdns.Group(family)}, wire.Header{Flags: wire.QR | wire.AA}, records)
 	}
 	for _, s := range sets {
 		s.sent = 0
 	}
 }
 
-func (m *Machine) emit(out querier.Outgoing, b *wire.Builder) {
+func (m *Machine) emit(out inet.Outgoing, b *wire.Builder) {
 	if out.Data = b.Finish(); out.To.Addr().IsMulticast() {
 		m.echoes.add(m.now, out.Data)
 	}

@@ -6,12 +6,12 @@ import (
 	"testing"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
-func fromFile(file, instance, kind string, port uint16, only querier.Families) dnssd.Service {
+func fromFile(file, instance, kind string, port uint16, only inet.Families) dnssd.Service {
 	return dnssd.Service{Origin: file, Instance: instance, Type: wire.MustName(kind), Port: port, Only: only}
 }
 
@@ -32,11 +32,11 @@ func TestServicesOfAFileAreRenamedTogether(t *testing.T) {
 
 func TestOwnServicesShareANameUnlessTheyContradict(t *testing.T) {
 	t.Parallel()
-	shell := func(file string, port uint16, only querier.Families) dnssd.Service {
+	shell := func(file string, port uint16, only inet.Families) dnssd.Service {
 		return fromFile(file, "Shell", "_ssh._tcp", port, only)
 	}
 	s, n := settled(t, withServices(
-		shell("a", 22, querier.IPv4), shell("a", 2222, querier.IPv6), shell("copy", 22, querier.IPv4),
+		shell("a", 22, inet.IPv4), shell("a", 2222, inet.IPv6), shell("copy", 22, inet.IPv4),
 		shell("c", 23, 0), fromFile("c", "Shell", "_sftp-ssh._tcp", 23, 0),
 	), dualStack)
 	const same = "Shell._ssh._tcp.local established"
@@ -52,7 +52,7 @@ func TestOwnServicesShareANameUnlessTheyContradict(t *testing.T) {
 
 func TestServiceThatLeavesOneFamilySaysGoodbyeOnlyThere(t *testing.T) {
 	t.Parallel()
-	v4, v6 := fromFile("a", "Shell", "_ssh._tcp", 22, querier.IPv4), fromFile("a", "Shell", "_ssh._tcp", 22, querier.IPv6)
+	v4, v6 := fromFile("a", "Shell", "_ssh._tcp", 22, inet.IPv4), fromFile("a", "Shell", "_ssh._tcp", 22, inet.IPv6)
 	s, n := settled(t, withServices(v4, v6), dualStack)
 	s.configure(n, withServices(v6))
 	if p := only(t, s.run(time.Minute)); p.To != group4 || !slices.Contains(texts(p.Answers), "_ssh._tcp.local. 0 PTR Shell._ssh._tcp.local.") {
@@ -62,8 +62,8 @@ func TestServiceThatLeavesOneFamilySaysGoodbyeOnlyThere(t *testing.T) {
 
 func TestMachinesWithOneServiceNameInDifferentFamiliesSettle(t *testing.T) {
 	t.Parallel()
-	s, _ := settled(t, withServices(fromFile("a", "Shell", "_ssh._tcp", 22, querier.IPv4)), dualStack)
-	n := s.add(Config{Host: "nas", Services: []dnssd.Service{fromFile("a", "Shell", "_ssh._tcp", 22, querier.IPv6)}}, newLink(1, "192.0.2.2/24", "fe80::2/64"))
+	s, _ := settled(t, withServices(fromFile("a", "Shell", "_ssh._tcp", 22, inet.IPv4)), dualStack)
+	n := s.add(Config{Host: "nas", Services: []dnssd.Service{fromFile("a", "Shell", "_ssh._tcp", 22, inet.IPv6)}}, newLink(1, "192.0.2.2/24", "fe80::2/64"))
 	s.run(time.Minute)
 	expect(t, "names", n.states(), "nas.local established", "Shell._ssh._tcp.local established")
 	expect(t, "later", answers(s.run(time.Hour)))

@@ -13,15 +13,16 @@ import (
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/dnssd"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 const ms = time.Millisecond
 
 var (
-	group4   = querier.IPv4.Group()
+	group4   = mdns.Group(inet.IPv4)
 	stranger = netip.MustParseAddrPort("192.0.2.200:5353")
 	ipp      = dnssd.Service{Instance: "Laser", Type: wire.MustName("_ipp._tcp"), Port: 631, TXT: []string{"rp=q"}, Subtypes: []string{"_color"}}
 )
@@ -35,12 +36,12 @@ type sim struct {
 	flights []flight
 	log     []sent
 	// tap sees each multicast, so that a test can play a reflector.
-	tap func(segment int, p querier.Packet)
+	tap func(segment int, p mdns.Packet)
 }
 
 type node struct {
 	*Machine
-	links []querier.Link
+	links []inet.Link
 	// segments has the network that each of links is plugged into.
 	segments []int
 	next     time.Time
@@ -49,12 +50,12 @@ type node struct {
 type flight struct {
 	at      time.Time
 	segment int
-	packet  querier.Packet
+	packet  mdns.Packet
 }
 
 type sent struct {
 	at time.Time
-	querier.Outgoing
+	inet.Outgoing
 	wire.Message
 }
 
@@ -62,19 +63,19 @@ func newSim(t testing.TB, seed uint64) *sim {
 	return &sim{t: t, rand: rand.New(rand.NewPCG(seed, 1)), now: time.Unix(1<<30, 0)}
 }
 
-func newLink(index int, prefixes ...string) querier.Link {
-	l := querier.Link{Index: index, MTU: 1500}
+func newLink(index int, prefixes ...string) inet.Link {
+	l := inet.Link{Index: index, MTU: 1500}
 	for _, text := range prefixes {
 		p := netip.MustParsePrefix(text)
-		l.Addrs, l.Families = append(l.Addrs, p), l.Families|querier.FamilyOf(p.Addr())
+		l.Addrs, l.Families = append(l.Addrs, p), l.Families|inet.FamilyOf(p.Addr())
 	}
 	return l
 }
 
 // add starts a machine, by default with one IPv4 link. All links are on segment 0.
-func (s *sim) add(c Config, links ...querier.Link) *node {
+func (s *sim) add(c Config, links ...inet.Link) *node {
 	if links == nil {
-		links = []querier.Link{newLink(1, fmt.Sprintf("192.0.2.%d/24", len(s.nodes)+1))}
+		links = []inet.Link{newLink(1, fmt.Sprintf("192.0.2.%d/24", len(s.nodes)+1))}
 	}
 	n := &node{Machine: NewMachine(nil, rand.New(rand.NewPCG(s.rand.Uint64(), 2))), links: links, segments: make([]int, len(links))}
 	s.nodes = append(s.nodes, n)
@@ -84,7 +85,7 @@ func (s *sim) add(c Config, links ...querier.Link) *node {
 }
 
 // settled returns a network with one machine that has long finished announcing.
-func settled(t testing.TB, c Config, links ...querier.Link) (*sim, *node) {
+func settled(t testing.TB, c Config, links ...inet.Link) (*sim, *node) {
 	s := newSim(t, 1)
 	n := s.add(c, links...)
 	s.run(10 * time.Second)
@@ -113,9 +114,9 @@ func (s *sim) advance(n *node) {
 		}
 		m, _, _ := wire.ParseMulticast(o.Data)
 		s.log = append(s.log, sent{s.now, o, m})
-		i := slices.IndexFunc(n.links, func(l querier.Link) bool { return l.Index == o.Link })
+		i := slices.IndexFunc(n.links, func(l inet.Link) bool { return l.Index == o.Link })
 		from := slices.IndexFunc(n.links[i].Addrs, func(p netip.Prefix) bool { return p.Addr().Is4() == o.To.Addr().Is4() })
-		p := querier.Packet{Source: netip.AddrPortFrom(n.links[i].Addrs[from].Addr(), querier.Port), Dest: o.To.Addr(), Message: m}
+		p := mdns.Packet{Source: netip.AddrPortFrom(n.links[i].Addrs[from].Addr(), mdns.Port), Dest: o.To.Addr(), Message: m}
 		s.post(ms+time.Duration(s.rand.Int64N(int64(ms))), n.segments[i], p)
 		if s.tap != nil && p.Dest.IsMulticast() {
 			s.tap(n.segments[i], p)
@@ -123,7 +124,7 @@ func (s *sim) advance(n *node) {
 	}
 }
 
-func (s *sim) post(delay time.Duration, segment int, p querier.Packet) {
+func (s *sim) post(delay time.Duration, segment int, p mdns.Packet) {
 	f := flight{s.now.Add(delay), segment, p}
 	i, _ := slices.BinarySearchFunc(s.flights, f.at.Add(1), func(f flight, at time.Time) int { return f.at.Compare(at) })
 	s.flights = slices.Insert(s.flights, i, f)
@@ -172,7 +173,7 @@ func (s *sim) deliver(f flight) {
 
 // send multicasts m on segment 0.
 func (s *sim) send(from netip.AddrPort, m wire.Message) {
-	s.post(0, 0, querier.Packet{Source: from, Dest: querier.FamilyOf(from.Addr()).Group().Addr(), Message: m})
+	s.post(0, 0, mdns.Packet{Source: from, Dest: mdns.Group(inet.FamilyOf(from.Addr())).Addr(), Message: m})
 }
 
 // ask sends a stranger's query, and returns what the next 900 ms bring.

@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
 )
 
 const (
@@ -25,7 +25,7 @@ type set struct {
 	// owners are several when services have a record in common.
 	owners []*stake
 	// sent has the families in which caches may hold it, and are owed a goodbye.
-	sent querier.Families
+	sent inet.Families
 	// last is when it was multicast, and due when it will be, by family.
 	last, due [2]time.Time
 }
@@ -50,12 +50,12 @@ func (s *set) unique() bool       { return s.records[0].Flush }
 func (s *set) ttl() time.Duration { return time.Duration(s.records[0].TTL) * time.Second }
 
 // live reports whether s may be sent in a family.
-func (s *set) live(family querier.Families) bool {
+func (s *set) live(family inet.Families) bool {
 	return s != nil && slices.ContainsFunc(s.owners, func(o *stake) bool { return o.held && o.families()&family != 0 })
 }
 
 // families returns those in which s is, or is about to be, published.
-func (s *set) families() (all querier.Families) {
+func (s *set) families() (all inet.Families) {
 	for _, o := range s.owners {
 		all |= o.families()
 	}
@@ -63,7 +63,7 @@ func (s *set) families() (all querier.Families) {
 }
 
 // liveSet returns the unique records of a name and type that may be sent, or nil.
-func (l *linkState) liveSet(name wire.Name, t wire.Type, family querier.Families) *set {
+func (l *linkState) liveSet(name wire.Name, t wire.Type, family inet.Families) *set {
 	for _, s := range l.byName[name.Fold()] {
 		if s.typ() == t && s.unique() && s.live(family) {
 			return s
@@ -214,7 +214,7 @@ func (m *Machine) hostRecords(l *linkState, c *claim) []wire.Record {
 		if !ceded(addr) {
 			records = append(records, wire.NewAddress(c.name, hostTTL, addr))
 		}
-		if c.kind == KindHost && m.otherReverse&querier.FamilyOf(addr) == 0 {
+		if c.kind == KindHost && m.otherReverse&inet.FamilyOf(addr) == 0 {
 			records = append(records, wire.NewPointer(wire.ReverseName(addr), wire.TypePTR, hostTTL, c.name))
 		}
 	}

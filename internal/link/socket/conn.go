@@ -11,6 +11,8 @@ import (
 	"golang.org/x/net/ipv4"
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/base/inet"
 )
 
 // Conn is a UDP socket of one family.
@@ -19,17 +21,7 @@ type Conn struct {
 	raw  syscall.RawConn
 	v4   bool
 	// wants, if not nil, does the filtering that the kernel would not.
-	wants func(Datagram) bool
-}
-
-// Datagram is a received packet. Addresses have no zone.
-type Datagram struct {
-	Link     int
-	Source   netip.AddrPort
-	Dest     netip.Addr
-	HopLimit int
-	// Data is valid only during the call, and is cut at a little over 9,000 bytes.
-	Data []byte
+	wants func(inet.Datagram) bool
 }
 
 type buffer struct {
@@ -41,9 +33,9 @@ type buffer struct {
 var buffers = sync.Pool{New: func() any { return new(buffer) }}
 
 // Serve calls handle for each datagram until c is closed.
-func (c *Conn) Serve(handle func(Datagram)) {
+func (c *Conn) Serve(handle func(inet.Datagram)) {
 	var buf *buffer
-	var d Datagram
+	var d inet.Datagram
 	receive := func(fd uintptr) bool {
 		buf, _ = buffers.Get().(*buffer)
 		n, controlLen, _, from, err := unix.Recvmsg(int(fd), buf.data[:], buf.control[:], 0)
@@ -63,13 +55,13 @@ func (c *Conn) Serve(handle func(Datagram)) {
 				handle(d)
 			}
 			buffers.Put(buf)
-			buf, d = nil, Datagram{}
+			buf, d = nil, inet.Datagram{}
 		}
 	}
 }
 
 // describe leaves Link 0, which no interface has, if the kernel's data is unreadable.
-func describe(from unix.Sockaddr, control []byte) (d Datagram) {
+func describe(from unix.Sockaddr, control []byte) (d inet.Datagram) {
 	switch from := from.(type) {
 	case *unix.SockaddrInet4:
 		var m ipv4.ControlMessage

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/cpu"
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/tests/lab"
 )
 
@@ -70,7 +71,7 @@ func TestEachSocketGetsOnlyItsOwnWithoutMulticastAll(t *testing.T) {
 		}{{"first", first, 0, group.Addr()}, {"second", second, 1, group.Addr()}, {"direct", direct, 0, own}} {
 			defer step.conn.Close()
 			gotC := make(chan string, 3)
-			go step.conn.Serve(func(d Datagram) { gotC <- string(d.Data) })
+			go step.conn.Serve(func(d inet.Datagram) { gotC <- string(d.Data) })
 			if err := sender.Send(peer.NICs[step.nic].Index, netip.Addr{}, netip.AddrPortFrom(step.to, group.Port()), []byte(step.name)); err != nil {
 				t.Fatal(err)
 			}

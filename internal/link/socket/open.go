@@ -8,6 +8,8 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/base/inet"
 )
 
 const (
@@ -74,7 +76,7 @@ func open(local netip.AddrPort, index int, shared bool, join func(fd int) error)
 	file := os.NewFile(uintptr(fd), local.String())
 	c := &Conn{file: file, v4: family == unix.AF_INET}
 	if !refuseOthersGroups(fd, c.v4) {
-		c.wants = func(d Datagram) bool {
+		c.wants = func(d inet.Datagram) bool {
 			if local.Addr().IsMulticast() {
 				return d.Link == index
 			}

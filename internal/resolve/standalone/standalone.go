@@ -11,7 +11,7 @@ import (
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/link"
+	"dotlocal/internal/link/querier"
 	"dotlocal/internal/resolve"
 	"dotlocal/internal/state"
 )
@@ -46,7 +46,7 @@ func with(ask func(*resolve.Resolver) lookup.Host) lookup.Host {
 	machine.ReadDNS()
 	plan := machine.Plan()
 
-	link := link.NewOneShot(machine.Config.MDNS.Options())
+	link := querier.NewOneShot(machine.Config.MDNS.Options())
 	defer link.Close()
 	link.SetLinks(machine.Links())
 	upstream := &noUpstream{}

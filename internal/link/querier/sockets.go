@@ -1,4 +1,4 @@
-package link
+package querier
 
 import (
 	"cmp"
@@ -10,14 +10,15 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dotlocal/internal/base/guard"
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/link/querier"
 	"dotlocal/internal/link/socket"
 )
 
-type link struct {
-	querier.Link
-	groups     map[querier.Families]*socket.Conn
+type openLink struct {
+	inet.Link
+	groups     map[inet.Families]*socket.Conn
 	sendErrors uint64
 	lastError  error
 }
@@ -27,14 +28,14 @@ type link struct {
 func (s *Service) SetLinks(interfaces []netlink.Interface) {
 	s.linkChanges.Lock()
 	defer s.linkChanges.Unlock()
-	var links []querier.Link
+	var links []inet.Link
 	var listener Listener
 	var spent []*socket.Conn
 	s.do(func(now time.Time) {
 		old := s.links
-		s.links = make(map[int]*link, len(interfaces))
+		s.links = make(map[int]*openLink, len(interfaces))
 		for _, i := range interfaces {
-			s.links[i.Index] = s.openLink(i, old[i.Index])
+			s.links[i.Index] = s.open(i, old[i.Index])
 		}
 		for _, l := range old {
 			for _, conn := range l.groups {
@@ -53,21 +54,21 @@ func (s *Service) SetLinks(interfaces []netlink.Interface) {
 	}
 }
 
-// openLink takes from old, which may be nil, the sockets that are still good.
-func (s *Service) openLink(i netlink.Interface, old *link) *link {
-	l := &link{
-		Link: querier.Link{
+// open takes from old, which may be nil, the sockets that are still good.
+func (s *Service) open(i netlink.Interface, old *openLink) *openLink {
+	l := &openLink{
+		Link: inet.Link{
 			Index: i.Index, Name: i.Name, MTU: i.MTU, Addrs: i.Addrs, Deprecated: i.Deprecated, Routes: &s.routes, Epoch: i.Epoch,
 		},
-		groups: map[querier.Families]*socket.Conn{},
+		groups: map[inet.Families]*socket.Conn{},
 	}
 	if old == nil {
-		old = &link{}
+		old = &openLink{}
 	}
 	l.sendErrors = old.sendErrors
-	var families querier.Families
+	var families inet.Families
 	for _, p := range i.Addrs {
-		families |= querier.FamilyOf(p.Addr())
+		families |= inet.FamilyOf(p.Addr())
 	}
 	if s.oneShot {
 		l.Families, l.OneShot = families, families
@@ -80,7 +81,7 @@ func (s *Service) openLink(i netlink.Interface, old *link) *link {
 			l.groups[family], l.Families = conn, l.Families|family
 			continue
 		}
-		switch conn, err := socket.Join(i.Index, family.Group()); {
+		switch conn, err := socket.Join(i.Index, mdns.Group(family)); {
 		case err == nil:
 			l.groups[family], l.Families = conn, l.Families|family
 			s.serve(conn, false)
@@ -100,19 +101,19 @@ func (s *Service) openLink(i netlink.Interface, old *link) *link {
 	return l
 }
 
-func (s *Service) workingLinks() []querier.Link {
-	var links []querier.Link
+func (s *Service) workingLinks() []inet.Link {
+	var links []inet.Link
 	for _, l := range s.links {
 		if l.Families != 0 {
 			links = append(links, l.Link)
 		}
 	}
-	slices.SortFunc(links, func(a, b querier.Link) int { return cmp.Compare(a.Index, b.Index) })
+	slices.SortFunc(links, func(a, b inet.Link) int { return cmp.Compare(a.Index, b.Index) })
 	return links
 }
 
 // Links returns the links in use, by index.
-func (s *Service) Links() []querier.Link {
+func (s *Service) Links() []inet.Link {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.workingLinks()
@@ -120,15 +121,15 @@ func (s *Service) Links() []querier.Link {
 
 func (s *Service) serve(conn *socket.Conn, oneShot bool) {
 	s.readers.Go(func() {
-		conn.Serve(func(d socket.Datagram) {
-			s.receive(querier.Datagram{Link: d.Link, Source: d.Source, Dest: d.Dest, HopLimit: d.HopLimit, OneShot: oneShot, Data: d.Data})
+		conn.Serve(func(d inet.Datagram) {
+			s.receive(inet.Datagram{Link: d.Link, Source: d.Source, Dest: d.Dest, HopLimit: d.HopLimit, OneShot: oneShot, Data: d.Data})
 		})
 	})
 }
 
-func (s *Service) receive(d querier.Datagram) {
+func (s *Service) receive(d inet.Datagram) {
 	defer guard.Recover("mDNS packet")
-	var p *querier.Packet
+	var p *mdns.Packet
 	var listener Listener
 	s.do(func(now time.Time) { p, listener = s.querier.Receive(now, d), s.listener })
 	if p != nil && listener != nil && !d.OneShot {
@@ -137,12 +138,12 @@ func (s *Service) receive(d querier.Datagram) {
 }
 
 // send counts a failure and goes on: one bad link must not spoil the others.
-func (s *Service) send(p querier.Outgoing) {
+func (s *Service) send(p inet.Outgoing) {
 	l := s.links[p.Link]
 	if l == nil {
 		return
 	}
-	family := querier.FamilyOf(p.To.Addr())
+	family := inet.FamilyOf(p.To.Addr())
 	conn := l.groups[family]
 	var err error
 	if p.OneShot {
@@ -158,9 +159,9 @@ func (s *Service) send(p querier.Outgoing) {
 }
 
 // ephemeralSocket opens the socket, which lasts only while replies are awaited.
-func (s *Service) ephemeralSocket(family querier.Families) (*socket.Conn, error) {
+func (s *Service) ephemeralSocket(family inet.Families) (*socket.Conn, error) {
 	if s.ephemeral[family] == nil {
-		conn, err := socket.Unicast(family.Group().Addr(), 0)
+		conn, err := socket.Unicast(mdns.Group(family).Addr(), 0)
 		if err != nil {
 			return nil, err
 		}
@@ -170,7 +171,7 @@ func (s *Service) ephemeralSocket(family querier.Families) (*socket.Conn, error)
 	return s.ephemeral[family], nil
 }
 
-func closeAll(conns map[querier.Families]*socket.Conn) {
+func closeAll(conns map[inet.Families]*socket.Conn) {
 	for _, conn := range conns {
 		conn.Close()
 	}

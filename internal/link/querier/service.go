@@ -1,6 +1,4 @@
-// Package link runs the mDNS querier on real sockets and the real clock,
-// and lends those sockets to the responder.
-package link
+package querier
 
 import (
 	"context"
@@ -11,9 +9,10 @@ import (
 
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/guard"
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/link/querier"
 	"dotlocal/internal/link/socket"
 )
 
@@ -27,32 +26,32 @@ type Service struct {
 	routes      netlink.Routes
 
 	mu       sync.Mutex
-	querier  *querier.Querier
+	querier  *Querier
 	alarm    clock.Alarm
 	ring     func() // wake, bound once
-	waiting  map[querier.Lookup]*waiter
-	watchers map[querier.WatchID]func(querier.Event)
-	links    map[int]*link
+	waiting  map[mdns.Lookup]*waiter
+	watchers map[mdns.WatchID]func(mdns.Event)
+	links    map[int]*openLink
 	// ephemeral and unicast are the sockets that belong to no link, by family.
-	ephemeral, unicast map[querier.Families]*socket.Conn
+	ephemeral, unicast map[inet.Families]*socket.Conn
 	listener           Listener
 }
 
 // waiter is shared by all who wait for equal lookups.
 type waiter struct {
 	doneC  chan struct{}
-	result querier.Result
+	result mdns.Result
 }
 
 // New returns a service with no links.
-func New(opts querier.Options) *Service {
+func New(opts mdns.Options) *Service {
 	s := &Service{
-		querier:   querier.NewQuerier(opts, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))),
-		waiting:   map[querier.Lookup]*waiter{},
-		watchers:  map[querier.WatchID]func(querier.Event){},
-		links:     map[int]*link{},
-		ephemeral: map[querier.Families]*socket.Conn{},
-		unicast:   map[querier.Families]*socket.Conn{},
+		querier:   NewQuerier(opts, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))),
+		waiting:   map[mdns.Lookup]*waiter{},
+		watchers:  map[mdns.WatchID]func(mdns.Event){},
+		links:     map[int]*openLink{},
+		ephemeral: map[inet.Families]*socket.Conn{},
+		unicast:   map[inet.Families]*socket.Conn{},
 	}
 	s.ring = s.wake
 	return s
@@ -60,7 +59,7 @@ func New(opts querier.Options) *Service {
 
 // NewOneShot returns a service that only sends one-shot queries (RFC 6762
 // section 5.1), and so neither joins a group nor binds port 5353.
-func NewOneShot(opts querier.Options) *Service {
+func NewOneShot(opts mdns.Options) *Service {
 	s := New(opts)
 	s.oneShot = true
 	return s
@@ -111,18 +110,18 @@ func (s *Service) wake() {
 }
 
 // SetOptions changes the querier's settings.
-func (s *Service) SetOptions(opts querier.Options) {
+func (s *Service) SetOptions(opts mdns.Options) {
 	s.do(func(time.Time) { s.querier.SetOptions(opts) })
 }
 
 // Cached answers a lookup if that takes no waiting.
-func (s *Service) Cached(k querier.Lookup) (result querier.Result, ok bool) {
+func (s *Service) Cached(k mdns.Lookup) (result mdns.Result, ok bool) {
 	s.do(func(now time.Time) { result, ok = s.querier.Cached(now, k) })
 	return result, ok
 }
 
 // Lookup waits for the result of a lookup. It is Busy if ctx ends first.
-func (s *Service) Lookup(ctx context.Context, k querier.Lookup) (result querier.Result) {
+func (s *Service) Lookup(ctx context.Context, k mdns.Lookup) (result mdns.Result) {
 	var w *waiter
 	s.do(func(now time.Time) {
 		var done bool
@@ -142,15 +141,15 @@ func (s *Service) Lookup(ctx context.Context, k querier.Lookup) (result querier.
 	case <-w.doneC:
 		return w.result
 	case <-ctx.Done():
-		return querier.Result{Outcome: querier.Busy}
+		return mdns.Result{Outcome: mdns.Busy}
 	}
 }
 
 // Watch runs a continuous query until stop is called. report is called with the
 // service locked, the first times before Watch returns: it must neither block
 // nor call the service.
-func (s *Service) Watch(w querier.Watch, report func(querier.Event)) (stop func(), err error) {
-	var id querier.WatchID
+func (s *Service) Watch(w mdns.Watch, report func(mdns.Event)) (stop func(), err error) {
+	var id mdns.WatchID
 	s.do(func(now time.Time) {
 		if id, err = s.querier.Watch(now, w); err == nil {
 			s.watchers[id] = report
@@ -167,37 +166,37 @@ func (s *Service) Watch(w querier.Watch, report func(querier.Event)) (stop func(
 	}, nil
 }
 
-// Peek is querier.Querier.Peek.
-func (s *Service) Peek(name wire.Name, t wire.Type, link int) (found []querier.Found) {
+// Peek is Querier.Peek.
+func (s *Service) Peek(name wire.Name, t wire.Type, link int) (found []mdns.Found) {
 	s.do(func(now time.Time) { found = s.querier.Peek(now, name, t, link) })
 	return found
 }
 
-// NameOf is querier.Querier.NameOf.
-func (s *Service) NameOf(addr netip.Addr) (found []querier.Found) {
+// NameOf is Querier.NameOf.
+func (s *Service) NameOf(addr netip.Addr) (found []mdns.Found) {
 	s.do(func(now time.Time) { found = s.querier.NameOf(now, addr) })
 	return found
 }
 
-// Related is querier.Querier.Related.
-func (s *Service) Related(answers []querier.Found) (found []querier.Found) {
+// Related is Querier.Related.
+func (s *Service) Related(answers []mdns.Found) (found []mdns.Found) {
 	s.do(func(now time.Time) { found = s.querier.Related(now, answers) })
 	return found
 }
 
-// Dump is querier.Querier.Dump.
-func (s *Service) Dump() (found []querier.Found) {
+// Dump is Querier.Dump.
+func (s *Service) Dump() (found []mdns.Found) {
 	s.do(func(now time.Time) { found = s.querier.Dump(now) })
 	return found
 }
 
-// Reconfirm is querier.Querier.Reconfirm.
-func (s *Service) Reconfirm(d querier.Dispute) (records int) {
+// Reconfirm is Querier.Reconfirm.
+func (s *Service) Reconfirm(d mdns.Dispute) (records int) {
 	s.do(func(now time.Time) { records = s.querier.Reconfirm(now, d) })
 	return records
 }
 
-// Flush is querier.Querier.Flush.
+// Flush is Querier.Flush.
 func (s *Service) Flush(name wire.Name) (records int) {
 	s.do(func(now time.Time) { records = s.querier.Flush(now, name) })
 	return records

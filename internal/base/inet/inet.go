@@ -1,17 +1,11 @@
-package querier
+// Package inet has the plain values that link-local protocols share: IP versions,
+// links and datagrams.
+package inet
 
 import (
 	"net/netip"
 	"slices"
-
-	"dotlocal/internal/dns/wire"
 )
-
-// Port is the port of multicast DNS (RFC 6762 section 3).
-const Port = 5353
-
-// MaxPacket is the size limit of a packet, headers included (RFC 6762 section 17).
-const MaxPacket = 9000
 
 // Families is a set of IP versions.
 type Families uint8
@@ -35,20 +29,12 @@ func (f Families) Each() []Families {
 	return [...][]Families{nil, {IPv4}, {IPv6}, {IPv4, IPv6}}[f]
 }
 
-// Group returns the multicast group of one family (RFC 6762 section 3).
-func (f Families) Group() netip.AddrPort {
-	if f == IPv4 {
-		return netip.AddrPortFrom(netip.AddrFrom4([4]byte{224, 0, 0, 251}), Port)
-	}
-	return netip.AddrPortFrom(netip.AddrFrom16([16]byte{0: 0xff, 1: 0x02, 15: 0xfb}), Port)
-}
-
 // Routes knows the subnets that a link has besides those of this machine's addresses.
 type Routes interface {
 	OnLink(index int, addr netip.Addr) bool
 }
 
-// Link is an interface on which multicast DNS runs.
+// Link is an interface on which a link-local protocol runs.
 type Link struct {
 	Index int
 	Name  string
@@ -70,14 +56,16 @@ type Link struct {
 // OnLink reports whether addr is a neighbour's (RFC 6762 section 11).
 func (l *Link) OnLink(addr netip.Addr) bool {
 	addr = addr.WithZone("")
-	return addr.IsLinkLocalUnicast() || l.inSubnet(addr) || l.routed(addr)
+	return addr.IsLinkLocalUnicast() || l.InSubnet(addr) || l.Routed(addr)
 }
 
-func (l *Link) inSubnet(addr netip.Addr) bool {
+// InSubnet reports whether addr shares a subnet with an address of this machine.
+func (l *Link) InSubnet(addr netip.Addr) bool {
 	return slices.ContainsFunc(l.Addrs, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
-func (l *Link) routed(addr netip.Addr) bool { return l.Routes != nil && l.Routes.OnLink(l.Index, addr) }
+// Routed reports whether a route leads straight to addr on the link.
+func (l *Link) Routed(addr netip.Addr) bool { return l.Routes != nil && l.Routes.OnLink(l.Index, addr) }
 
 // Advertised returns the addresses to give to peers. A deprecated one is left
 // out if a preferred one of its family reaches as far.
@@ -112,16 +100,9 @@ type Datagram struct {
 	HopLimit int
 	// OneShot is set when it came to the ephemeral port of one-shot queries.
 	OneShot bool
-	Data    []byte
-}
-
-// Packet is a datagram that passed the checks of RFC 6762 sections 6, 11 and 18.
-// It may be this machine's own, looped back.
-type Packet struct {
-	Link   int
-	Source netip.AddrPort
-	Dest   netip.Addr
-	wire.Message
+	// Data is valid only until its receiver returns, and is cut at a little over
+	// 9,000 bytes.
+	Data []byte
 }
 
 // Outgoing is a packet to send.

@@ -1,4 +1,4 @@
-package link
+package querier
 
 import (
 	"errors"
@@ -6,7 +6,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"dotlocal/internal/link/querier"
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/link/socket"
 )
 
@@ -14,9 +15,9 @@ import (
 // without the service's lock, so they may call Send.
 type Listener interface {
 	// LinksChanged gives all the links in use. Calls come one at a time.
-	LinksChanged([]querier.Link)
+	LinksChanged([]inet.Link)
 	// Received is called from several goroutines at once.
-	Received(*querier.Packet)
+	Received(*mdns.Packet)
 }
 
 // SetListener attaches l and tells it the links; nil detaches.
@@ -32,7 +33,7 @@ func (s *Service) SetListener(l Listener) {
 }
 
 // Send transmits the listener's packets. They are outside the query rate limit.
-func (s *Service) Send(packets ...querier.Outgoing) {
+func (s *Service) Send(packets ...inet.Outgoing) {
 	s.do(func(now time.Time) {
 		for _, p := range packets {
 			if p.WantsUnicast {
@@ -54,11 +55,11 @@ func (s *Service) ListenUnicast(on bool) error {
 		return nil
 	}
 	var errs []error
-	for _, family := range (querier.IPv4 | querier.IPv6).Each() {
+	for _, family := range (inet.IPv4 | inet.IPv6).Each() {
 		if s.unicast[family] != nil {
 			continue
 		}
-		if conn, err := socket.Unicast(family.Group().Addr(), querier.Port); err == nil {
+		if conn, err := socket.Unicast(mdns.Group(family).Addr(), mdns.Port); err == nil {
 			s.unicast[family] = conn
 			s.serve(conn, false)
 		} else if !errors.Is(err, unix.EAFNOSUPPORT) {

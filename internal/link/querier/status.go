@@ -1,4 +1,4 @@
-package link
+package querier
 
 import (
 	"cmp"
@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"dotlocal/internal/link/querier"
+	"dotlocal/internal/base/inet"
 )
 
 // Mode is how a link is queried in one family.
@@ -21,7 +21,7 @@ const (
 
 // Status describes the querier and its links.
 type Status struct {
-	querier.Stats
+	Stats
 	Links []LinkStatus `json:"links"`
 }
 
@@ -32,7 +32,7 @@ type LinkStatus struct {
 	Addrs []netip.Prefix `json:"addresses"`
 	IPv4  Mode           `json:"ipv4"`
 	IPv6  Mode           `json:"ipv6"`
-	querier.LinkStats
+	LinkStats
 	SendErrors uint64 `json:"send_errors"`
 	LastError  string `json:"last_error,omitempty"`
 }
@@ -44,7 +44,7 @@ func (s *Service) Status() Status {
 		status.Stats = s.querier.Stats(now)
 		for _, l := range s.links {
 			ls := LinkStatus{
-				Name: l.Name, Index: l.Index, Addrs: l.Addrs, IPv4: l.mode(querier.IPv4), IPv6: l.mode(querier.IPv6),
+				Name: l.Name, Index: l.Index, Addrs: l.Addrs, IPv4: l.mode(inet.IPv4), IPv6: l.mode(inet.IPv6),
 				LinkStats: status.ByLink[l.Index], SendErrors: l.sendErrors,
 			}
 			if l.lastError != nil {
@@ -57,7 +57,7 @@ func (s *Service) Status() Status {
 	return status
 }
 
-func (l *link) mode(family querier.Families) Mode {
+func (l *openLink) mode(family inet.Families) Mode {
 	switch {
 	case l.OneShot&family != 0:
 		return ModeOneShot
