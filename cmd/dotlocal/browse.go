@@ -6,17 +6,16 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/control"
-	"dotlocal/internal/link/browse"
 )
 
 // browseTimeout covers the second query, at one second, and its answers.
@@ -62,7 +61,7 @@ With --watch a line is printed whenever a service comes (+), changes (~) or goes
 			defer cancel()
 		}
 		if *watch {
-			return followServices(ctx, cmd, control.BrowseArgs{Selector: selector, Watch: true}, func(events []browse.Event) error {
+			return followServices(ctx, cmd, api.BrowseArgs{Selector: selector, Watch: true}, func(events []api.BrowseEvent) error {
 				return printEvents(cmd, *asJSON, events)
 			})
 		}
@@ -88,43 +87,29 @@ func parseSelector(args []string, domain string) (s dnssd.Selector, err error) {
 
 // followServices passes on events until ctx ends, which is no error. Then come
 // the instances whose details are still awaited follow, as far as they are known.
-func followServices(ctx context.Context, cmd *cobra.Command, args control.BrowseArgs, each func([]browse.Event) error) error {
-	var held []browse.Instance
-	err := control.Browse.Stream(ctx, args, func(u browse.Update) error {
+func followServices(ctx context.Context, cmd *cobra.Command, args api.BrowseArgs, each func([]api.BrowseEvent) error) error {
+	var held []api.Instance
+	err := control.Browse.Stream(ctx, args, func(u api.BrowseUpdate) error {
 		if u.Warning != "" {
 			fmt.Fprintln(cmd.ErrOrStderr(), "dotlocal:", harmless(u.Warning))
 		}
-		held = applyEvents(held, u.Held)
+		held = api.ApplyEvents(held, u.Held)
 		return each(u.Events)
 	})
 	if ctx.Err() == nil {
 		return err
 	}
-	var last []browse.Event
+	var last []api.BrowseEvent
 	for _, i := range held {
-		last = append(last, browse.Event{Change: browse.Added, Instance: i})
+		last = append(last, api.BrowseEvent{Change: api.Added, Instance: i})
 	}
 	return each(last)
 }
 
-// applyEvents brings a sorted list up to date.
-func applyEvents(list []browse.Instance, events []browse.Event) []browse.Instance {
-	for _, e := range events {
-		i, known := slices.BinarySearchFunc(list, e.Instance, browse.Instance.Compare)
-		if known {
-			list = slices.Delete(list, i, i+1)
-		}
-		if e.Change != browse.Removed {
-			list = slices.Insert(list, i, e.Instance)
-		}
-	}
-	return list
-}
-
 func listServices(ctx context.Context, cmd *cobra.Command, asJSON bool, selector dnssd.Selector) error {
-	found := []browse.Instance{}
-	err := followServices(ctx, cmd, control.BrowseArgs{Selector: selector}, func(events []browse.Event) error {
-		found = applyEvents(found, events)
+	found := []api.Instance{}
+	err := followServices(ctx, cmd, api.BrowseArgs{Selector: selector}, func(events []api.BrowseEvent) error {
+		found = api.ApplyEvents(found, events)
 		return nil
 	})
 	if err == nil {
@@ -137,7 +122,7 @@ func listServices(ctx context.Context, cmd *cobra.Command, asJSON bool, selector
 }
 
 // layOutServices gives each type a table.
-func layOutServices(p *page, found []browse.Instance) {
+func layOutServices(p *page, found []api.Instance) {
 	for n, i := range found {
 		if n == 0 || !i.Name.Parent().Equal(found[n-1].Name.Parent()) {
 			p.heading("%s", i.Name.Parent().Short())
@@ -147,7 +132,7 @@ func layOutServices(p *page, found []browse.Instance) {
 	}
 }
 
-func serviceCells(i browse.Instance) []string {
+func serviceCells(i api.Instance) []string {
 	var addrs, texts []string
 	for _, addr := range i.Addresses {
 		addrs = append(addrs, addr.String())
@@ -165,7 +150,7 @@ func serviceCells(i browse.Instance) []string {
 	return []string{cmp.Or(i.Host, "-"), port, cmp.Or(i.Link, "-"), cmp.Or(strings.Join(addrs, ","), "-"), strings.Join(texts, " ")}
 }
 
-func printEvents(cmd *cobra.Command, asJSON bool, events []browse.Event) error {
+func printEvents(cmd *cobra.Command, asJSON bool, events []api.BrowseEvent) error {
 	p := newPage(cmd.OutOrStdout())
 	for _, e := range events {
 		if asJSON {
@@ -176,9 +161,9 @@ func printEvents(cmd *cobra.Command, asJSON bool, events []browse.Event) error {
 		}
 		look, mark := green, "+"
 		switch e.Change {
-		case browse.Changed:
+		case api.Changed:
 			look, mark = yellow, "~"
-		case browse.Removed:
+		case api.Removed:
 			look, mark = red, "-"
 		}
 		p.row(look, append([]string{mark, e.Type, e.Instance.Instance}, serviceCells(e.Instance)...)...)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/control"
 )
@@ -15,15 +16,15 @@ import (
 func init() { register(newCache, newFlush, newReconfirm) }
 
 // parseOptionalName gives the root, which stands for all names, for no argument.
-func parseOptionalName(args []string) (control.NameArgs, error) {
+func parseOptionalName(args []string) (api.NameArgs, error) {
 	if len(args) == 0 {
-		return control.NameArgs{}, nil
+		return api.NameArgs{}, nil
 	}
 	question, err := parseQuestion(args)
 	if err == nil && question.Name.IsRoot() {
 		err = exitError{exitUsage, errors.New("the name is empty; leave it out to mean all names")}
 	}
-	return control.NameArgs{Name: question.Name}, err
+	return api.NameArgs{Name: question.Name}, err
 }
 
 func newCache() *cobra.Command {
@@ -46,15 +47,15 @@ when there are none.`,
 		if err != nil {
 			return err
 		}
-		all := control.CacheReply{Link: []control.Record{}, Upstream: []control.CachedAnswer{}}
-		err = control.Cache.Stream(cmd.Context(), domain, func(batch control.CacheReply) error {
+		all := api.CacheReply{Link: []api.Record{}, Upstream: []api.CachedAnswer{}}
+		err = control.Cache.Stream(cmd.Context(), domain, func(batch api.CacheReply) error {
 			all.Link, all.Upstream = append(all.Link, batch.Link...), append(all.Upstream, batch.Upstream...)
 			return nil
 		})
 		if err != nil {
 			return err
 		}
-		slices.SortFunc(all.Link, func(a, b control.Record) int {
+		slices.SortFunc(all.Link, func(a, b api.Record) int {
 			return cmp.Or(cmp.Compare(a.Name.Fold().Wire(), b.Name.Fold().Wire()), cmp.Compare(a.Type, b.Type), cmp.Compare(a.Data, b.Data))
 		})
 		return failIf(len(args) > 0 && len(all.Link)+len(all.Upstream) == 0, report(cmd, *asJSON, all, layOutCache))
@@ -62,7 +63,7 @@ when there are none.`,
 	return cmd
 }
 
-func layOutCache(p *page, cache control.CacheReply) {
+func layOutCache(p *page, cache api.CacheReply) {
 	p.heading("From the links: %s", counted(len(cache.Link), "record"))
 	for _, r := range cache.Link {
 		p.row(plain, r.Link, r.Name.Short(), fmt.Sprintf("%ds", r.TTL), r.Type.String(), r.Data)
@@ -82,7 +83,7 @@ func layOutCache(p *page, cache control.CacheReply) {
 	}
 }
 
-func recordData(records []control.Record) []string {
+func recordData(records []api.Record) []string {
 	data := make([]string, len(records))
 	for i, r := range records {
 		data[i] = r.Data
@@ -111,9 +112,9 @@ Programs and nscd keep caches of their own, which this does not reach.`,
 		if err != nil {
 			return err
 		}
-		return report(cmd, *asJSON, reply, func(p *page, reply control.FlushReply) {
+		return report(cmd, *asJSON, reply, func(p *page, reply api.FlushReply) {
 			p.line(plain, "forgot %s from the links and %s from upstream", counted(reply.LinkRecords, "record"), counted(reply.UpstreamAnswers, "answer"))
-			if len(args) > 0 && reply == (control.FlushReply{}) {
+			if len(args) > 0 && reply == (api.FlushReply{}) {
 				p.line(plain, "nothing is cached under exactly that name; without a name, all is forgotten")
 			}
 		})
@@ -141,23 +142,23 @@ leaves the records in use meanwhile. The exit status is 1 when none is left.`,
 		if err != nil {
 			return err
 		}
-		reply, err := control.Reconfirm.Call(cmd.Context(), control.ReconfirmArgs{QueryArgs: question, Wait: !*noWait})
+		reply, err := control.Reconfirm.Call(cmd.Context(), api.ReconfirmArgs{QueryArgs: question, Wait: !*noWait})
 		if err != nil {
 			return err
 		}
-		left := slices.ContainsFunc(reply.Records, func(r control.Reconfirmed) bool { return r.Verdict != control.Dropped })
+		left := slices.ContainsFunc(reply.Records, func(r api.Reconfirmed) bool { return r.Verdict != api.Dropped })
 		return failIf(!left, report(cmd, *asJSON, reply, layOutVerdicts))
 	}
 	return cmd
 }
 
-func layOutVerdicts(p *page, reply control.ReconfirmReply) {
+func layOutVerdicts(p *page, reply api.ReconfirmReply) {
 	if len(reply.Records) == 0 {
 		p.line(plain, "%s: nothing from the links is cached", reply.Name.Short())
 		return
 	}
 	p.heading("%s", reply.Name.Short())
-	looks := map[control.Verdict]style{control.Confirmed: green, control.Dropped: yellow}
+	looks := map[api.Verdict]style{api.Confirmed: green, api.Dropped: yellow}
 	for _, r := range reply.Records {
 		p.row(looks[r.Verdict], string(r.Verdict), r.Link, r.Type.String(), r.Data)
 	}

@@ -6,10 +6,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/config"
 	"dotlocal/internal/diag/doctor"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/front/control"
 )
 
 func init() { register(newDoctor, newCheckConfig) }
@@ -110,7 +110,7 @@ responder's service files is listed as warnings.`,
 			return m.ConfigErr
 		}
 		r := configReport{
-			Valid: m.ConfigErr == nil, ConfigFiles: control.List(m.State.Config.Files),
+			Valid: m.ConfigErr == nil, ConfigFiles: api.List(m.State.Config.Files),
 			Errors: doctor.Lines(m.ConfigErr), Warnings: m.Warnings, Settings: []config.Setting{},
 		}
 		if r.Valid {

@@ -8,6 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"dotlocal/internal/api"
+	"dotlocal/internal/api/service"
 	"dotlocal/internal/diag/doctor"
 	"dotlocal/internal/diag/explain"
 	"dotlocal/internal/diag/glibc"
@@ -50,7 +52,7 @@ alone where the name would go. NAME may be an IP address.`,
 			if m.ConfigErr != nil {
 				return m.ConfigErr
 			}
-			machine.Trace, machine.Live = explain.DryTracer(m.State).Trace, false
+			machine.Trace, machine.Live = service.DryTrace(m.State), false
 		}
 		r, err := machine.Explain(cmd.Context(), explain.Question{QueryArgs: question, Absolute: strings.HasSuffix(args[0], ".")})
 		if err != nil {
@@ -60,17 +62,17 @@ alone where the name would go. NAME may be an IP address.`,
 		if m.Status == nil && *path == "" {
 			r.Notes = append(r.Notes, "The daemon does not answer. This is the way that the name takes once it does.")
 		}
-		return failIf(r.Outcome != control.Found && r.Outcome != control.Unknown, report(cmd, *asJSON, r, layOutExplanation))
+		return failIf(r.Outcome != api.Found && r.Outcome != api.Unknown, report(cmd, *asJSON, r, layOutExplanation))
 	}
 	return cmd
 }
 
-var outcomeWords = map[control.Outcome]string{
-	control.Found: "found", control.NoData: "exists, but has no such record", control.NotFound: "not found", control.Failed: "failed",
-	control.Declined: "declined", control.Unavailable: "unavailable", control.Unknown: "not asked",
+var outcomeWords = map[api.Outcome]string{
+	api.Found: "found", api.NoData: "exists, but has no such record", api.NotFound: "not found", api.Failed: "failed",
+	api.Declined: "declined", api.Unavailable: "unavailable", api.Unknown: "not asked",
 }
 
-var outcomeLooks = map[control.Outcome]style{control.Found: green, control.Failed: red, control.Unavailable: yellow}
+var outcomeLooks = map[api.Outcome]style{api.Found: green, api.Failed: red, api.Unavailable: yellow}
 
 func layOutExplanation(p *page, r explain.Report) {
 	if r.HostsLine != "" {
@@ -86,14 +88,14 @@ func layOutExplanation(p *page, r explain.Report) {
 		for _, try := range s.Tries {
 			layOutTry(p, try)
 		}
-		if s.StoppedBy != "" && s.Outcome == control.Unknown {
+		if s.StoppedBy != "" && s.Outcome == api.Unknown {
 			p.line(yellow, "   if it is not found, %s ends the lookup", s.StoppedBy)
 		} else if s.StoppedBy != "" {
 			p.line(yellow, "   %s ends the lookup", s.StoppedBy)
 		}
 	}
 	switch {
-	case r.Outcome != control.Unknown:
+	case r.Outcome != api.Unknown:
 		p.heading("%s: %s", r.Name.Short(), outcomeWords[r.Outcome])
 	case r.LookedUp:
 		p.heading("%s: left to another program", r.Name.Short())
@@ -150,7 +152,7 @@ func layOutTry(p *page, try explain.Try) {
 	}
 }
 
-func describeRoute(s control.Step) string {
+func describeRoute(s api.Step) string {
 	switch {
 	case s.Route == policy.Link && len(s.Links) == 0:
 		return "multicast DNS, which has no link to use"

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/front/control"
 	"dotlocal/internal/host/netlink"
 )
@@ -29,7 +30,7 @@ for all links, and setting that one clears the others.`,
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		change := control.SwitchArgs{On: args[0] == "on", Reset: args[0] == "reset"}
+		change := api.SwitchArgs{On: args[0] == "on", Reset: args[0] == "reset"}
 		if !change.On && !change.Reset && args[0] != "off" {
 			return exitError{exitUsage, fmt.Errorf(`%q is not on, off or reset, which come first; "dotlocal status" shows the links`, args[0])}
 		}
@@ -42,7 +43,7 @@ for all links, and setting that one clears the others.`,
 		if err != nil {
 			return err
 		}
-		return report(cmd, *asJSON, reply, func(p *page, reply control.SwitchReply) {
+		return report(cmd, *asJSON, reply, func(p *page, reply api.SwitchReply) {
 			p.heading("Multicast DNS")
 			p.field("in use", "%s", joined(reply.Links))
 			layOutUnused(p, reply.Unused)

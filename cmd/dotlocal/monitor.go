@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/control"
@@ -74,7 +75,7 @@ type monitor struct {
 	lag time.Duration
 }
 
-func (m *monitor) print(reply control.MonitorReply) error {
+func (m *monitor) print(reply api.MonitorReply) error {
 	if !m.begun {
 		m.begun = true
 		fmt.Fprintln(m.notices, "Watching lookups; press Ctrl-C to stop.")
@@ -112,11 +113,11 @@ func (m *monitor) printGap(dropped uint64) error {
 	return p.writeTo(m.out)
 }
 
-func (m *monitor) printLookup(l control.Lookup) error {
+func (m *monitor) printLookup(l api.Lookup) error {
 	if m.asJSON {
 		return json.NewEncoder(m.out).Encode(struct {
 			Event string `json:"event"`
-			control.Lookup
+			api.Lookup
 		}{"lookup", l})
 	}
 	source := string(l.Source)
@@ -133,11 +134,11 @@ func (m *monitor) printLookup(l control.Lookup) error {
 		answer += "  (asked by " + l.Client + ")"
 	}
 	p := newPage(m.out)
-	p.line(look, "%s %-7s %-5s %-30s %-14s %6.1f ms  %s", l.Time.Local().Format("15:04:05.000"), l.Door, l.Type, l.Name.Short(), source, l.Millis, answer)
+	p.line(look, "%s %-7s %-5s %-30s %-14s %6.1f ms  %s", l.Time.Local().Format("15:04:05.000"), l.Frontend, l.Type, l.Name.Short(), source, l.Millis, answer)
 	return p.writeTo(m.out)
 }
 
-func describeLookup(l control.Lookup) (style, string) {
+func describeLookup(l api.Lookup) (style, string) {
 	const shown = 4
 	data := recordData(l.Answers[:min(len(l.Answers), shown)])
 	if more := l.AnswerCount - len(data); more > 0 {

@@ -8,15 +8,15 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/config"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/front/control"
 	"dotlocal/internal/proxy"
 )
 
 func init() {
 	register(newDelegation)
-	registerSection(control.ProxySection, layOutProxy)
+	registerSection(api.ProxySection, layOutProxy)
 }
 
 func newDelegation() *cobra.Command {
@@ -80,7 +80,7 @@ func printDelegation(w io.Writer, entries []proxy.Entry) error {
 	return err
 }
 
-func layOutProxy(p *page, s proxy.Status) {
+func layOutProxy(p *page, s api.ProxyStatus) {
 	p.heading("Discovery Proxy")
 	offersPush := false
 	for _, l := range s.Links {

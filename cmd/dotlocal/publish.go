@@ -6,10 +6,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/config"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/front/control"
-	"dotlocal/internal/link/responder"
 )
 
 func init() { register(newPublish) }
@@ -36,7 +36,7 @@ offered, put a file in /etc/dotlocal/services instead.`,
 		if err != nil {
 			return exitError{exitUsage, err}
 		}
-		err = control.Publish.Stream(cmd.Context(), service, func(n responder.Name) error {
+		err = control.Publish.Stream(cmd.Context(), service, func(n api.PublishedName) error {
 			if *asJSON {
 				return json.NewEncoder(cmd.OutOrStdout()).Encode(n)
 			}
@@ -51,7 +51,7 @@ offered, put a file in /etc/dotlocal/services instead.`,
 	return cmd
 }
 
-func parseService(args []string, host string, subtypes []string) (p control.PublishArgs, err error) {
+func parseService(args []string, host string, subtypes []string) (p api.PublishArgs, err error) {
 	p.Instance = args[0]
 	if p.Type, err = dnssd.ParseLocalType(args[1]); err != nil {
 		return p, err

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/net/idna"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/control"
@@ -55,11 +56,11 @@ of NAME asks for its name. The exit status is 1 when there is no such record.`,
 }
 
 // parseQuestion reads NAME [TYPE], where NAME may be an address.
-func parseQuestion(args []string) (q control.QueryArgs, err error) {
+func parseQuestion(args []string) (q api.QueryArgs, err error) {
 	addr, addrErr := netip.ParseAddr(args[0])
 	switch host, inURL := hostIn(args[0]); {
 	case addrErr == nil:
-		q = control.QueryArgs{Name: wire.ReverseName(addr.Unmap()), Type: wire.TypePTR}
+		q = api.QueryArgs{Name: wire.ReverseName(addr.Unmap()), Type: wire.TypePTR}
 	case strings.HasPrefix(args[0], "@") || len(args) > 1 && strings.HasPrefix(args[1], "@"):
 		err = errors.New("dotlocal chooses the server itself; to ask a particular one, use dig")
 	case inURL && strings.Contains(args[0], "://"):
@@ -96,7 +97,7 @@ func hintAtHost(name string) error {
 	return nil
 }
 
-func printAnswer(w io.Writer, reply control.QueryReply) error {
+func printAnswer(w io.Writer, reply api.QueryReply) error {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	for _, r := range reply.Answers {
 		fmt.Fprintf(table, "%s\t%d\t%s\t%s\n", r.Name, r.TTL, r.Type, r.Data)
@@ -108,7 +109,7 @@ func printAnswer(w io.Writer, reply control.QueryReply) error {
 	return table.Flush()
 }
 
-func describeFailure(reply control.QueryReply) string {
+func describeFailure(reply api.QueryReply) string {
 	switch {
 	case reply.Rcode == wire.NXDomain.String():
 		return "no such name (NXDOMAIN)"
@@ -120,7 +121,7 @@ func describeFailure(reply control.QueryReply) string {
 	return "failed (" + reply.Rcode + ")"
 }
 
-func describeSource(reply control.QueryReply) string {
+func describeSource(reply api.QueryReply) string {
 	var source string
 	switch reply.Source {
 	case lookup.FromLocal:

@@ -3,6 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/front/control"
 )
 
@@ -25,7 +26,7 @@ applied, the old one stays in force and the exit status is 1.`,
 		if err != nil {
 			return err
 		}
-		return report(cmd, *asJSON, reply, func(p *page, reply control.ReloadReply) {
+		return report(cmd, *asJSON, reply, func(p *page, reply api.ReloadReply) {
 			for _, w := range reply.Warnings {
 				p.line(yellow, "warning: %s", w)
 			}

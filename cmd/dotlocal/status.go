@@ -10,19 +10,18 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/front/control"
-	"dotlocal/internal/link/querier"
-	"dotlocal/internal/upstream"
 )
 
 func init() { register(newStatus) }
 
-// statusSections lay out the sections of the optional parts.
-var statusSections []func(*page, *control.StatusReply)
+// statusSections lay out the sections of the optional features.
+var statusSections []func(*page, *api.StatusReply)
 
 // registerSection has layOut called when the status has the section.
-func registerSection[T any](key control.Section[T], layOut func(*page, T)) {
-	statusSections = append(statusSections, func(p *page, s *control.StatusReply) {
+func registerSection[T any](key api.Section[T], layOut func(*page, T)) {
+	statusSections = append(statusSections, func(p *page, s *api.StatusReply) {
 		if value, ok := key.Get(s); ok {
 			layOut(p, value)
 		}
@@ -51,7 +50,7 @@ The exit status is 0 whenever the daemon answers; "dotlocal doctor" judges.`,
 	return cmd
 }
 
-func layOutStatus(p *page, s *control.StatusReply) {
+func layOutStatus(p *page, s *api.StatusReply) {
 	d := s.Daemon
 	p.heading("dotlocal %s", d.Version)
 	p.field("process", "%d, up %s, %s resident", d.PID, describeUptime(d.UptimeSeconds), describeSize(d.ResidentBytes))
@@ -60,7 +59,7 @@ func layOutStatus(p *page, s *control.StatusReply) {
 	} else {
 		p.row(red, "config", "NOT IN FORCE: "+d.ConfigPath+"; mend it, then run: sudo dotlocal reload")
 	}
-	if m, ok := control.MetricsSection.Get(s); ok {
+	if m, ok := api.MetricsSection.Get(s); ok {
 		p.field("metrics", "http://%s/metrics", m.Listening)
 	}
 	if d.Panics > 0 {
@@ -77,7 +76,7 @@ func layOutStatus(p *page, s *control.StatusReply) {
 	}
 }
 
-func layOutClients(p *page, s *control.StatusReply) {
+func layOutClients(p *page, s *api.StatusReply) {
 	stub := s.Stub
 	p.heading("Clients")
 	if len(stub.Listening) == 0 {
@@ -97,7 +96,7 @@ func layOutClients(p *page, s *control.StatusReply) {
 	}))
 }
 
-func layOutLinks(p *page, m control.MDNSStatus) {
+func layOutLinks(p *page, m api.MDNSStatus) {
 	switch {
 	case !m.Enabled:
 		p.heading("Multicast DNS is off")
@@ -114,7 +113,7 @@ func layOutLinks(p *page, m control.MDNSStatus) {
 		p.gap()
 	}
 	for _, l := range m.Links {
-		if l.IPv4 == querier.ModeOneShot || l.IPv6 == querier.ModeOneShot {
+		if l.IPv4 == api.ModeOneShot || l.IPv6 == api.ModeOneShot {
 			p.row(yellow, l.Name, "one-shot queries, because another program does not share port 5353")
 		}
 		if l.LastError != "" {
@@ -127,7 +126,7 @@ func layOutLinks(p *page, m control.MDNSStatus) {
 }
 
 // layOutUnused groups the links by reason: a container host has hundreds.
-func layOutUnused(p *page, links []control.UnusedLink) {
+func layOutUnused(p *page, links []api.UnusedLink) {
 	const named = 6
 	byReason := map[string][]string{}
 	for _, l := range links {
@@ -142,10 +141,10 @@ func layOutUnused(p *page, links []control.UnusedLink) {
 	}
 }
 
-func layOutUpstream(p *page, s *control.StatusReply) {
+func layOutUpstream(p *page, s *api.StatusReply) {
 	u := s.Upstream
 	p.heading("Upstream DNS")
-	if len(u.Servers) > 0 || slices.ContainsFunc(u.Routes, func(r control.RouteStatus) bool { return len(r.Servers) > 0 }) {
+	if len(u.Servers) > 0 || slices.ContainsFunc(u.Routes, func(r api.RouteStatus) bool { return len(r.Servers) > 0 }) {
 		p.row(dim, "SERVER", "HEALTH", "DELAY", "SENT", "HEARD", "FOR")
 		layOutServers(p, u.Servers, "default", u.Origin)
 		for _, r := range u.Routes {
@@ -172,7 +171,7 @@ func layOutUpstream(p *page, s *control.StatusReply) {
 	p.field("dropped", "%s", describeCounts(u.DropsByReason()))
 }
 
-func layOutServers(p *page, servers []upstream.ServerStatus, names, origin string) {
+func layOutServers(p *page, servers []api.ServerStatus, names, origin string) {
 	for _, s := range servers {
 		look, health, delay := plain, s.Health, "-"
 		if s.Problem != "" || s.Health != "up" {

@@ -5,23 +5,21 @@ import (
 	"slices"
 	"strings"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/front/control"
-	"dotlocal/internal/link"
-	"dotlocal/internal/link/responder"
 )
 
 func init() {
-	registerSection(control.ResponderSection, layOutResponder)
-	registerSection(control.LLMNRSection, func(p *page, s control.LLMNRStatus) {
+	registerSection(api.ResponderSection, layOutResponder)
+	registerSection(api.LLMNRSection, func(p *page, s api.LLMNRStatus) {
 		p.heading("LLMNR responder")
-		layOutName(p, responder.Name{Kind: responder.KindHost, Name: s.Name, Wanted: s.Name, State: s.State})
+		layOutName(p, api.PublishedName{Kind: api.KindHost, Name: s.Name, Wanted: s.Name, State: s.State})
 	})
 }
 
-func layOutResponder(p *page, s control.ResponderStatus) {
+func layOutResponder(p *page, s api.ResponderStatus) {
 	p.heading("Responder")
-	for _, n := range slices.Concat([]responder.Name{s.Host}, s.Hosts, s.Services) {
+	for _, n := range slices.Concat([]api.PublishedName{s.Host}, s.Hosts, s.Services) {
 		layOutName(p, n)
 	}
 	if len(s.BadFiles) > 0 {
@@ -32,25 +30,25 @@ func layOutResponder(p *page, s control.ResponderStatus) {
 	}
 }
 
-func layOutName(p *page, n responder.Name) {
+func layOutName(p *page, n api.PublishedName) {
 	look := plain
-	if n.Name != n.Wanted || n.State == link.StateTaken {
+	if n.Name != n.Wanted || n.State == api.StateTaken {
 		look = yellow
 	}
 	p.row(look, strings.ReplaceAll(string(n.Kind), "_", " "), n.Name.Short(), describeName(n))
 }
 
-func describeName(n responder.Name) string {
+func describeName(n api.PublishedName) string {
 	text := string(n.State)
 	switch n.State {
-	case link.StateNoLink:
+	case api.StateNoLink:
 		text = "waiting for a link"
-	case link.StateTaken:
+	case api.StateTaken:
 		text = "taken by another machine"
-	case link.StateYielded:
+	case api.StateYielded:
 		text = "left to the other responder on this machine"
 	}
-	if n.Kind == responder.KindService {
+	if n.Kind == api.KindService {
 		text += fmt.Sprintf(", port %d", n.Port)
 	}
 	if n.Protocol != "" {

@@ -6,7 +6,7 @@ import (
 	"dotlocal/internal/state"
 )
 
-// caWatch is the part that follows upstream.ca_file.
+// caWatch is the feature that follows upstream.ca_file.
 type caWatch struct {
 	d    *daemon
 	path string

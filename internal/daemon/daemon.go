@@ -15,14 +15,15 @@ import (
 
 	"github.com/coreos/go-systemd/v22/activation"
 
+	"dotlocal/internal/api"
+	"dotlocal/internal/api/service"
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/idlegc"
 	"dotlocal/internal/config"
 	"dotlocal/internal/config/lastgood"
 	"dotlocal/internal/dns/lookup"
-	"dotlocal/internal/front/control"
 	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/link/browse"
+	"dotlocal/internal/link/publish"
 	"dotlocal/internal/link/querier"
 	"dotlocal/internal/resolve"
 	"dotlocal/internal/state"
@@ -42,17 +43,6 @@ type Options struct {
 	Version    string
 }
 
-// part is a feature that the configuration can turn on, such as the responder.
-type part interface {
-	// apply brings the part in line with state, after the core. It is called for
-	// every change of any kind, one call at a time, and must not call change. It
-	// returns its fault for as long as that lasts. A new fault fails a reload, and
-	// apply is then called with the old configuration; any other is a warning.
-	apply(machine *state.Machine) error
-	// close is called while the querier and the forwarder still work.
-	close()
-}
-
 type daemon struct {
 	Options
 	started time.Time
@@ -69,12 +59,14 @@ type daemon struct {
 	resolver  *resolve.Resolver
 	stub      *stub.Server
 	nss       *nss.Server
-	control   *control.Server
-	parts     []part
-	// llmnr takes the names that the policy sends to LLMNR. Its part sets it.
+	publisher *publish.Publisher
+	// service is what the fronts ask.
+	service  *service.Service
+	features []feature
+	// llmnr takes the names that the policy sends to LLMNR. Its feature sets it.
 	llmnr lookup.Resolver
 
-	// changing keeps changes in order. state and plan are what is in force.
+	// changing keeps changes in order. machine and plan are what is in force.
 	changing sync.Mutex
 	stopped  bool
 	machine  atomic.Pointer[state.Machine]
@@ -84,7 +76,7 @@ type daemon struct {
 	// unbound are the stub's addresses that could not be had.
 	unbound []netip.AddrPort
 	// fallback is set while the stored configuration stands in for the files.
-	fallback *control.Fallback
+	fallback *api.Fallback
 	// stored is the configuration that is known to be on disk.
 	stored lastgood.Config
 }
@@ -112,7 +104,6 @@ func newDaemon(ctx context.Context, opts Options) *daemon {
 		collector:  idlegc.Start(),
 		multicast:  querier.New(config.Default().MDNS.Options()),
 		forwarder:  upstream.New(slog.New(currentLog{})),
-		control:    control.NewServer(),
 		complaints: map[string]string{},
 		hangUpC:    make(chan os.Signal, 1),
 	}
@@ -124,11 +115,15 @@ func newDaemon(ctx context.Context, opts Options) *daemon {
 	)
 	d.stub = stub.New(d.resolver, stub.Options{Inherited: d.inherited})
 	d.nss = nss.NewServer(d.resolver)
-	control.Query.Handle(d.control, d.query)
-	control.Browse.HandleStream(d.control, (&browser{daemon: d, budget: browse.NewBudget()}).browse)
-	d.parts = []part{
-		&avahiSocket{daemon: d}, &caWatch{d: d}, &discovery{daemon: d}, newCommands(d), newLLMNRPart(d),
-		&metricsEndpoint{d: d}, &proxyPart{d: d}, newResponderPart(d), &tunnelRoutes{d: d},
+	d.publisher = publish.New(ctx, publish.Options{
+		Links: d.multicast, ServicesDir: servicesDir, NamesPath: namesPath, Machine: d.Machine, Change: d.Change, Go: d.tasks.Go,
+	})
+	d.service = service.New(d, service.Parts{
+		Resolver: d.resolver, Links: d.multicast, Forwarder: d.forwarder, Publisher: d.publisher, Stub: d.stub, NSS: d.nss,
+	})
+	d.features = []feature{
+		&avahiSocket{daemon: d}, &caWatch{d: d}, &discovery{daemon: d}, newLLMNRFeature(d),
+		&metricsEndpoint{d: d}, &proxyFeature{d: d}, responderFeature{d.publisher}, &tunnelRoutes{d: d},
 	}
 	return d
 }
@@ -168,7 +163,7 @@ func (d *daemon) start() error {
 	if err := d.applyListeners(machine.Config); err != nil {
 		return err
 	}
-	d.complainOfParts(d.applyParts(machine))
+	d.complainOfFeatures(d.applyFeatures(machine))
 	d.storeConfig()
 	for _, task := range slices.Concat(follow, serve) {
 		d.tasks.Go(task)
@@ -185,8 +180,8 @@ func (d *daemon) stop(stopTasks func()) {
 	defer cancel()
 	var draining sync.WaitGroup
 	draining.Go(func() { d.stub.Shutdown(ctx) })
-	for _, p := range d.parts {
-		draining.Go(p.close)
+	for _, f := range d.features {
+		draining.Go(f.close)
 	}
 	draining.Wait()
 	stopTasks()

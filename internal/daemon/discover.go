@@ -9,7 +9,7 @@ import (
 	"dotlocal/internal/state"
 )
 
-// discovery is the part behind upstream.discover.
+// discovery is the feature behind upstream.discover.
 type discovery struct {
 	*daemon
 	// stopDiscovery is nil unless servers are being sought.
@@ -39,10 +39,10 @@ func (p *discovery) close() {
 }
 
 func (p *discovery) discover(ctx context.Context) {
-	view := browse.NewView(p.watchLink, browse.NewBudget().Account(0))
+	view := browse.NewView(browse.LinkSource(p.multicast), browse.NewBudget().Account(0))
 	defer view.Close()
 	// What was found is forgotten, unless a later search has taken over.
-	defer p.change(func(s *state.Machine) {
+	defer p.Change(func(s *state.Machine) {
 		if p.stopDiscovery == nil {
 			s.Discovered = nil
 		}
@@ -51,12 +51,12 @@ func (p *discovery) discover(ctx context.Context) {
 		var servers []lookup.Server
 		view.Read(func() {
 			servers = nil
-			for _, addr := range view.Servers(p.linkName) {
+			for _, addr := range view.Servers(p.Machine().InterfaceName) {
 				servers = append(servers, lookup.Server{Addr: addr})
 			}
 		})
 		if !slices.Equal(servers, p.machine.Load().Discovered) {
-			p.change(func(s *state.Machine) {
+			p.Change(func(s *state.Machine) {
 				if ctx.Err() == nil {
 					s.Discovered = servers
 				}

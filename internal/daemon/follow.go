@@ -58,8 +58,8 @@ func (d *daemon) watchFiles(ctx context.Context, read func(*state.Machine), path
 		return func() {}
 	}
 	return func() {
-		if err := w.Run(ctx, func() { d.change(read) }); err != nil && ctx.Err() == nil {
-			d.change(func(*state.Machine) { complain(err) })
+		if err := w.Run(ctx, func() { d.Change(read) }); err != nil && ctx.Err() == nil {
+			d.Change(func(*state.Machine) { complain(err) })
 		}
 	}
 }
@@ -70,7 +70,7 @@ func (d *daemon) reloadOn(signalC <-chan os.Signal) {
 		case <-d.ctx.Done():
 			return
 		case <-signalC:
-			_ = d.reload() // it logs
+			_ = d.Reload() // it logs
 		}
 	}
 }
@@ -78,7 +78,7 @@ func (d *daemon) reloadOn(signalC <-chan os.Signal) {
 func (d *daemon) followHostname() {
 	err := state.WatchHostname(d.ctx, func() {
 		if name, _ := os.Hostname(); name != d.machine.Load().Hostname {
-			d.change((*state.Machine).ReadHostname)
+			d.Change((*state.Machine).ReadHostname)
 		}
 	})
 	if err != nil {
@@ -87,7 +87,7 @@ func (d *daemon) followHostname() {
 }
 
 func (d *daemon) linksChanged(interfaces []netlink.Interface) {
-	d.change(func(s *state.Machine) {
+	d.Change(func(s *state.Machine) {
 		s.Interfaces = interfaces
 		d.complain("links", "", nil)
 		s.ReadHostname()

@@ -10,9 +10,9 @@ import (
 	"strings"
 	"time"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/config"
 	"dotlocal/internal/config/lastgood"
-	"dotlocal/internal/front/control"
 	"dotlocal/internal/state"
 )
 
@@ -33,7 +33,7 @@ func (d *daemon) fallBack(machine *state.Machine, fault error) error {
 		return d.refusal(fault, err)
 	}
 	machine.Config, machine.Authorities = good.Config, good.Authorities
-	d.fallback = &control.Fallback{StoredAt: savedAt.Truncate(time.Second), Errors: strings.Split(fault.Error(), "\n")}
+	d.fallback = &api.Fallback{StoredAt: savedAt.Truncate(time.Second), Errors: strings.Split(fault.Error(), "\n")}
 	configureLog(good.Config.Log)
 	slog.Error("the configuration cannot be used; running on the last good one until it is mended and reloaded", "error", fault, "stored", d.fallback.StoredAt)
 	return nil

@@ -4,12 +4,12 @@ import (
 	"net"
 	"net/netip"
 
-	"dotlocal/internal/front/control"
+	"dotlocal/internal/api/service"
 	"dotlocal/internal/front/metrics"
 	"dotlocal/internal/state"
 )
 
-// metricsEndpoint is the part behind metrics.listen.
+// metricsEndpoint is the feature behind metrics.listen.
 type metricsEndpoint struct {
 	d      *daemon
 	wanted netip.AddrPort
@@ -40,7 +40,7 @@ func (m *metricsEndpoint) listen() error {
 	// A scrape waits for the change under way, so apply must not wait for one.
 	m.d.tasks.Go(func() {
 		metrics.Serve(m.d.ctx, ln, func() (string, error) {
-			status, err := m.d.status(m.d.ctx, control.None{})
+			status, err := m.d.service.Status(m.d.ctx)
 			return metrics.Page(&status), err
 		})
 	})
@@ -54,8 +54,8 @@ func (m *metricsEndpoint) close() {
 	}
 }
 
-func (m *metricsEndpoint) status(s *control.StatusReply) {
+func (m *metricsEndpoint) report(r *service.Runtime) {
 	if m.listener != nil {
-		control.MetricsSection.Set(s, control.MetricsStatus{Listening: m.wanted})
+		r.Metrics = m.wanted
 	}
 }

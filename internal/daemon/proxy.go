@@ -1,48 +1,44 @@
 package daemon
 
 import (
+	"dotlocal/internal/api/service"
 	"dotlocal/internal/config"
-	"dotlocal/internal/front/control"
 	"dotlocal/internal/proxy"
 	"dotlocal/internal/state"
 )
 
-// proxyPart is the part behind [[proxy]].
-type proxyPart struct {
+// proxyFeature is behind [[proxy]].
+type proxyFeature struct {
 	d       *daemon
 	service *proxy.Service // nil while there is no entry
 }
 
-func (p *proxyPart) prepareAsRoot(c *config.Config) {
+func (f *proxyFeature) prepareAsRoot(c *config.Config) {
 	if len(c.Proxies) > 0 {
-		p.open().ReadKeys(c)
+		f.open().ReadKeys(c)
 	}
 }
 
-func (p *proxyPart) apply(machine *state.Machine) error {
+func (f *proxyFeature) apply(machine *state.Machine) error {
 	if len(machine.Config.Proxies) == 0 {
-		p.close()
-		p.service = nil
+		f.close()
+		f.service = nil
 		return nil
 	}
-	return p.open().Apply(machine.Config, p.d.multicast.Links())
+	return f.open().Apply(machine.Config, f.d.multicast.Links())
 }
 
-func (p *proxyPart) open() *proxy.Service {
-	if p.service == nil {
-		p.service = proxy.New(p.d.multicast, p.d.inherited)
+func (f *proxyFeature) open() *proxy.Service {
+	if f.service == nil {
+		f.service = proxy.New(f.d.multicast, f.d.inherited)
 	}
-	return p.service
+	return f.service
 }
 
-func (p *proxyPart) status(reply *control.StatusReply) {
-	if p.service != nil {
-		control.ProxySection.Set(reply, p.service.Status())
+func (f *proxyFeature) close() {
+	if f.service != nil {
+		f.service.Close()
 	}
 }
 
-func (p *proxyPart) close() {
-	if p.service != nil {
-		p.service.Close()
-	}
-}
+func (f *proxyFeature) report(r *service.Runtime) { r.Proxy = f.service }

@@ -14,12 +14,6 @@ import (
 	"dotlocal/nss"
 )
 
-// rootPreparer is a part that needs something which only root can get. It must
-// read no packet there. What fails is for apply to report.
-type rootPreparer interface {
-	prepareAsRoot(*config.Config)
-}
-
 // leaveRoot does all that a daemon which was started as root does as root, and
 // then gives that up. c is nil unless the admin's files can be used: the stored
 // configuration is never root's to act on.
@@ -37,8 +31,8 @@ func (d *daemon) leaveRoot(c *config.Config) error {
 		}
 	}
 	d.prepareResolvConf(c)
-	for _, p := range d.parts {
-		if preparer, ok := p.(rootPreparer); ok && c != nil {
+	for _, f := range d.features {
+		if preparer, ok := f.(rootPreparer); ok && c != nil {
 			preparer.prepareAsRoot(c)
 		}
 	}

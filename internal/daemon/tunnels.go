@@ -10,7 +10,7 @@ import (
 	"dotlocal/internal/state"
 )
 
-// tunnelRoutes is the part that follows the routes into VPNs, which add them
+// tunnelRoutes is the feature that follows the routes into VPNs, which add them
 // after they have named their servers. Without a VPN it hears of no route.
 type tunnelRoutes struct {
 	d       *daemon
@@ -32,7 +32,7 @@ func (t *tunnelRoutes) apply(machine *state.Machine) error {
 	ctx, stop := context.WithCancel(t.d.ctx)
 	t.stop = stop
 	t.d.tasks.Go(func() {
-		err := netlink.WatchRoutesVia(ctx, indexes, func() { t.d.change((*state.Machine).ReadTunnelRoutes) })
+		err := netlink.WatchRoutesVia(ctx, indexes, func() { t.d.Change((*state.Machine).ReadTunnelRoutes) })
 		if err != nil {
 			slog.Warn("cannot follow the routes into a VPN", "error", err)
 		}

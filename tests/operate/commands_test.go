@@ -12,7 +12,7 @@ import (
 	"github.com/miekg/dns"
 	"golang.org/x/sys/unix"
 
-	"dotlocal/internal/front/control"
+	"dotlocal/internal/api"
 	"dotlocal/tests/lab"
 )
 
@@ -54,7 +54,7 @@ func TestHelpAndExitStatuses(t *testing.T) {
 	}
 }
 
-func TestStatusShowsEachPart(t *testing.T) {
+func TestStatusShowsEachSection(t *testing.T) {
 	t.Parallel()
 	h := newHome(t)
 	h.Join(lab.NewLink(t, lab.SecondNet))
@@ -155,7 +155,7 @@ func TestCacheListsAndFlushForgets(t *testing.T) {
 		address("nas.example.com.")
 	}
 	h.expect(0, "cache", "eth0", "printer.local", "192.0.2.3", "www.example.com", "198.51.100.7")
-	if c := decode[control.CacheReply](t, h.expect(0, "cache example.com --json")); len(c.Link) != 0 || len(c.Upstream) != 2 {
+	if c := decode[api.CacheReply](t, h.expect(0, "cache example.com --json")); len(c.Link) != 0 || len(c.Upstream) != 2 {
 		t.Errorf("under example.com: %+v", c)
 	}
 	h.expect(exitFailure, "cache other.example")
@@ -185,7 +185,7 @@ func TestReconfirmDropsOnlyWhatIsGone(t *testing.T) {
 	if !strings.Contains(out, "confirmed eth0 A 192.0.2.3") || !strings.Contains(out, `dropped eth0 TXT "old"`) {
 		t.Error("wrong verdicts")
 	}
-	if c := decode[control.CacheReply](t, h.expect(0, "cache --json")); len(c.Link) != 1 {
+	if c := decode[api.CacheReply](t, h.expect(0, "cache --json")); len(c.Link) != 1 {
 		t.Errorf("the cache has %+v", c.Link)
 	}
 }

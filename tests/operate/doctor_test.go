@@ -11,6 +11,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/diag/doctor"
 	"dotlocal/internal/front/control"
 	"dotlocal/tests/lab"
@@ -52,7 +53,7 @@ func (h *home) awaitName(name string) {
 	h.t.Helper()
 	lab.Eventually(h.t, "the responder takes "+name, func() bool {
 		status := h.status()
-		r, _ := control.ResponderSection.Get(&status)
+		r, _ := api.ResponderSection.Get(&status)
 		return r.Host.Name.String() == name
 	})
 }

@@ -8,8 +8,8 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/diag/explain"
-	"dotlocal/internal/front/control"
 	"dotlocal/tests/lab"
 )
 
@@ -48,7 +48,7 @@ func TestExplainWithoutADaemonSendsNothing(t *testing.T) {
 	h.expect(0, "explain laptop.local", "this machine's own name", "192.0.2.1")
 	h.expect(exitFailure, "explain x.invalid", "never exist")
 	h.start("")
-	if r := decode[explain.Report](t, h.expect(0, "explain printer.local --offline --json")); r.LookedUp || r.Outcome != control.Unknown {
+	if r := decode[explain.Report](t, h.expect(0, "explain printer.local --offline --json")); r.LookedUp || r.Outcome != api.Unknown {
 		t.Errorf("an offline report says %+v", r)
 	}
 	if sent := recorder.Packets().From(h.Host); len(sent) > 0 {

@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"testing"
 
-	"dotlocal/internal/front/control"
+	"dotlocal/internal/api"
 	"dotlocal/tests/lab"
 )
 
@@ -112,7 +112,7 @@ func decode[T any](t *testing.T, text string) (value T) {
 	return value
 }
 
-func (h *home) status() control.StatusReply {
+func (h *home) status() api.StatusReply {
 	h.t.Helper()
-	return decode[control.StatusReply](h.t, h.MustRun(lab.Binary(h.t), "status", "--json"))
+	return decode[api.StatusReply](h.t, h.MustRun(lab.Binary(h.t), "status", "--json"))
 }

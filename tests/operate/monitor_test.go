@@ -10,7 +10,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"dotlocal/internal/front/control"
+	"dotlocal/internal/api"
 	"dotlocal/tests/lab"
 )
 
@@ -31,7 +31,7 @@ func (h *home) fastPathWorks() bool {
 	return h.status().Stub.FastPath["upstream"] > before
 }
 
-func TestMonitorSeesEveryDoorAndEveryRepeat(t *testing.T) {
+func TestMonitorSeesEveryFrontendAndEveryRepeat(t *testing.T) {
 	t.Parallel()
 	h := runningHome(t)
 	if !h.fastPathWorks() {
@@ -45,8 +45,8 @@ func TestMonitorSeesEveryDoorAndEveryRepeat(t *testing.T) {
 	h.expect(exitFailure, "query gone.local")
 	var got []string
 	for line := range strings.Lines(check(t, all.Wait(), 0)) {
-		l := decode[control.Lookup](t, line)
-		got = append(got, fmt.Sprint(l.Door, " ", l.Name, " ", l.Rcode, " ", l.Rule, " ", l.AnswerCount))
+		l := decode[api.Lookup](t, line)
+		got = append(got, fmt.Sprint(l.Frontend, " ", l.Name, " ", l.Rcode, " ", l.Rule, " ", l.AnswerCount))
 	}
 	want := strings.Repeat("dns www.example.com. NOERROR 7 1|", 4) + "nss printer.local. NOERROR 4 1|command gone.local. NXDOMAIN 4 0"
 	if strings.Join(got, "|") != want {

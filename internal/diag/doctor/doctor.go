@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/config"
 	"dotlocal/internal/diag/glibc"
 	"dotlocal/internal/dns/wire"
@@ -75,7 +76,7 @@ type exam struct {
 type findings []Finding
 
 func (f *findings) add(level Level, id, summary string, fix ...string) {
-	*f = append(*f, Finding{id, level, summary, control.List(fix)})
+	*f = append(*f, Finding{id, level, summary, api.List(fix)})
 }
 
 // Examine runs every check. It asks the links and the upstream servers a few
@@ -108,7 +109,7 @@ func Examine(ctx context.Context, opts Options) Report {
 func (e *exam) configKnown() bool { return e.ConfigErr == nil }
 
 // fallback is nil unless the daemon runs on its stored configuration.
-func (e *exam) fallback() *control.Fallback {
+func (e *exam) fallback() *api.Fallback {
 	if e.Status == nil {
 		return nil
 	}

@@ -8,13 +8,12 @@ import (
 	"strings"
 	"sync"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/front/control"
 	"dotlocal/internal/host/netlink"
 	"dotlocal/internal/host/portowner"
-	"dotlocal/internal/link/querier"
 	"dotlocal/internal/state"
 )
 
@@ -30,7 +29,7 @@ func (e *exam) checkLinks(ctx context.Context, f *findings) {
 	}
 	links, unused, enabled := e.links()
 	switch {
-	case !enabled && slices.ContainsFunc(unused, func(l control.UnusedLink) bool { return l.Reason == state.SwitchedOff }):
+	case !enabled && slices.ContainsFunc(unused, func(l api.UnusedLink) bool { return l.Reason == state.SwitchedOff }):
 		f.add(Warning, "mdns_off", "Multicast DNS was switched off at run time, so no .local name resolves.", "Run: sudo dotlocal mdns reset")
 	case !enabled:
 		f.add(Note, "mdns_off", "Multicast DNS is off, as configured, so no .local name resolves.")
@@ -51,7 +50,7 @@ func (e *exam) checkLinks(ctx context.Context, f *findings) {
 }
 
 // reportNoLink gives a remedy for each link that has one.
-func (e *exam) reportNoLink(unused []control.UnusedLink, f *findings) {
+func (e *exam) reportNoLink(unused []api.UnusedLink, f *findings) {
 	var reasons, fix []string
 	for _, l := range unused {
 		reasons = append(reasons, fmt.Sprintf("%s (%s)", l.Name, l.Reason))
@@ -72,7 +71,7 @@ func (e *exam) reportNoLink(unused []control.UnusedLink, f *findings) {
 }
 
 // enableLink ends a sentence with the way to put a link to use, or returns "".
-func (e *exam) enableLink(l control.UnusedLink) string {
+func (e *exam) enableLink(l api.UnusedLink) string {
 	c := e.State.Config
 	// A name that a shell would act on, or that only the daemon knows, goes into no command.
 	at := slices.IndexFunc(e.State.Interfaces, func(i netlink.Interface) bool { return i.Name == l.Name })
@@ -97,7 +96,7 @@ func (e *exam) enableLink(l control.UnusedLink) string {
 }
 
 // links goes by the daemon if there is one, since it knows the switches.
-func (e *exam) links() (used []netlink.Interface, unused []control.UnusedLink, enabled bool) {
+func (e *exam) links() (used []netlink.Interface, unused []api.UnusedLink, enabled bool) {
 	reasons := map[string]string{}
 	if enabled = e.State.MulticastOn(); e.Status != nil {
 		enabled = e.Status.MDNS.Enabled
@@ -115,7 +114,7 @@ func (e *exam) links() (used []netlink.Interface, unused []control.UnusedLink, e
 		case reasons[name] == "":
 			used = append(used, i)
 		default:
-			unused = append(unused, control.UnusedLink{Name: name, Reason: reasons[name]})
+			unused = append(unused, api.UnusedLink{Name: name, Reason: reasons[name]})
 		}
 	}
 	return used, unused, enabled
@@ -180,11 +179,11 @@ func (e *exam) judgeLink(link netlink.Interface, probes []*probe, f *findings) {
 // checkDrops explains the drops that can hide a real device.
 func (e *exam) checkDrops(f *findings) {
 	drops := e.Status.MDNS.Drops
-	if n := drops[querier.DropSourcePort]; n > 0 {
+	if n := drops[api.DropSourcePort]; n > 0 {
 		f.add(Note, "wrong_source_port", fmt.Sprintf("Responses that did not come from port 5353 were dropped (%d so far), as RFC 6762 section 6 requires.", n),
 			"If a device cannot be found, update its firmware, or look for NAT between it and this machine. To clear the count, "+restart())
 	}
-	if n := drops[querier.DropHopLimit]; n > 0 && e.State.Config.MDNS.RequireTTL255 {
+	if n := drops[api.DropHopLimit]; n > 0 && e.State.Config.MDNS.RequireTTL255 {
 		f.add(Note, "wrong_ttl", fmt.Sprintf("Responses whose IP TTL was not 255 were dropped (%d so far).", n),
 			"If a device cannot be found, "+e.set("mdns.require_ttl_255", "false"))
 	}

@@ -6,9 +6,7 @@ import (
 	"slices"
 	"strconv"
 
-	"dotlocal/internal/front/control"
-	"dotlocal/internal/link"
-	"dotlocal/internal/link/responder"
+	"dotlocal/internal/api"
 )
 
 // namesPath is where the responder remembers its renames.
@@ -18,19 +16,19 @@ func (e *exam) checkResponder(_ context.Context, f *findings) {
 	if e.Status == nil {
 		return
 	}
-	r, on := control.ResponderSection.Get(e.Status)
+	r, on := api.ResponderSection.Get(e.Status)
 	if !on {
 		return
 	}
-	for _, n := range slices.Concat([]responder.Name{r.Host}, r.Hosts, r.Services) {
+	for _, n := range slices.Concat([]api.PublishedName{r.Host}, r.Hosts, r.Services) {
 		rename := "Choose another name in the configuration" + e.thenReload()
 		switch n.Kind {
-		case responder.KindHost:
+		case api.KindHost:
 			rename = "To keep the new name, " + e.set("responder.hostname", strconv.Quote(n.Name.First()))
-		case responder.KindService:
+		case api.KindService:
 			rename = "Choose another name for the service, in " + n.Origin + "."
 		}
-		if n.State == link.StateTaken {
+		if n.State == api.StateTaken {
 			f.add(Warning, "name_conflict", fmt.Sprintf("Another device has the name %s, so this machine does not publish it.", n.Wanted.Short()),
 				rename, "Or rename the other device, then "+restart())
 		} else if !n.Name.Equal(n.Wanted) {

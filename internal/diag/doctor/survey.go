@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/config"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/wire"
@@ -37,7 +38,7 @@ type Machine struct {
 	// Warnings are the faults in files other than the configuration.
 	Warnings []string
 	// Status is nil if DaemonErr is set.
-	Status    *control.StatusReply
+	Status    *api.StatusReply
 	DaemonErr error
 	// ownConfig says that the configuration read is the daemon's.
 	ownConfig bool

@@ -9,10 +9,10 @@ import (
 	"slices"
 	"strings"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/base/textfile"
 	"dotlocal/internal/diag/glibc"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/front/control"
 	"dotlocal/internal/host/hosts"
 	"dotlocal/internal/host/nsswitch"
 	"dotlocal/internal/state"
@@ -28,53 +28,53 @@ type Report struct {
 	HostsLine       string `json:"hosts_line"`
 	HostsLineOrigin string `json:"hosts_line_origin"`
 	// Sources are those that are asked, in order.
-	Sources []Source         `json:"sources"`
-	Outcome control.Outcome  `json:"outcome"`
-	Answers []control.Record `json:"answers"`
-	Notes   []string         `json:"notes"`
+	Sources []Source     `json:"sources"`
+	Outcome api.Outcome  `json:"outcome"`
+	Answers []api.Record `json:"answers"`
+	Notes   []string     `json:"notes"`
 }
 
 // Source is what one source on the hosts line does with the name.
 type Source struct {
-	Name    string          `json:"name"`
-	Outcome control.Outcome `json:"outcome"`
-	Detail  string          `json:"detail"`
+	Name    string      `json:"name"`
+	Outcome api.Outcome `json:"outcome"`
+	Detail  string      `json:"detail"`
 	// StoppedBy is the action that ends a lookup which has found nothing.
 	StoppedBy string `json:"stopped_by"`
 	// Tries are the questions that the source asks.
 	Tries []Try `json:"tries"`
 
-	answers []control.Record
+	answers []api.Record
 	// aside marks a source for special names, whose outcome we cannot know.
 	aside bool
 }
 
 // Try is one question, with its steps if it comes to dotlocal.
 type Try struct {
-	Name    wire.Name       `json:"name"`
-	Outcome control.Outcome `json:"outcome"`
-	Steps   []control.Step  `json:"steps"`
+	Name    wire.Name   `json:"name"`
+	Outcome api.Outcome `json:"outcome"`
+	Steps   []api.Step  `json:"steps"`
 }
 
 // Machine is what a lookup depends on.
 type Machine struct {
 	State    *state.Machine
 	Resolver glibc.Resolver
-	// Trace asks the daemon, and then Live is set, or else a DryTracer.
-	Trace func(context.Context, control.TraceArgs) (control.TraceReply, error)
+	// Trace asks the daemon, and then Live is set, or else is service.DryTrace.
+	Trace func(context.Context, api.TraceArgs) (api.TraceReply, error)
 	Live  bool
 }
 
 // Question is a lookup as a program would make it.
 type Question struct {
-	control.QueryArgs
+	api.QueryArgs
 	// Absolute says that the name was written with a final dot.
 	Absolute bool
 }
 
 // Explain follows a question.
 func (m *Machine) Explain(ctx context.Context, q Question) (Report, error) {
-	r := Report{Name: q.Name, LookedUp: m.Live, Sources: []Source{}, Outcome: control.NotFound, Answers: []control.Record{}, Notes: []string{}}
+	r := Report{Name: q.Name, LookedUp: m.Live, Sources: []Source{}, Outcome: api.NotFound, Answers: []api.Record{}, Notes: []string{}}
 	_, reverse := q.Name.ReverseAddr()
 	sources := nsswitch.Parse(nil).Sources // files, then dns
 	switch aboutHosts := q.Type == 0 || q.Type.IsAddress() || reverse && q.Type == wire.TypePTR; {
@@ -100,10 +100,10 @@ func (m *Machine) Explain(ctx context.Context, q Question) (Report, error) {
 			s.StoppedBy = wire.Printable(source.Actions)
 		}
 		r.Sources = append(r.Sources, s)
-		if s.Outcome == control.Found {
+		if s.Outcome == api.Found {
 			r.Answers = s.answers
 		}
-		if !s.aside && status != nsswitch.Unavail && r.Outcome != control.Found {
+		if !s.aside && status != nsswitch.Unavail && r.Outcome != api.Found {
 			r.Outcome = s.Outcome
 		}
 		if source.Stops(status) {
@@ -134,20 +134,20 @@ func (r *Report) noteHostsLine(line *nsswitch.Hosts) {
 }
 
 // statusOf takes an unknown outcome for a miss, so that the whole way is shown.
-func statusOf(outcome control.Outcome) nsswitch.Status {
+func statusOf(outcome api.Outcome) nsswitch.Status {
 	switch outcome {
-	case control.Found:
+	case api.Found:
 		return nsswitch.Success
-	case control.Declined, control.Unavailable:
+	case api.Declined, api.Unavailable:
 		return nsswitch.Unavail
-	case control.Failed:
+	case api.Failed:
 		return nsswitch.TryAgain
 	}
 	return nsswitch.NotFound
 }
 
 func (m *Machine) ask(ctx context.Context, source nsswitch.Source, q Question) (Source, error) {
-	s := Source{Name: wire.Printable(source.Name), Outcome: control.Unknown, Tries: []Try{}}
+	s := Source{Name: wire.Printable(source.Name), Outcome: api.Unknown, Tries: []Try{}}
 	switch source.Name {
 	case "files":
 		m.askFiles(&s, q)
@@ -158,21 +158,21 @@ func (m *Machine) ask(ctx context.Context, source nsswitch.Source, q Question) (
 	}
 	switch module, installed := glibc.FindModule(source.Name); {
 	case !installed:
-		s.Outcome, s.Detail = control.Unavailable, glibc.ModuleFile(s.Name)+" is not installed"
+		s.Outcome, s.Detail = api.Unavailable, glibc.ModuleFile(s.Name)+" is not installed"
 	case source.IsMDNS() && (module.Ours || m.State.Config.NSS.AvahiSocket):
 		err := m.askModule(ctx, &s, q)
 		return s, err
 	case source.IsMDNS():
 		s.Detail = "the module of nss-mdns, which asks Avahi and not dotlocal"
 		if s.aside = !q.Name.Below(wire.Local); s.aside {
-			s.Outcome = control.Declined
+			s.Outcome = api.Declined
 		}
 	case source.Name != "resolve":
 		s.Detail, s.aside = "another program's module", true
 	case glibc.ResolvedAnswers():
 		s.Detail = "asks systemd-resolved"
 	default:
-		s.Outcome, s.Detail = control.Unavailable, "systemd-resolved is not running"
+		s.Outcome, s.Detail = api.Unavailable, "systemd-resolved is not running"
 	}
 	return s, nil
 }
@@ -188,16 +188,16 @@ func (m *Machine) askFiles(s *Source, q Question) {
 			records = append(records, wire.NewAddress(q.Name, 0, addr))
 		}
 	}
-	s.Outcome, s.Detail = control.NotFound, "looks in "+hosts.Path
+	s.Outcome, s.Detail = api.NotFound, "looks in "+hosts.Path
 	if len(records) > 0 {
-		s.Outcome, s.Detail, s.answers = control.Found, "listed at "+hostsOrigin(q.Name), control.NewRecords(records)
+		s.Outcome, s.Detail, s.answers = api.Found, "listed at "+hostsOrigin(q.Name), api.NewRecords(records)
 	}
 }
 
 func (m *Machine) askModule(ctx context.Context, s *Source, q Question) error {
-	args := control.TraceArgs{QueryArgs: q.QueryArgs, Module: control.FullModule, NoScope: q.Type == wire.TypeAAAA}
+	args := api.TraceArgs{QueryArgs: q.QueryArgs, Module: api.FullModule, NoScope: q.Type == wire.TypeAAAA}
 	if strings.HasSuffix(s.Name, "_minimal") {
-		args.Module = control.MinimalModule
+		args.Module = api.MinimalModule
 	}
 	if only := map[string]wire.Type{"mdns4": wire.TypeA, "mdns6": wire.TypeAAAA}[strings.TrimSuffix(s.Name, "_minimal")]; only != 0 {
 		family := q.Type
@@ -207,7 +207,7 @@ func (m *Machine) askModule(ctx context.Context, s *Source, q Question) error {
 			args.Type = only
 		}
 		if family != 0 && family != only {
-			s.Outcome, s.Detail = control.Declined, "it takes only the other address family"
+			s.Outcome, s.Detail = api.Declined, "it takes only the other address family"
 			return nil
 		}
 	}
@@ -217,8 +217,8 @@ func (m *Machine) askModule(ctx context.Context, s *Source, q Question) error {
 		return err
 	}
 	s.Detail, s.Tries = "asks dotlocal", append(s.Tries, Try{q.Name, trace.Outcome, trace.Steps})
-	if args.Type == wire.TypePTR && trace.Steps[0].Rule == 7 && trace.Outcome != control.Found {
-		s.Outcome = control.Declined // upstream's word on an address is for the dns source to give
+	if args.Type == wire.TypePTR && trace.Steps[0].Rule == 7 && trace.Outcome != api.Found {
+		s.Outcome = api.Declined // upstream's word on an address is for the dns source to give
 	}
 	return err
 }
@@ -234,33 +234,33 @@ func (m *Machine) askDNS(ctx context.Context, s *Source, q Question) error {
 		s.Detail += fmt.Sprintf(", with the search list from %s (ndots:%d)", m.Resolver.SearchOrigin, m.Resolver.Ndots)
 	}
 	if isAddress := q.Type == 0 || q.Type.IsAddress(); isAddress && !isHostName(q.Name) {
-		s.Outcome, s.Detail = control.NotFound, `glibc sends no host name with characters other than letters, digits, "-" and "_"`
+		s.Outcome, s.Detail = api.NotFound, `glibc sends no host name with characters other than letters, digits, "-" and "_"`
 		return nil
 	}
 	// Which failure is reported, when there are several, by rising precedence.
-	precedence := []control.Outcome{control.NotFound, control.Failed, control.NoData, control.Unknown, control.Found}
-	s.Outcome = control.NotFound
+	precedence := []api.Outcome{api.NotFound, api.Failed, api.NoData, api.Unknown, api.Found}
+	s.Outcome = api.NotFound
 	for _, name := range names {
-		trace := control.TraceReply{Outcome: control.Unknown, Steps: []control.Step{}}
+		trace := api.TraceReply{Outcome: api.Unknown, Steps: []api.Step{}}
 		if ours {
 			var err error
-			if trace, err = m.trace(ctx, control.TraceArgs{QueryArgs: control.QueryArgs{Name: name, Type: q.Type}}); err != nil {
+			if trace, err = m.trace(ctx, api.TraceArgs{QueryArgs: api.QueryArgs{Name: name, Type: q.Type}}); err != nil {
 				return err
 			}
-			withoutScoped(&trace, "only at link-local IPv6 addresses, which DNS cannot carry")
+			trace.DropScoped("only at link-local IPv6 addresses, which DNS cannot carry")
 		}
 		s.Tries, s.answers = append(s.Tries, Try{name, trace.Outcome, trace.Steps}), trace.Answers
 		if slices.Index(precedence, trace.Outcome) > slices.Index(precedence, s.Outcome) {
 			s.Outcome = trace.Outcome
 		}
-		if s.Outcome == control.Found {
+		if s.Outcome == api.Found {
 			break
 		}
 	}
 	return nil
 }
 
-func (m *Machine) trace(ctx context.Context, args control.TraceArgs) (control.TraceReply, error) {
+func (m *Machine) trace(ctx context.Context, args api.TraceArgs) (api.TraceReply, error) {
 	trace, err := m.Trace(ctx, args)
 	for i, step := range trace.Steps {
 		if step.Origin == hosts.Path {
@@ -268,16 +268,6 @@ func (m *Machine) trace(ctx context.Context, args control.TraceArgs) (control.Tr
 		}
 	}
 	return trace, err
-}
-
-// withoutScoped leaves out the link's fe80:: addresses, as the stub does.
-func withoutScoped(trace *control.TraceReply, whyNone string) {
-	had := len(trace.Answers)
-	trace.Answers = slices.DeleteFunc(trace.Answers, needsScope)
-	if len(trace.Answers) < had && !slices.ContainsFunc(trace.Answers, func(r control.Record) bool { return r.Type.IsAddress() }) {
-		trace.Outcome = control.NoData
-		trace.Steps[len(trace.Steps)-1].Detail = whyNone
-	}
 }
 
 // isHostName is the test that glibc's dns source applies before it asks.

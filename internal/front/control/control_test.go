@@ -31,9 +31,9 @@ func serve(t *testing.T) (stop func(), countEndedC chan struct{}) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s, countEndedC := NewServer(), make(chan struct{})
-	double.Handle(s, func(_ context.Context, n int) (int, error) { return 2 * n * n / n, nil })
-	count.HandleStream(s, func(ctx context.Context, _ None, send func(int) error) error {
+	s, countEndedC := newServer(), make(chan struct{})
+	double.handle(s, func(_ context.Context, n int) (int, error) { return 2 * n * n / n, nil })
+	count.handleStream(s, func(ctx context.Context, _ None, send func(int) error) error {
 		defer close(countEndedC)
 		err := errors.Join(send(1), send(2))
 		<-ctx.Done()
@@ -80,8 +80,8 @@ func TestStoppedDaemonIsToldApart(t *testing.T) {
 }
 
 func TestBadRequestsAreRefusedWithTheReason(t *testing.T) {
-	s := NewServer()
-	count.Handle(s, func(context.Context, None) (int, error) { return 0, nil })
+	s := newServer()
+	count.handle(s, func(context.Context, None) (int, error) { return 0, nil })
 	for line, want := range map[string]string{
 		`{"version":1,"command":"count"}`: "needs root", `{"version":2,"command":"count"}`: "version 1",
 		`{"version":1,"command":"other"}`: "does not know", "count": "bad request", strings.Repeat(" ", maxRequest): "at most",
@@ -93,7 +93,7 @@ func TestBadRequestsAreRefusedWithTheReason(t *testing.T) {
 }
 
 func TestOtherUsersCannotCrowdOutRoot(t *testing.T) {
-	s, admitted := NewServer(), map[uint32]int{}
+	s, admitted := newServer(), map[uint32]int{}
 	for _, uid := range []uint32{1, 2, 3, 4, 5, 0} {
 		for s.connections.Account(uid).Take(oneConnection) {
 			admitted[uid]++
@@ -107,8 +107,8 @@ func TestOtherUsersCannotCrowdOutRoot(t *testing.T) {
 
 func FuzzReadRequest(f *testing.F) {
 	f.Add(`{"version":1,"command":"count","args":{}}` + "\n")
-	s := NewServer()
-	count.Handle(s, func(context.Context, None) (int, error) { return 0, nil })
+	s := newServer()
+	count.handle(s, func(context.Context, None) (int, error) { return 0, nil })
 	f.Fuzz(func(t *testing.T, text string) {
 		if _, _, err := s.readRequest(strings.NewReader(text), 1000); err == nil {
 			t.Error("an ordinary user got a command that needs root")

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/api/apitest"
 )
 
@@ -35,7 +36,7 @@ func command[Args, Reply any](t *testing.T, c Command[Args, Reply]) string {
 	return fmt.Sprintf("%s root=%t\n", c.Name, c.Root) + encodings[Args](t, c.Name+" args") + encodings[Reply](t, c.Name+" reply")
 }
 
-func section[T any](t *testing.T, key Section[T]) string {
+func section[T any](t *testing.T, key api.Section[T]) string {
 	t.Helper()
 	return encodings[T](t, "section "+string(key))
 }
@@ -47,7 +48,7 @@ func TestProtocolStaysByteForByte(t *testing.T) {
 		encodings[request](t, "request"), encodings[response](t, "response"),
 		command(t, Query), command(t, Trace), command(t, Browse), command(t, Publish), command(t, Reconfirm), command(t, Cache),
 		command(t, Flush), command(t, Monitor), command(t, Switch), command(t, Reload), command(t, Status),
-		section(t, ResponderSection), section(t, LLMNRSection), section(t, ProxySection), section(t, MetricsSection),
+		section(t, api.ResponderSection), section(t, api.LLMNRSection), section(t, api.ProxySection), section(t, api.MetricsSection),
 	}, "")
 	golden, err := os.ReadFile("testdata/protocol.txt")
 	if err != nil {

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/api/quota"
 	"dotlocal/internal/base/accept"
 	"dotlocal/internal/base/guard"
@@ -31,22 +32,21 @@ type handler struct {
 	run  func(ctx context.Context, args json.RawMessage, send func(json.RawMessage) error) error
 }
 
-// Server serves the commands that were registered before Serve.
+// Server serves the commands on a socket.
 type Server struct {
 	handlers    map[string]handler
 	connections *quota.Quota
 }
 
-// NewServer returns a server with no commands.
-func NewServer() *Server {
+func newServer() *Server {
 	return &Server{handlers: map[string]handler{}, connections: quota.New(quota.Limits{
 		PerUser: quota.Cost{Count: maxPerUser}, Total: quota.Cost{Count: maxUnprivileged}, Root: quota.Cost{Count: maxRoot},
 	})}
 }
 
-// Handle serves a command that has one reply.
-func (c Command[Args, Reply]) Handle(s *Server, run func(context.Context, Args) (Reply, error)) {
-	c.HandleStream(s, func(ctx context.Context, args Args, send func(Reply) error) error {
+// handle serves a command that has one reply.
+func (c Command[Args, Reply]) handle(s *Server, run func(context.Context, Args) (Reply, error)) {
+	c.handleStream(s, func(ctx context.Context, args Args, send func(Reply) error) error {
 		reply, err := run(ctx, args)
 		if err != nil {
 			return err
@@ -55,10 +55,10 @@ func (c Command[Args, Reply]) Handle(s *Server, run func(context.Context, Args) 
 	})
 }
 
-// HandleStream serves a command that has any number of replies. ctx ends when
+// handleStream serves a command that has any number of replies. ctx ends when
 // the client hangs up or the daemon stops. send fails if the client does not
 // read in time; it is for one goroutine.
-func (c Command[Args, Reply]) HandleStream(s *Server, run func(ctx context.Context, args Args, send func(Reply) error) error) {
+func (c Command[Args, Reply]) handleStream(s *Server, run func(ctx context.Context, args Args, send func(Reply) error) error) {
 	s.handlers[c.Name] = handler{c.Root, func(ctx context.Context, raw json.RawMessage, send func(json.RawMessage) error) error {
 		var args Args
 		if err := json.Unmarshal(raw, &args); err != nil && raw != nil {
@@ -94,7 +94,7 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) {
 }
 
 func (s *Server) serve(daemonCtx context.Context, conn net.Conn, uid uint32) {
-	ctx, cancel := context.WithCancel(context.WithValue(daemonCtx, uidKey{}, uid))
+	ctx, cancel := context.WithCancel(api.WithCaller(daemonCtx, uid))
 	var hangUp sync.WaitGroup
 	defer hangUp.Wait()
 	defer conn.Close()
@@ -148,12 +148,4 @@ func (s *Server) readRequest(r io.Reader, uid uint32) (handler, json.RawMessage,
 func write(conn net.Conn, r response) error {
 	_ = conn.SetWriteDeadline(time.Now().Add(ioTimeout))
 	return json.NewEncoder(conn).Encode(r)
-}
-
-type uidKey struct{}
-
-// PeerUID returns the user whose command a handler's ctx belongs to.
-func PeerUID(ctx context.Context) uint32 {
-	uid, _ := ctx.Value(uidKey{}).(uint32)
-	return uid
 }

@@ -11,10 +11,8 @@ import (
 	"sync"
 	"testing"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/dns/lookup"
-	"dotlocal/internal/front/control"
-	"dotlocal/internal/link/querier"
-	"dotlocal/internal/upstream"
 )
 
 // exchange reads the response to request with package net/http.
@@ -97,10 +95,10 @@ func TestConnectionsPastTheBoundAreClosed(t *testing.T) {
 func TestPageEscapesLabelsAndCountsSharedServersOnce(t *testing.T) {
 	t.Parallel()
 	server, _ := lookup.ParseServer("192.0.2.1")
-	servers := []upstream.ServerStatus{{Server: server, Health: "up", Queries: 3}}
-	var s control.StatusReply
-	s.MDNS.Links = []querier.LinkStatus{{Name: `a"\027`, SendErrors: 2}}
-	s.Upstream.Servers, s.Upstream.Routes = servers, []control.RouteStatus{{Servers: servers}}
+	servers := []api.ServerStatus{{Server: server, Health: "up", Queries: 3}}
+	var s api.StatusReply
+	s.MDNS.Links = []api.LinkStatus{{Name: `a"\027`, SendErrors: 2}}
+	s.Upstream.Servers, s.Upstream.Routes = servers, []api.RouteStatus{{Servers: servers}}
 	for _, line := range []string{`dotlocal_mdns_send_errors_total{link="a\"\\027"} 2`, `dotlocal_upstream_queries_total{server="192.0.2.1"} 3`} {
 		if page := Page(&s); strings.Count(page, "\n"+line+"\n") != 1 {
 			t.Errorf("no line %s in:\n%s", line, page)

@@ -7,9 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"dotlocal/internal/front/control"
-	"dotlocal/internal/link/querier"
-	"dotlocal/internal/upstream"
+	"dotlocal/internal/api"
 )
 
 var labelEscaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\n", `\n`)
@@ -55,7 +53,7 @@ func (p *page) add(name, help string, s samples) {
 }
 
 // Page returns the metrics for a status. Like the status, it holds no looked-up names.
-func Page(s *control.StatusReply) string {
+func Page(s *api.StatusReply) string {
 	var p page
 	p.add("build_info", "The daemon's version.", samples{label("version", s.Daemon.Version): 1})
 	p.add("uptime_seconds", "Time since the daemon started.", one(s.Daemon.UptimeSeconds))
@@ -71,7 +69,7 @@ func Page(s *control.StatusReply) string {
 	return p.String()
 }
 
-func (p *page) addStub(s control.StubStatus) {
+func (p *page) addStub(s api.StubStatus) {
 	p.add("stub_bypassed", "Whether resolv.conf sends programs past the stub.", one(truth(s.Bypassed)))
 	p.add("stub_queries_total", "Messages received by the stub.", by("transport", map[string]uint64{"udp": s.UDP, "tcp": s.TCP}))
 	p.add("stub_replies_total", "Replies, by response code.", by("rcode", s.Replies))
@@ -82,8 +80,8 @@ func (p *page) addStub(s control.StubStatus) {
 	p.add("stub_connections", "Open TCP connections.", one(s.Connections))
 }
 
-func (p *page) addLinks(m control.MDNSStatus) {
-	perLink := func(value func(querier.LinkStatus) uint64) samples {
+func (p *page) addLinks(m api.MDNSStatus) {
+	perLink := func(value func(api.LinkStatus) uint64) samples {
 		s := samples{}
 		for _, l := range m.Links {
 			s[label("link", l.Name)] = float64(value(l))
@@ -91,20 +89,20 @@ func (p *page) addLinks(m control.MDNSStatus) {
 		return s
 	}
 	p.add("mdns_links", "Links on which multicast DNS runs.", one(len(m.Links)))
-	p.add("mdns_queries_sent_total", "Query packets sent.", perLink(func(l querier.LinkStatus) uint64 { return l.Queries }))
-	p.add("mdns_packets_heard_total", "Packets accepted from other machines.", perLink(func(l querier.LinkStatus) uint64 { return l.Heard }))
-	p.add("mdns_send_errors_total", "Packets that could not be sent.", perLink(func(l querier.LinkStatus) uint64 { return l.SendErrors }))
+	p.add("mdns_queries_sent_total", "Query packets sent.", perLink(func(l api.LinkStatus) uint64 { return l.Queries }))
+	p.add("mdns_packets_heard_total", "Packets accepted from other machines.", perLink(func(l api.LinkStatus) uint64 { return l.Heard }))
+	p.add("mdns_send_errors_total", "Packets that could not be sent.", perLink(func(l api.LinkStatus) uint64 { return l.SendErrors }))
 	p.add("mdns_drops_total", "Packets and records from the links that were not used.", by("reason", m.Drops))
 	p.add("mdns_cache_records", "Records cached from the links.", one(m.Records))
 	p.add("mdns_cache_bytes", "Size of those records.", one(m.Bytes))
 	p.add("mdns_cache_evictions_total", "Names evicted to make room.", one(m.Evictions))
 }
 
-func (p *page) addUpstream(u control.UpstreamStatus) {
+func (p *page) addUpstream(u api.UpstreamStatus) {
 	// Routes with the same servers share their counts, so each list counts once.
-	groups := [][]upstream.ServerStatus{u.Servers}
+	groups := [][]api.ServerStatus{u.Servers}
 	for _, r := range u.Routes {
-		if !slices.ContainsFunc(groups, func(g []upstream.ServerStatus) bool { return slices.Equal(g, r.Servers) }) {
+		if !slices.ContainsFunc(groups, func(g []api.ServerStatus) bool { return slices.Equal(g, r.Servers) }) {
 			groups = append(groups, r.Servers)
 		}
 	}

@@ -1,12 +1,11 @@
-package control
+package api
 
 import (
+	"net/netip"
+
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 )
-
-// Query looks a name up by the same path as the stub.
-var Query = Command[QueryArgs, QueryReply]{Name: "query"}
 
 // QueryArgs is a question.
 type QueryArgs struct {
@@ -51,4 +50,19 @@ func NewRecord(r wire.Record, link string) Record {
 		data = addr.WithZone(link).String()
 	}
 	return Record{Name: r.Name, Type: r.Type, TTL: r.TTL, Data: data, Link: link}
+}
+
+// NewRecords describes records whose link is not known.
+func NewRecords(records []wire.Record) []Record {
+	list := make([]Record, len(records))
+	for i, r := range records {
+		list[i] = NewRecord(r, "")
+	}
+	return list
+}
+
+// NeedsScope reports whether r is an address that is of no use without its link.
+func (r Record) NeedsScope() bool {
+	addr, err := netip.ParseAddr(r.Data)
+	return err == nil && r.Type == wire.TypeAAAA && lookup.NeedsScope(addr)
 }

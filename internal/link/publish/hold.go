@@ -1,4 +1,4 @@
-package daemon
+package publish
 
 import (
 	"context"
@@ -7,11 +7,10 @@ import (
 	"slices"
 
 	"dotlocal/internal/dns/dnssd"
-	"dotlocal/internal/front/control"
 	"dotlocal/internal/link/responder"
 )
 
-// maxPublished bounds the services of "dotlocal publish".
+// maxPublished bounds the services that clients hold.
 const maxPublished = 128
 
 // publication is a service that a client holds.
@@ -20,9 +19,9 @@ type publication struct {
 	changedC chan struct{}
 }
 
-// publish holds a service for as long as the client stays.
-func (p *responderPart) publish(ctx context.Context, args control.PublishArgs, send func(responder.Name) error) error {
-	pub := &publication{changedC: make(chan struct{}, 1), service: args.Service()}
+// Publish holds a service until ctx ends, and sends each change of its name or state.
+func (p *Publisher) Publish(ctx context.Context, service dnssd.Service, send func(responder.Name) error) error {
+	pub := &publication{changedC: make(chan struct{}, 1), service: service}
 	r, err := p.hold(pub)
 	if err != nil {
 		return err
@@ -44,7 +43,8 @@ func (p *responderPart) publish(ctx context.Context, args control.PublishArgs, s
 		}
 		for _, n := range r.driver.Status().Names {
 			if n.Origin == pub.service.Origin && n != last {
-				if last = n; send(n) != nil {
+				last = n
+				if send(n) != nil {
 					return errors.New("the client does not read")
 				}
 			}
@@ -52,7 +52,7 @@ func (p *responderPart) publish(ctx context.Context, args control.PublishArgs, s
 	}
 }
 
-func (p *responderPart) hold(pub *publication) (*responderRun, error) {
+func (p *Publisher) hold(pub *publication) (*responderRun, error) {
 	if err := pub.service.Check(); err != nil {
 		return nil, err
 	}
@@ -60,7 +60,7 @@ func (p *responderPart) hold(pub *publication) (*responderRun, error) {
 	defer p.mu.Unlock()
 	r := p.run
 	if !r.isNamed() {
-		file := p.machine.Load().Config.FileFor("responder.enabled")
+		file := p.opts.Machine().Config.FileFor("responder.enabled")
 		return nil, fmt.Errorf("the responder is off; set enabled = true under [responder] in %s, then run: sudo dotlocal reload", file)
 	}
 	if len(r.published) >= maxPublished {

@@ -1,4 +1,4 @@
-package control
+package api
 
 import (
 	"encoding/json"
@@ -8,13 +8,7 @@ import (
 	"time"
 
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/querier"
-	"dotlocal/internal/upstream"
-	"dotlocal/stub"
 )
-
-// Status describes the daemon. Any user may ask, so it holds no looked-up names.
-var Status = Command[None, StatusReply]{Name: "status"}
 
 // StatusReply is also the output of "dotlocal status --json". No list is null.
 type StatusReply struct {
@@ -26,7 +20,7 @@ type StatusReply struct {
 	Search   []wire.Name    `json:"search"`
 	// Warnings are the faults that the daemon has logged and that still hold.
 	Warnings []string `json:"warnings"`
-	// Features has a Section for each optional part that is on.
+	// Features has a Section for each optional feature that is on.
 	Features map[string]json.RawMessage `json:"features"`
 }
 
@@ -62,7 +56,35 @@ func (f *Fallback) String() string {
 
 // StubStatus describes the DNS listeners.
 type StubStatus struct {
-	stub.Stats
+	Listening []netip.AddrPort `json:"listening"`
+
+	// Messages received, by transport.
+	UDP uint64 `json:"udp_queries"`
+	TCP uint64 `json:"tcp_queries"`
+	TLS uint64 `json:"tls_queries"`
+
+	// Replies counts by response code, such as "NXDOMAIN".
+	Replies map[string]uint64 `json:"replies"`
+	// FastPath counts the replies that the resolver never heard of, by the
+	// source of the answer that they repeat, such as "link".
+	FastPath  map[string]uint64 `json:"fast_path"`
+	Truncated uint64            `json:"truncated"`
+	// Ignored counts responses, and messages shorter than a header.
+	Ignored uint64 `json:"ignored"`
+	// Denied counts queries from clients that are not allowed.
+	Denied uint64 `json:"denied"`
+	// Overloaded counts queries that were failed for lack of room to wait.
+	Overloaded uint64 `json:"overloaded"`
+	// Unsent counts UDP replies that the kernel refused.
+	Unsent uint64 `json:"unsent"`
+	// Evicted counts TCP connections that were closed to make room.
+	Evicted uint64 `json:"evicted_connections"`
+
+	Waiting           int `json:"waiting"`
+	Connections       int `json:"connections"`
+	ReplyCacheEntries int `json:"memo_entries"`
+	ReplyCacheBytes   int `json:"memo_bytes"`
+
 	// Bypassed is set when the stub is on, but resolv.conf does not name it first.
 	Bypassed bool `json:"bypassed"`
 }
@@ -73,49 +95,6 @@ type NSSStatus struct {
 	Refused  uint64 `json:"refused"`
 }
 
-// MDNSStatus describes the querier.
-type MDNSStatus struct {
-	Enabled bool `json:"enabled"`
-	querier.Status
-	Unused []UnusedLink `json:"unused_links"`
-}
-
-// UnusedLink is an interface on which multicast DNS does not run.
-type UnusedLink struct {
-	Name   string `json:"name"`
-	Reason string `json:"reason"`
-}
-
-// UpstreamStatus describes the forwarder.
-type UpstreamStatus struct {
-	// Servers take the names that are under no route.
-	Servers []upstream.ServerStatus `json:"servers"`
-	// Origin is the file, perhaps with a line, that named them.
-	Origin   string               `json:"origin"`
-	Routes   []RouteStatus        `json:"routes"`
-	Cache    upstream.CacheStatus `json:"cache"`
-	InFlight int                  `json:"in_flight"`
-	upstream.Counts
-	Drops upstream.Drops `json:"drops"`
-}
-
-// DropsByReason returns Drops under its JSON keys.
-func (u UpstreamStatus) DropsByReason() (drops map[string]uint64) {
-	data, _ := json.Marshal(u.Drops) // it has only numbers
-	_ = json.Unmarshal(data, &drops)
-	return drops
-}
-
-// RouteStatus describes a domain that has a route of its own.
-type RouteStatus struct {
-	Domain wire.Name `json:"domain"`
-	// Via is "upstream" or "multicast".
-	Via string `json:"via"`
-	// Servers is empty for multicast, and when the default ones apply.
-	Servers []upstream.ServerStatus `json:"servers"`
-	Origin  string                  `json:"origin"`
-}
-
 // MetricsSection is there while the Prometheus endpoint listens.
 const MetricsSection Section[MetricsStatus] = "metrics"
 
@@ -124,7 +103,7 @@ type MetricsStatus struct {
 	Listening netip.AddrPort `json:"listening"`
 }
 
-// Section is the key, in StatusReply.Features, of a part whose status is a T.
+// Section is the key, in StatusReply.Features, of a feature whose status is a T.
 // A T holds only printable text and no null list.
 type Section[T any] string
 

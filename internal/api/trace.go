@@ -1,13 +1,12 @@
-package control
+package api
 
 import (
+	"slices"
+
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/policy"
 )
-
-// Trace is Query with the steps that the policy took.
-var Trace = Command[TraceArgs, TraceReply]{Name: "trace"}
 
 // Module is a kind of NSS module.
 type Module string
@@ -49,6 +48,17 @@ type TraceReply struct {
 	Detail  string   `json:"detail,omitempty"`
 	Steps   []Step   `json:"steps"`
 	Answers []Record `json:"answers"`
+}
+
+// DropScoped leaves out the link's fe80:: addresses, as the stub does. whyNone
+// becomes the last step's detail if no address remains.
+func (t *TraceReply) DropScoped(whyNone string) {
+	had := len(t.Answers)
+	t.Answers = slices.DeleteFunc(t.Answers, Record.NeedsScope)
+	if len(t.Answers) < had && !slices.ContainsFunc(t.Answers, func(r Record) bool { return r.Type.IsAddress() }) {
+		t.Outcome = NoData
+		t.Steps[len(t.Steps)-1].Detail = whyNone
+	}
 }
 
 // Step is one route taken for one name.

@@ -1,0 +1,40 @@
+package api
+
+import (
+	"net/netip"
+
+	"dotlocal/internal/dns/wire"
+)
+
+// ProxySection is there when a Discovery Proxy is configured.
+const ProxySection Section[ProxyStatus] = "proxy"
+
+// ProxyStatus describes the proxies. A listener's counts start when it does, and those
+// of DNS Push at the last change to the entries.
+type ProxyStatus struct {
+	Links   []ProxyLinkStatus `json:"links"`
+	Queries uint64            `json:"queries"`
+	Replies map[string]uint64 `json:"replies"`
+	Waiting int               `json:"waiting"`
+	Push    PushStatus        `json:"push"`
+}
+
+// ProxyLinkStatus describes the proxy of one link.
+type ProxyLinkStatus struct {
+	Interface  string           `json:"interface"`
+	Up         bool             `json:"up"`
+	Zones      []wire.Name      `json:"zones"`
+	Listen     []netip.AddrPort `json:"listen"`
+	PushListen []netip.AddrPort `json:"push_listen"`
+}
+
+// PushStatus describes the DNS Push server.
+type PushStatus struct {
+	Sessions      int `json:"sessions"`
+	Subscriptions int `json:"subscriptions"`
+	// Refused counts connections and subscriptions that met a bound.
+	Refused uint64 `json:"refused"`
+	// Dropped counts sessions that were aborted: for breaking the protocol, for
+	// silence, or for not reading.
+	Dropped uint64 `json:"dropped"`
+}
