@@ -12,6 +12,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"dotlocal/tests/lab"
 )
 
 const patience = 30 * time.Second
@@ -92,11 +94,7 @@ func (s *served) ask(request string) string {
 
 func (s *served) await(what string, done func() bool) {
 	s.t.Helper()
-	for deadline := time.Now().Add(patience); !done(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			s.t.Fatalf("waited in vain for %s", what)
-		}
-	}
+	lab.Eventually(s.t, what, done)
 }
 
 func (s *served) awaitWaiting(n int) {

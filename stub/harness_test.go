@@ -139,15 +139,6 @@ func withEDNS(size uint16, options ...dns.EDNS0) func(*dns.Msg) {
 
 func withDO(m *dns.Msg) { m.SetEdns0(ednsSize, true) }
 
-func unpack(t *testing.T, reply []byte) *dns.Msg {
-	t.Helper()
-	m := new(dns.Msg)
-	if err := m.Unpack(reply); err != nil {
-		t.Fatalf("reply %x: %v", reply, err)
-	}
-	return m
-}
-
 // direct answers a cached question with no socket.
 func direct(s *Server, msg []byte, from origin) []byte {
 	reply, _ := s.answerNow(nil, msg, from, clock.Now())

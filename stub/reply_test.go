@@ -10,6 +10,7 @@ import (
 
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -20,7 +21,7 @@ func TestQuestionIsEchoedAsAsked(t *testing.T) {
 	s := New(newResolver(), Options{})
 	for _, name := range []string{"nas.local.", "NAS.LOCAL.", "nAs.LoCaL.", "my_plug.local.", `caf\195\169.local.`, `a\.b\ c.local.`, strings.Repeat("X", 63) + ".local.", "."} {
 		q := question(name)
-		m := unpack(t, direct(s, lab.Pack(q), localUDP))
+		m := dnstest.Unpack(t, direct(s, lab.Pack(q), localUDP))
 		if m.Id != q.Id || m.Question[0] != q.Question[0] || m.Answer[0].Header().Name != name {
 			t.Errorf("%s: got\n%v", name, m)
 		}
@@ -60,7 +61,7 @@ func TestResolverGetsTheRequest(t *testing.T) {
 	q := question("WWW.example", withEDNS(4096, &dns.EDNS0_LOCAL{Code: dns.EDNS0LOCALSTART, Data: []byte("hop")}))
 	q.CheckingDisabled = true
 	q.IsEdns0().SetDo()
-	opt := unpack(t, direct(s, lab.Pack(q), localUDP)).IsEdns0()
+	opt := dnstest.Unpack(t, direct(s, lab.Pack(q), localUDP)).IsEdns0()
 
 	want := lookup.Request{Question: wire.NewQuestion(wire.MustName("WWW.example"), wire.TypeA), DNSSECOK: true, CheckingDisabled: true, Datagram: true, Client: loopback}
 	if got != want {
@@ -97,7 +98,7 @@ func TestUnservedQueriesNeverReachTheResolver(t *testing.T) {
 		"CHAOS":         {packed(func(m *dns.Msg) { m.Question[0].Qclass = dns.ClassCHAOS }), dns.RcodeRefused, true},
 	} {
 		r := newResolver()
-		m := unpack(t, direct(New(r, Options{}), c.msg, localUDP))
+		m := dnstest.Unpack(t, direct(New(r, Options{}), c.msg, localUDP))
 		h, _ := wire.ParseHeader(c.msg)
 		if m.Rcode != c.rcode || m.Id != h.ID || m.Opcode != int(h.Opcode) || (extendedError(m) != nil) != c.explained || r.asked.Load() != 0 {
 			t.Errorf("%s: resolver asked %d times; want rcode %d, got\n%v", name, r.asked.Load(), c.rcode, m)
@@ -159,7 +160,7 @@ func TestRepliesFitTheClient(t *testing.T) {
 			q.SetEdns0(uint16(c.edns), false)
 		}
 		reply := direct(New(answering(lookup.Answer{Answers: addresses(example, c.records)}), Options{}), lab.Pack(q), c.from)
-		m := unpack(t, reply)
+		m := dnstest.Unpack(t, reply)
 		if len(reply) > c.limit || len(m.Answer) != c.wantRecord || m.Truncated != (c.wantRecord < c.records) || (m.IsEdns0() != nil) != (c.edns >= 0) {
 			t.Errorf("%+v: %d bytes, %d records, TC %v", c, len(reply), len(m.Answer), m.Truncated)
 		}
@@ -173,11 +174,11 @@ func TestExtrasAreDroppedWithoutTC(t *testing.T) {
 		Additional: addresses(wire.MustName("other.example"), 5),
 		Error:      &wire.ExtendedError{Code: wire.ErrorStaleAnswer, Text: "the upstream is down"},
 	}), Options{})
-	m := unpack(t, direct(s, lab.Pack(question("www.example", withEDNS(512))), localUDP))
+	m := dnstest.Unpack(t, direct(s, lab.Pack(question("www.example", withEDNS(512))), localUDP))
 	if m.Truncated || len(m.Answer) != 29 || len(m.Extra) != 1 || extendedError(m) != nil {
 		t.Errorf("in 512 bytes:\n%v", m)
 	}
-	m = unpack(t, direct(s, lab.Pack(question("www.example", withEDNS(1232))), localUDP))
+	m = dnstest.Unpack(t, direct(s, lab.Pack(question("www.example", withEDNS(1232))), localUDP))
 	if e := extendedError(m); len(m.Extra) != 6 || e == nil || e.InfoCode != 3 || e.ExtraText != "the upstream is down" {
 		t.Errorf("in 1232 bytes:\n%v", m)
 	}
@@ -186,7 +187,7 @@ func TestExtrasAreDroppedWithoutTC(t *testing.T) {
 func TestExtendedRcodeNeedsEDNS(t *testing.T) {
 	t.Parallel()
 	s := New(answering(lookup.Answer{Rcode: dns.RcodeBadCookie}), Options{})
-	if m := unpack(t, direct(s, lab.Pack(question("a")), localUDP)); m.Rcode != dns.RcodeServerFailure {
+	if m := dnstest.Unpack(t, direct(s, lab.Pack(question("a")), localUDP)); m.Rcode != dns.RcodeServerFailure {
 		t.Errorf("got\n%v", m)
 	}
 }
@@ -207,7 +208,7 @@ func TestOnlyAllowedClientsAreServed(t *testing.T) {
 		s := New(newResolver(), c.options)
 		configure(t, s, Config{Allow: c.allow})
 		ask := func(client string) *dns.Msg {
-			return unpack(t, direct(s, lab.Pack(question("a.example", withEDNS(1232))), origin{netip.MustParseAddr(client), overUDP}))
+			return dnstest.Unpack(t, direct(s, lab.Pack(question("a.example", withEDNS(1232))), origin{netip.MustParseAddr(client), overUDP}))
 		}
 		for client := range strings.FieldsSeq(c.served) {
 			if m := ask(client); len(m.Answer) != 1 {
@@ -241,7 +242,7 @@ func TestReplyWaitsAndPads(t *testing.T) {
 	s := New(newResolver(), Options{})
 	padded := lab.Pack(question("brief.example", withEDNS(1232, &dns.EDNS0_PADDING{Padding: make([]byte, 9)})))
 	reply := s.Reply(t.Context(), loopback, padded)
-	if m := unpack(t, reply); len(m.Answer) != 1 || len(reply) != 468 {
+	if m := dnstest.Unpack(t, reply); len(m.Answer) != 1 || len(reply) != 468 {
 		t.Errorf("%d bytes:\n%v", len(reply), m)
 	}
 	if again := s.Reply(t.Context(), loopback, reply); again != nil {

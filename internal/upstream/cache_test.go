@@ -12,6 +12,7 @@ import (
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -28,13 +29,13 @@ func TestAnswersAreCachedInAnyLetterCaseAndAge(t *testing.T) {
 		srv := s.server(wwwOld)
 		g := s.group(srv)
 		first := s.ask(g, "WWW.Example").is(oldIP)
-		equal(s, "first is cached", first.Cached, false)
-		equal(s, "server", first.Server, srv.spec.Addr)
+		dnstest.Equal(s, "first is cached", first.Cached, false)
+		dnstest.Equal(s, "server", first.Server, srv.spec.Addr)
 		time.Sleep(30500 * ms)
 		again := s.ask(g, www).is(oldIP).within(0)
-		equal(s, "second is cached", again.Cached, true)
-		equal(s, "TTL", again.Answers[0].TTL, 70)
-		equal(s, "queries", len(srv.queries("")), 1)
+		dnstest.Equal(s, "second is cached", again.Cached, true)
+		dnstest.Equal(s, "TTL", again.Answers[0].TTL, 70)
+		dnstest.Equal(s, "queries", len(srv.queries("")), 1)
 	})
 }
 
@@ -75,18 +76,18 @@ func TestHowLongRepliesAreCached(t *testing.T) {
 					x.send(m)
 				})
 				g := s.group(srv)
-				equal(s, "rcode", int(s.ask(g, www).Rcode), c.rcode)
+				dnstest.Equal(s, "rcode", int(s.ask(g, www).Rcode), c.rcode)
 				srv.silence()
 				if c.seconds > 0 {
 					s.suspend(time.Duration(c.seconds)*time.Second - ms)
 					a, ok := g.Cached(request(www, wire.TypeA))
-					equal(s, "cached in its last moment", ok && int(a.Rcode) == c.rcode, true)
+					dnstest.Equal(s, "cached in its last moment", ok && int(a.Rcode) == c.rcode, true)
 					lowest := min(capTTLs(a.Answers, maxTTL), capTTLs(a.Authority, maxTTL))
-					equal(s, "TTL in its last moment", lowest, 1)
+					dnstest.Equal(s, "TTL in its last moment", lowest, 1)
 					s.suspend(ms)
 				}
 				_, ok := g.Cached(request(www, wire.TypeA))
-				equal(s, "cached afterwards", ok, false)
+				dnstest.Equal(s, "cached afterwards", ok, false)
 			})
 		})
 	}
@@ -102,8 +103,8 @@ func TestPopularNamesNeverWait(t *testing.T) {
 			time.Sleep(3 * time.Second)
 			s.ask(g, www).is(oldIP).within(0)
 		}
-		equal(s, "queries for the popular name", len(srv.queries(www)), 4)
-		equal(s, "queries for the other", len(srv.queries("once.example.")), 1)
+		dnstest.Equal(s, "queries for the popular name", len(srv.queries(www)), 4)
+		dnstest.Equal(s, "queries for the other", len(srv.queries("once.example.")), 1)
 	})
 }
 
@@ -125,7 +126,7 @@ func TestLeaseAgreesWithTheCache(t *testing.T) {
 			}
 			replays++
 			aged := leased.Answers[0].TTL - leased.Lease.Age(now)
-			equal(s, "replayed TTL", aged, fresh.Answers[0].TTL)
+			dnstest.Equal(s, "replayed TTL", aged, fresh.Answers[0].TTL)
 		}
 		if replays < 1500 {
 			s.Errorf("only %d replays", replays)
@@ -135,8 +136,8 @@ func TestLeaseAgreesWithTheCache(t *testing.T) {
 
 func TestLeaseEndsWithItsAnswer(t *testing.T) {
 	for name, end := range map[string]func(*sim, *Group){
-		"flush":         func(s *sim, _ *Group) { equal(s, "flushed", s.f.Flush(), 1) },
-		"flush of name": func(s *sim, _ *Group) { equal(s, "flushed", s.f.FlushName(wire.MustName("WWW.example")), 1) },
+		"flush":         func(s *sim, _ *Group) { dnstest.Equal(s, "flushed", s.f.Flush(), 1) },
+		"flush of name": func(s *sim, _ *Group) { dnstest.Equal(s, "flushed", s.f.FlushName(wire.MustName("WWW.example")), 1) },
 		"new upstreams": func(s *sim, _ *Group) { s.group(s.server()) },
 		"no cache":      func(s *sim, g *Group) { s.f.Configure(Options{}, g.spec) },
 	} {
@@ -145,11 +146,11 @@ func TestLeaseEndsWithItsAnswer(t *testing.T) {
 				g := s.group(s.server(wwwOld))
 				s.ask(g, www)
 				lease := s.ask(g, www).Lease
-				equal(s, "other names flushed", s.f.FlushName(wire.MustName("example")), 0)
-				equal(s, "valid before", lease.Valid(s.f.cache.now()), true)
+				dnstest.Equal(s, "other names flushed", s.f.FlushName(wire.MustName("example")), 0)
+				dnstest.Equal(s, "valid before", lease.Valid(s.f.cache.now()), true)
 				end(s, g)
-				equal(s, "valid after", lease.Valid(s.f.cache.now()), false)
-				equal(s, "cache", s.f.Status().Cache.Bytes, 0)
+				dnstest.Equal(s, "valid after", lease.Valid(s.f.cache.now()), false)
+				dnstest.Equal(s, "cache", s.f.Status().Cache.Bytes, 0)
 			})
 		})
 	}
@@ -164,8 +165,8 @@ func TestStaleAnswersBridgeAnOutage(t *testing.T) {
 		s.suspend(time.Hour)
 		srv.silence()
 		stale := s.ask(g, www).is(oldIP).within(staleAfter).because(wire.ErrorStaleAnswer, "")
-		equal(s, "TTL", stale.Answers[0].TTL, 30)
-		equal(s, "leased", stale.Lease.Valid(s.f.cache.now()), false)
+		dnstest.Equal(s, "TTL", stale.Answers[0].TTL, 30)
+		dnstest.Equal(s, "leased", stale.Lease.Valid(s.f.cache.now()), false)
 		s.ask(g, www).is(oldIP).within(briefChance)
 		time.Sleep(timeout)
 		s.ask(g, "gone.example").is("NXDOMAIN").within(briefChance).because(wire.ErrorStaleNXDomain, "")
@@ -200,7 +201,7 @@ func TestStaleAnswersDoNotOverrule(t *testing.T) {
 				s.ask(g, www)
 				s.suspend(time.Hour)
 				srv.handle(func(x query) { x.send(c.reply(x)) })
-				equal(s, "answers", len(s.ask(g, www).Answers), 0)
+				dnstest.Equal(s, "answers", len(s.ask(g, www).Answers), 0)
 				srv.silence()
 				s.ask(g, www).is("SERVFAIL")
 			})
@@ -233,11 +234,11 @@ func TestIdenticalQuestionsShareOneQuery(t *testing.T) {
 		ctx, cancel := context.WithTimeout(context.Background(), 50*ms)
 		defer cancel()
 		start := time.Now()
-		equal(s, "the one who left", g.Resolve(ctx, request(www, wire.TypeA)).Rcode, wire.ServFail)
-		equal(s, "left after", time.Since(start), 50*ms)
+		dnstest.Equal(s, "the one who left", g.Resolve(ctx, request(www, wire.TypeA)).Rcode, wire.ServFail)
+		dnstest.Equal(s, "left after", time.Since(start), 50*ms)
 		concurrently(100, func(int) { s.ask(g, "wWw.example").is(oldIP) })
-		equal(s, "queries", len(srv.queries("")), 1)
-		equal(s, "counts", s.f.Status().Counts, Counts{Misses: 101, Joined: 100})
+		dnstest.Equal(s, "queries", len(srv.queries("")), 1)
+		dnstest.Equal(s, "counts", s.f.Status().Counts, Counts{Misses: 101, Joined: 100})
 	})
 }
 
@@ -256,8 +257,8 @@ func TestUnchangedGroupKeepsItsCacheAndLookups(t *testing.T) {
 			time.Sleep(simRTT / 2)
 			after = s.f.Configure(defaults, specs(c), specs(a), specs(a))
 		})
-		equal(s, "same handles", after[1] == before[0] && after[2] == before[0], true)
-		equal(s, "entries", s.f.Status().Cache.Entries, 2)
+		dnstest.Equal(s, "same handles", after[1] == before[0] && after[2] == before[0], true)
+		dnstest.Equal(s, "entries", s.f.Status().Cache.Entries, 2)
 		s.ask(after[1], www).is(oldIP).within(0)
 		s.ask(after[0], www).is(newIP)
 	})
@@ -273,10 +274,10 @@ func TestDumpAndStatus(t *testing.T) {
 		for _, e := range s.f.Dump() {
 			dump = append(dump, fmt.Sprint(e.Name, e.Type, " ", e.Rcode, " ", e.Server, e.TTL, e.Stale, e.Answers))
 		}
-		equal(s, "dump", strings.Join(dump, "\n"), `a\027[2j.example. A NXDOMAIN 192.0.2.1 0 true []
+		dnstest.Equal(s, "dump", strings.Join(dump, "\n"), `a\027[2j.example. A NXDOMAIN 192.0.2.1 0 true []
 www.example. A NOERROR 192.0.2.1 30 false [www.example. 30 A 198.51.100.1]`)
 		status, err := json.Marshal(s.f.Status())
-		equal(s, "error", err, nil)
+		dnstest.Equal(s, "error", err, nil)
 		if want := `{"server":"192.0.2.1","health":"up","rtt_ms":10,"edns":true,"queries":3,"replies":3,`; !strings.Contains(string(status), want) {
 			s.Errorf("status %s lacks %s", status, want)
 		}
@@ -335,7 +336,7 @@ func TestFailuresAreCachedForAMoment(t *testing.T) {
 		srv.revive()
 		time.Sleep(failureTTL - ms)
 		s.ask(g, www).is("SERVFAIL").within(0).because(wire.ErrorOther, "answered SERVFAIL")
-		equal(s, "queries", len(srv.queries(www)), defaultAttempts)
+		dnstest.Equal(s, "queries", len(srv.queries(www)), defaultAttempts)
 		time.Sleep(ms)
 		s.ask(g, www).is(oldIP)
 

@@ -7,6 +7,7 @@ import (
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -67,7 +68,7 @@ func TestServerThatMishandlesEDNSIsAskedWithout(t *testing.T) {
 				srv.revive()
 				time.Sleep(plainFor)
 				s.ask(g, numbered(2))
-				equal(s, "EDNS is tried again", srv.queries(numbered(2))[0].IsEdns0() != nil, true)
+				dnstest.Equal(s, "EDNS is tried again", srv.queries(numbered(2))[0].IsEdns0() != nil, true)
 			})
 		})
 	}
@@ -106,7 +107,7 @@ func TestDenialsOfASoundServerAreRecheckedOnlyNowAndThen(t *testing.T) {
 		for i := range 100 {
 			s.ask(g, numbered(i))
 		}
-		equal(s, "queries", len(srv.queries("")), 1+100+1)
+		dnstest.Equal(s, "queries", len(srv.queries("")), 1+100+1)
 
 		// A name that had records is always worth a second query.
 		s.suspend(time.Hour)
@@ -134,7 +135,7 @@ func TestRunOfDenialsIsNotDoubled(t *testing.T) {
 		for i := range 100 {
 			s.ask(g, numbered(i))
 		}
-		equal(s, "queries", len(srv.queries("")), 100+maxRechecks)
+		dnstest.Equal(s, "queries", len(srv.queries("")), 100+maxRechecks)
 	})
 }
 
@@ -144,7 +145,7 @@ func TestPathThatDropsLargeDatagrams(t *testing.T) {
 		srv.only(func(x query) bool { return x.tcp || x.IsEdns0() == nil || x.name() != www })
 		g := s.group(srv)
 		s.ask(g, wiki).is(wikiIP)
-		equal(s, "records", len(s.ask(g, www).within(resendAfter+2*simRTT).Answers), 40)
+		dnstest.Equal(s, "records", len(s.ask(g, www).within(resendAfter+2*simRTT).Answers), 40)
 	})
 }
 
@@ -156,8 +157,8 @@ func TestSlowLinkIsAskedOnceAndStillGetsLargeAnswersWithoutTCP(t *testing.T) {
 		g := s.group(srv)
 		s.ask(g, wiki)
 		s.ask(g, numbered(1)).is("NXDOMAIN").within(rtt)
-		equal(s, "queries", len(srv.queries(numbered(1))), 1)
-		equal(s, "records", len(s.ask(g, www).within(2*rtt).Answers), 40)
+		dnstest.Equal(s, "queries", len(srv.queries(numbered(1))), 1)
+		dnstest.Equal(s, "records", len(s.ask(g, www).within(2*rtt).Answers), 40)
 	})
 }
 
@@ -169,7 +170,7 @@ func TestOneLostQueryDoesNotEndEDNS(t *testing.T) {
 		s.ask(g, wiki)
 		s.ask(g, www).is(oldIP)
 		time.Sleep(brieflyPlainFor)
-		equal(s, "EDNS", s.f.Status().Groups[0].Servers[0].EDNS, true)
+		dnstest.Equal(s, "EDNS", s.f.Status().Groups[0].Servers[0].EDNS, true)
 	})
 }
 
@@ -183,7 +184,7 @@ func TestRecheckedDenialKeepsItsDNSSECRecords(t *testing.T) {
 		})
 		req := request(www, wire.TypeA)
 		req.DNSSECOK = true
-		equal(s, "authority records", len(resolve(s, s.group(srv), req).is("NXDOMAIN").Authority), 2)
+		dnstest.Equal(s, "authority records", len(resolve(s, s.group(srv), req).is("NXDOMAIN").Authority), 2)
 	})
 }
 

@@ -13,6 +13,7 @@ import (
 	"dotlocal/internal/base/guard"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -41,7 +42,7 @@ func TestRepliesThatDoNotMatchAreDropped(t *testing.T) {
 			x.send(m)
 		})
 		s.ask(s.group(srv), www).is(oldIP).within(simRTT)
-		equal(s, "drops", s.f.Status().Drops, Drops{Malformed: 3, WrongID: 1, WrongQuestion: 6})
+		dnstest.Equal(s, "drops", s.f.Status().Drops, Drops{Malformed: 3, WrongID: 1, WrongQuestion: 6})
 	})
 }
 
@@ -52,13 +53,13 @@ func TestQueryCarriesDOAndCDAndEachHasItsOwnAnswer(t *testing.T) {
 		for i := range 8 {
 			req := request(www, wire.TypeA)
 			req.DNSSECOK, req.CheckingDisabled = i&1 != 0, i&2 != 0
-			equal(s, "cached", resolve(s, g, req).Cached, i >= 4)
+			dnstest.Equal(s, "cached", resolve(s, g, req).Cached, i >= 4)
 			q := srv.queries("")[i%4]
 			opt := q.IsEdns0()
-			equal(s, "RD, DO, CD, AD", [4]bool{q.RecursionDesired, opt.Do(), q.CheckingDisabled, q.AuthenticatedData},
+			dnstest.Equal(s, "RD, DO, CD, AD", [4]bool{q.RecursionDesired, opt.Do(), q.CheckingDisabled, q.AuthenticatedData},
 				[4]bool{true, req.DNSSECOK, req.CheckingDisabled, false})
-			equal(s, "size", opt.UDPSize(), 1232)
-			equal(s, "options", len(opt.Option), 0)
+			dnstest.Equal(s, "size", opt.UDPSize(), 1232)
+			dnstest.Equal(s, "options", len(opt.Option), 0)
 		}
 	})
 }
@@ -73,13 +74,13 @@ func TestADComesOnlyFromATrustedGroup(t *testing.T) {
 		})
 		groups := s.f.Configure(defaults, specs(srv), Upstreams{Servers: specs(srv).Servers, TrustAD: true})
 		for range 2 {
-			equal(s, "untrusted", s.ask(groups[0], www).Authentic, false)
-			equal(s, "trusted", s.ask(groups[1], www).Authentic, true)
+			dnstest.Equal(s, "untrusted", s.ask(groups[0], www).Authentic, false)
+			dnstest.Equal(s, "trusted", s.ask(groups[1], www).Authentic, true)
 		}
-		equal(s, "asked for AD", srv.queries("")[1].AuthenticatedData, true)
+		dnstest.Equal(s, "asked for AD", srv.queries("")[1].AuthenticatedData, true)
 		srv.silence()
 		s.suspend(time.Hour)
-		equal(s, "stale", s.ask(groups[1], www).is(oldIP).Authentic, false)
+		dnstest.Equal(s, "stale", s.ask(groups[1], www).is(oldIP).Authentic, false)
 	})
 }
 
@@ -95,12 +96,12 @@ func TestTruncatedAnswersComeOverOneTCPConnection(t *testing.T) {
 	simulate(t, func(s *sim) {
 		srv := s.server(slices.Concat(bigSet(numbered(0)), bigSet(numbered(1)), bigSet(numbered(2)))...)
 		g := s.group(srv)
-		concurrently(2, func(i int) { equal(s, "records", len(s.ask(g, numbered(i)).Answers), 100) })
-		equal(s, "cached records", len(s.ask(g, numbered(0)).within(0).Answers), 100)
-		equal(s, "connections", srv.connections(), 1)
+		concurrently(2, func(i int) { dnstest.Equal(s, "records", len(s.ask(g, numbered(i)).Answers), 100) })
+		dnstest.Equal(s, "cached records", len(s.ask(g, numbered(0)).within(0).Answers), 100)
+		dnstest.Equal(s, "connections", srv.connections(), 1)
 		time.Sleep(streamIdle + ms)
-		equal(s, "records", len(s.ask(g, numbered(2)).Answers), 100)
-		equal(s, "connections after a rest", srv.connections(), 2)
+		dnstest.Equal(s, "records", len(s.ask(g, numbered(2)).Answers), 100)
+		dnstest.Equal(s, "connections after a rest", srv.connections(), 2)
 	})
 }
 
@@ -112,7 +113,7 @@ func TestStalledTCPConnectionIsReplaced(t *testing.T) {
 				srv.answer(x)
 			}
 		})
-		equal(s, "records", len(s.ask(s.group(srv), www).within(2*resendAfter+simRTT).Answers), 100)
+		dnstest.Equal(s, "records", len(s.ask(s.group(srv), www).within(2*resendAfter+simRTT).Answers), 100)
 	})
 }
 
@@ -122,8 +123,8 @@ func TestServerWithoutTCPFailsOnlyLargeAnswers(t *testing.T) {
 		srv.reject("tcp")
 		g := s.group(srv)
 		s.ask(g, www).is("SERVFAIL").within(2*simRTT).because(wire.ErrorNetwork, "TCP to 192.0.2.1: connection refused")
-		equal(s, "health", s.health(0), "up")
-		equal(s, "records with a backup", len(s.ask(s.group(srv, s.server(bigSet(www)...)), www).Answers), 100)
+		dnstest.Equal(s, "health", s.health(0), "up")
+		dnstest.Equal(s, "records with a backup", len(s.ask(s.group(srv, s.server(bigSet(www)...)), www).Answers), 100)
 	})
 }
 
@@ -142,7 +143,7 @@ func TestReplyCutAmongItsAnswersIsFetchedOverTCP(t *testing.T) {
 		g := s.group(srv)
 		s.ask(g, www).is(oldIP).within(3 * simRTT)
 		s.ask(g, wiki).is("SERVFAIL").within(3*simRTT).because(wire.ErrorInvalidData, "malformed")
-		equal(s, "TTL of what could be read", s.ask(g, "two.example.").is("192.0.2.1").Answers[0].TTL, 0)
+		dnstest.Equal(s, "TTL of what could be read", s.ask(g, "two.example.").is("192.0.2.1").Answers[0].TTL, 0)
 	})
 }
 
@@ -176,8 +177,8 @@ func TestClientOverUDPIsToldToUseTCPWhenThatTakesLong(t *testing.T) {
 		g := s.timedGroup(Timing{Timeout: 2 * time.Second, Attempts: 1}, srv)
 		req := request(www, wire.TypeA)
 		req.Datagram = true
-		equal(s, "truncated", resolve(s, g, req).within(rtt).Truncated, true)
-		equal(s, "records over TCP", len(s.ask(g, www).within(rtt).Answers), 100)
+		dnstest.Equal(s, "truncated", resolve(s, g, req).within(rtt).Truncated, true)
+		dnstest.Equal(s, "records over TCP", len(s.ask(g, www).within(rtt).Answers), 100)
 	})
 }
 
@@ -188,7 +189,7 @@ func TestTruncatedRecordsAreBetterThanNoneWithoutTCP(t *testing.T) {
 		req := request(www, wire.TypeA)
 		req.Datagram = true
 		a := resolve(s, s.group(srv), req)
-		equal(s, "truncated, with records", a.Truncated && len(a.Answers) > 0, true)
+		dnstest.Equal(s, "truncated, with records", a.Truncated && len(a.Answers) > 0, true)
 	})
 }
 
@@ -200,7 +201,7 @@ func TestTCPServersAreNeverAskedOverUDP(t *testing.T) {
 		groups := s.f.Configure(defaults, specs(byScheme), Upstreams{Servers: specs(byOption).Servers, TCP: true})
 		for i, srv := range []*simServer{byScheme, byOption} {
 			s.ask(groups[i], www).is(oldIP)
-			equal(s, "a datagram", slices.ContainsFunc(srv.queries(""), func(x query) bool { return !x.tcp }), false)
+			dnstest.Equal(s, "a datagram", slices.ContainsFunc(srv.queries(""), func(x query) bool { return !x.tcp }), false)
 		}
 	})
 }
@@ -240,7 +241,7 @@ func TestUpstreamCannotPlantLocalRecords(t *testing.T) {
 				g := s.group(srv)
 				for range 2 {
 					a := s.ask(g, c.ask)
-					equal(s, "owners", owners(a.Answers)+" | "+owners(a.Authority)+" | "+owners(a.Additional), c.want)
+					dnstest.Equal(s, "owners", owners(a.Answers)+" | "+owners(a.Authority)+" | "+owners(a.Additional), c.want)
 				}
 			})
 		})
@@ -291,13 +292,13 @@ func FuzzReply(f *testing.F) {
 		udp.first.onMessage(msg, fw.now())
 		first := w.answer
 		fw.mu.Unlock()
-		equal(t, "panics", guard.Panics(), panics)
-		equal(t, "additional records in .local", hasLocal(first.Additional), false)
+		dnstest.Equal(t, "panics", guard.Panics(), panics)
+		dnstest.Equal(t, "additional records in .local", hasLocal(first.Additional), false)
 		if again, ok := g.Cached(req); ok {
 			same := func(a lookup.Answer) string {
 				return fmt.Sprint(a.Rcode, a.Answers, a.Authority, a.Additional, a.Error)
 			}
-			equal(t, "from the cache", same(again), same(first))
+			dnstest.Equal(t, "from the cache", same(again), same(first))
 		}
 	})
 }

@@ -12,6 +12,7 @@ import (
 
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 const (
@@ -27,7 +28,7 @@ func TestBackupIsLeftAloneWhileTheFirstServerAnswers(t *testing.T) {
 		g := s.group(first, backup)
 		s.ask(g, wiki).is(wikiIP)
 		s.ask(g, www).is("NXDOMAIN")
-		equal(s, "queries at the backup", len(backup.queries("")), 0)
+		dnstest.Equal(s, "queries at the backup", len(backup.queries("")), 0)
 	})
 }
 
@@ -44,7 +45,7 @@ func TestDeadServerCostsOnlyTheFirstLookup(t *testing.T) {
 			s.ask(g, numbered(i)).is("192.0.2.9").within(simRTT)
 			time.Sleep(40 * ms)
 		}
-		equal(s, "health", s.health(0), "dead")
+		dnstest.Equal(s, "health", s.health(0), "dead")
 		before := len(first.queries(""))
 		for i := range 200 {
 			s.ask(g, numbered(200+i)).is("NXDOMAIN").within(minOverdue)
@@ -56,7 +57,7 @@ func TestDeadServerCostsOnlyTheFirstLookup(t *testing.T) {
 		time.Sleep(budget)
 		probes := len(first.queries(""))
 		time.Sleep(time.Hour)
-		equal(s, "probes after an idle hour", len(first.queries("")), probes)
+		dnstest.Equal(s, "probes after an idle hour", len(first.queries("")), probes)
 	})
 }
 
@@ -67,7 +68,7 @@ func TestFailoverIsInOrder(t *testing.T) {
 		servers[1].reject("udp")
 		servers[2].fail(dns.RcodeRefused)
 		s.ask(s.group(servers...), www).is(oldIP).within(300*ms + 4*simRTT)
-		equal(s, "queries at the last", len(servers[4].queries("")), 0)
+		dnstest.Equal(s, "queries at the last", len(servers[4].queries("")), 0)
 	})
 }
 
@@ -88,7 +89,7 @@ func TestFailBack(t *testing.T) {
 				s.ask(g, www).is(oldIP)
 				time.Sleep(c.outage)
 				denial := s.ask(g, wiki).is("NXDOMAIN")
-				equal(s, "TTL of the backup's denial", denial.Authority[0].TTL, provisionalTTL)
+				dnstest.Equal(s, "TTL of the backup's denial", denial.Authority[0].TTL, provisionalTTL)
 				// It is back, but further away than the backup.
 				first.delay(wiki, 5*ms)
 				misses := 0
@@ -111,8 +112,8 @@ func TestLeaseOnTheBackupsAnswerDoesNotPreventFailBack(t *testing.T) {
 		g := s.group(first, backup)
 		s.ask(g, www)
 		lease := s.ask(g, www).Lease
-		equal(s, "leased", lease.Valid(s.f.cache.now()), true)
-		equal(s, "leased a second later", lease.Valid(s.f.cache.now().Add(time.Second)), false)
+		dnstest.Equal(s, "leased", lease.Valid(s.f.cache.now()), true)
+		dnstest.Equal(s, "leased a second later", lease.Valid(s.f.cache.now().Add(time.Second)), false)
 	})
 }
 
@@ -127,7 +128,7 @@ func TestAllServersDead(t *testing.T) {
 		for i := range 30 {
 			s.ask(g, numbered(i)).within(lastChance).unreachable(true)
 		}
-		equal(s, "queries outside the group", len(outside.queries("")), 0)
+		dnstest.Equal(s, "queries outside the group", len(outside.queries("")), 0)
 
 		time.Sleep(time.Minute)
 		b.delay(www, 700*ms)
@@ -147,7 +148,7 @@ func TestEmptyGroupFailsAtOnce(t *testing.T) {
 	simulate(t, func(s *sim) {
 		g := s.group()
 		s.ask(g, www).within(0).unreachable(true).because(wire.ErrorNoReachableAuthority, "configured")
-		equal(s, "Resolve", Unreachable(g.Resolve(context.Background(), request(www, wire.TypeA))), true)
+		dnstest.Equal(s, "Resolve", Unreachable(g.Resolve(context.Background(), request(www, wire.TypeA))), true)
 	})
 }
 
@@ -231,13 +232,13 @@ func TestStuckGroupCannotShutOutAnother(t *testing.T) {
 		concurrently(maxFlights+11, func(i int) {
 			if i == 0 {
 				time.Sleep(jostleAfter)
-				equal(s, "flights", s.f.Status().InFlight, maxFlights)
+				dnstest.Equal(s, "flights", s.f.Status().InFlight, maxFlights)
 				s.ask(groups[1], www).is(oldIP).within(simRTT)
 			} else if s.ask(groups[0], numbered(i)).is("SERVFAIL").took == 0 {
 				refused.Add(1)
 			}
 		})
-		equal(s, "refused at once", refused.Load(), 10)
+		dnstest.Equal(s, "refused at once", refused.Load(), 10)
 	})
 }
 
@@ -289,7 +290,7 @@ func TestRandomlyBehavingServers(t *testing.T) {
 				}
 				r := s.ask(g, numbered(i%15)).within(3*budget + streamPatience)
 				if r.Rcode == wire.NoError {
-					equal(s, "name", r.Answers[0].Name.String(), numbered(i%15))
+					dnstest.Equal(s, "name", r.Answers[0].Name.String(), numbered(i%15))
 				} else if r.Error == nil || r.Source == lookup.FromLocal && strings.Contains(r.Error.Text, "internal") {
 					s.Errorf("seed %d: %v with %+v", seed, r.Rcode, r.Error)
 				}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 func TestLoopEndsInPromptFailure(t *testing.T) {
@@ -27,7 +28,7 @@ func TestLoopEndsInPromptFailure(t *testing.T) {
 				s.ask(g, www).is("SERVFAIL").within(600*ms).because(wire.ErrorOther, "loop").unreachable(false)
 				s.ask(g, www).is("SERVFAIL").within(0)
 				s.ask(g, longest).is("SERVFAIL").within(2 * simRTT)
-				equal(s, "problem", s.f.Status().Groups[0].Servers[0].Problem, "forwarding loop")
+				dnstest.Equal(s, "problem", s.f.Status().Groups[0].Servers[0].Problem, "forwarding loop")
 				time.Sleep(time.Minute)
 				if n := len(srv.queries("")); n > 12 {
 					s.Errorf("%d queries went round", n)
@@ -37,7 +38,7 @@ func TestLoopEndsInPromptFailure(t *testing.T) {
 				srv.revive()
 				s.ask(g, www).is(oldIP)
 				time.Sleep(time.Second)
-				equal(s, "problem once mended", s.f.Status().Groups[0].Servers[0].Problem, "")
+				dnstest.Equal(s, "problem once mended", s.f.Status().Groups[0].Servers[0].Problem, "")
 			})
 		})
 	}
@@ -58,7 +59,7 @@ func TestOthersCanariesAreOrdinaryNames(t *testing.T) {
 		srv := s.server()
 		name := s.newForwarder().canaryLabel("0123456789abcdef") + ".example."
 		s.ask(s.group(srv), name)
-		equal(s, "sent upstream", len(srv.queries(name)) > 0, true)
+		dnstest.Equal(s, "sent upstream", len(srv.queries(name)) > 0, true)
 	})
 }
 
@@ -90,8 +91,8 @@ func TestWhatComesBackGoesToTheServersBehind(t *testing.T) {
 				s.ask(g, wiki).is(wikiIP).within(ms)
 				s.ask(g, numbered(1)).is("192.0.2.9").within(ms + simRTT)
 				s.ask(g, numbered(2)).is("NXDOMAIN").within(ms + 2*simRTT)
-				equal(s, "its own names seen behind it", len(router.queries(wiki)), 0)
-				equal(s, "problem", s.f.Status().Groups[0].Servers[0].Problem, "")
+				dnstest.Equal(s, "its own names seen behind it", len(router.queries(wiki)), 0)
+				dnstest.Equal(s, "problem", s.f.Status().Groups[0].Servers[0].Problem, "")
 			})
 		})
 	}
@@ -105,6 +106,6 @@ func TestServersBehindNeverStandInForSlowOrDeadOnes(t *testing.T) {
 		concurrently(2, func(int) { s.ask(g, www).is(oldIP) })
 		tunnel.silence()
 		concurrently(2, func(int) { s.ask(g, wiki).unreachable(true) })
-		equal(s, "queries behind", len(lan.queries("")), 0)
+		dnstest.Equal(s, "queries behind", len(lan.queries("")), 0)
 	})
 }

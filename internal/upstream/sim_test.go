@@ -19,6 +19,7 @@ import (
 
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -389,15 +390,8 @@ func (r seen) because(code wire.ErrorCode, text string) seen {
 
 func (r seen) unreachable(want bool) seen {
 	r.t.Helper()
-	equal(r.t, "Unreachable", Unreachable(r.Answer), want)
+	dnstest.Equal(r.t, "Unreachable", Unreachable(r.Answer), want)
 	return r
-}
-
-func equal[T comparable](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Errorf("%s: got %v, want %v", what, got, want)
-	}
 }
 
 func (s *sim) health(server int) string { return s.f.Status().Groups[0].Servers[server].Health }

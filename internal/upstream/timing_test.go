@@ -8,6 +8,7 @@ import (
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 const (
@@ -28,7 +29,7 @@ func TestWindowsAreGlibcs(t *testing.T) {
 			}
 			got += fmt.Sprint(windows, " ")
 		}
-		equal(t, "windows", got, c.want)
+		dnstest.Equal(t, "windows", got, c.want)
 	}
 }
 
@@ -46,7 +47,7 @@ func TestLookupWaitsAsLongAsLibcWould(t *testing.T) {
 				srv.only(func(x query) bool { return x.name() != wiki })
 				s.ask(g, numbered(1))
 				s.ask(g, wiki).after(c.budget).within(c.budget+afterLibc).because(wire.ErrorNetwork, "in time").unreachable(false)
-				equal(s, "health", s.health(0), "up")
+				dnstest.Equal(s, "health", s.health(0), "up")
 			})
 		})
 	}
@@ -152,7 +153,7 @@ func TestBackupsRecordsStandInOnlyForAServerThatIsOverdue(t *testing.T) {
 		time.Sleep(time.Minute)
 		before := len(backup.queries(""))
 		s.ask(g, www).is(newIP)
-		equal(s, "queries at the backup", len(backup.queries("")), before)
+		dnstest.Equal(s, "queries at the backup", len(backup.queries("")), before)
 		first.silence()
 		s.ask(g, numbered(1)).is("192.0.2.9").after(2 * rtt).within(2*rtt + simRTT)
 	})
@@ -217,7 +218,7 @@ func TestFirstLookupAfterAnOutageSucceeds(t *testing.T) {
 				for i := range 4 {
 					s.ask(g, numbered(i))
 				}
-				equal(s, "health", s.health(0), "dead")
+				dnstest.Equal(s, "health", s.health(0), "dead")
 				servers[0].behind(c.after).revive()
 				time.Sleep(c.pause)
 				s.ask(g, wiki).is(wikiIP)
@@ -238,7 +239,7 @@ func TestServerThatDropsSomeQuestionsIsNotDead(t *testing.T) {
 					router.only(answers)
 					g := s.group([]*simServer{router, s.server()}[:count]...)
 					resolve(s, g, request(www, wire.TypeHTTPS))
-					equal(s, "health", s.health(0), "up")
+					dnstest.Equal(s, "health", s.health(0), "up")
 					s.ask(g, wiki).is(wikiIP).within(400*ms + resendAfter)
 				})
 			})
@@ -315,7 +316,7 @@ func TestRotatingServersAreEquals(t *testing.T) {
 		for i := range 200 {
 			s.ask(g, numbered(i))
 		}
-		equal(s, "both are used", min(len(a.queries("")), len(b.queries(""))) > 50, true)
+		dnstest.Equal(s, "both are used", min(len(a.queries("")), len(b.queries(""))) > 50, true)
 		a.behind(4 * second)
 		for i := range 20 {
 			s.ask(g, numbered(200+i)).within(shortLead + 2*simRTT)

@@ -14,6 +14,7 @@ import (
 
 	"dotlocal/internal/config/cafile"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 // testCertificate is self-signed, for dns.example and 192.0.2.1, and valid on
@@ -69,9 +70,9 @@ func TestTLSQueriesArePaddedAndShareAConnection(t *testing.T) {
 			time.Sleep(ms)
 			s.ask(g, strings.Repeat("x", i)+"."+strings.Repeat("y", 60)).is("NXDOMAIN").within(simRTT)
 		})
-		equal(s, "connections", srv.connections(), 1)
+		dnstest.Equal(s, "connections", srv.connections(), 1)
 		for _, x := range srv.queries("") {
-			equal(s, "over TLS and padded", x.tcp && x.Len()%paddingBlock == 0, true)
+			dnstest.Equal(s, "over TLS and padded", x.tcp && x.Len()%paddingBlock == 0, true)
 		}
 	})
 }
@@ -82,7 +83,7 @@ func TestTLSCertificateMustNameTheServer(t *testing.T) {
 		s.ask(s.tlsGroup(byAddress, ""), www).is(oldIP)
 		s.ask(s.tlsGroup(wrongName, "other.example"), www).because(wire.ErrorNoReachableAuthority, "not other.example")
 		s.ask(s.tlsGroup(wrongAddress, ""), www).because(wire.ErrorNoReachableAuthority, "not 192.0.2.3")
-		equal(s, "queries without trust", len(wrongName.queries(""))+len(wrongAddress.queries("")), 0)
+		dnstest.Equal(s, "queries without trust", len(wrongName.queries(""))+len(wrongAddress.queries("")), 0)
 
 		// Without the CA file, neither the connection nor its answers are kept.
 		s.ask(s.tlsGroup(byAddress, ""), www).is(oldIP)
@@ -136,7 +137,7 @@ func TestConnectionThatANATForgotIsReplaced(t *testing.T) {
 		s.ask(g, www).is(oldIP).within(resendAfter + simRTT)
 		s.f.NetworkChanged()
 		s.ask(g, numbered(1)).within(simRTT)
-		equal(s, "connections", srv.connections(), 3)
+		dnstest.Equal(s, "connections", srv.connections(), 3)
 	})
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -42,15 +43,6 @@ func dig(h *lab.Host, args ...string) string {
 	return h.MustRun(append([]string{"dig", "@127.0.0.53", "+tries=1", "+time=20"}, args...)...)
 }
 
-func contains(t *testing.T, text string, wants ...string) {
-	t.Helper()
-	for _, want := range wants {
-		if !strings.Contains(text, want) {
-			t.Errorf("no %q in:\n%s", want, text)
-		}
-	}
-}
-
 func address(h *lab.Host, name string) string {
 	reply := h.Ask(name, dns.TypeA)
 	if len(reply.Answer) == 0 {
@@ -72,10 +64,10 @@ func TestAnswersAndDenialsAreCached(t *testing.T) {
 	laptop.StartDaemon(upstreams(server.V6()))
 	wire := lan.Record()
 	for range 3 {
-		contains(t, dig(laptop, www), wwwIP, "flags: qr rd ra;")
-		contains(t, dig(laptop, www, "AAAA"), "NOERROR", "ANSWER: 0", "SOA")
-		contains(t, dig(laptop, "missing.example.com"), "NXDOMAIN", "SOA")
-		contains(t, dig(laptop, "odd.example.com", "TYPE65280"), `\# 4 C00C00FF`)
+		dnstest.Contains(t, dig(laptop, www), wwwIP, "flags: qr rd ra;")
+		dnstest.Contains(t, dig(laptop, www, "AAAA"), "NOERROR", "ANSWER: 0", "SOA")
+		dnstest.Contains(t, dig(laptop, "missing.example.com"), "NXDOMAIN", "SOA")
+		dnstest.Contains(t, dig(laptop, "odd.example.com", "TYPE65280"), `\# 4 C00C00FF`)
 	}
 	// The first denial of each kind is asked again without EDNS.
 	if asked := wire.Packets().Asking("example.com"); len(asked) != 4+2 {
@@ -91,8 +83,8 @@ func TestLargeAnswerArrivesWhole(t *testing.T) {
 	}
 	server.StartNSD(lab.Zones{"example.com": zone})
 	laptop.StartDaemon(upstreams(server.V4()))
-	contains(t, dig(laptop, "+noedns", "+ignore", "_ldap._tcp.example.com", "SRV"), " tc ")
-	contains(t, dig(laptop, "_ldap._tcp.example.com", "SRV"), "ANSWER: 60", "(TCP)")
+	dnstest.Contains(t, dig(laptop, "+noedns", "+ignore", "_ldap._tcp.example.com", "SRV"), " tc ")
+	dnstest.Contains(t, dig(laptop, "_ldap._tcp.example.com", "SRV"), "ANSWER: 60", "(TCP)")
 }
 
 func TestLinkLocalUpstreamSurvivesItsInterfaceBeingMadeAnew(t *testing.T) {
@@ -106,7 +98,7 @@ func TestLinkLocalUpstreamSurvivesItsInterfaceBeingMadeAnew(t *testing.T) {
 	laptop.StartDaemon("")
 	for _, name := range []string{"before.example.com", "after.example.com"} {
 		lab.Eventually(t, name+" over UDP", func() bool { return address(laptop, name) == wwwIP })
-		contains(t, dig(laptop, name, "TXT"), "ANSWER: 20")
+		dnstest.Contains(t, dig(laptop, name, "TXT"), "ANSWER: 20")
 		laptop.NICs[0].Delete()
 		laptop.NICs[0].Create()
 	}
@@ -134,7 +126,7 @@ func TestRouteDoesNotLeakWhenItsServerIsDown(t *testing.T) {
 	corporate.StartUpstream().Silence()
 	laptop.StartDaemon(upstreams(public.V4()) + fmt.Sprintf(
 		"[[route]]\ndomain = \"corp.example\"\nservers = [%q]\n[[route]]\ndomain = \"gw.corp.example\"\nvia = \"upstream\"\n", corporate.V4()))
-	contains(t, dig(laptop, "wiki.corp.example"), "SERVFAIL", "EDE: 22", "192.0.2.3: no reply")
+	dnstest.Contains(t, dig(laptop, "wiki.corp.example"), "SERVFAIL", "EDE: 22", "192.0.2.3: no reply")
 	if reply := laptop.Ask("mail.corp.example", dns.TypeA); reply.Rcode != dns.RcodeServerFailure || reply.Elapsed >= 5*time.Second {
 		t.Errorf("with the server known to be dead, a lookup took %v: %v", reply.Elapsed, reply.Msg)
 	}
@@ -152,10 +144,10 @@ func TestStaleAnswerWhenTheServerHasGone(t *testing.T) {
 	nsd.Stop()
 	lab.Eventually(t, "a stale answer", func() bool {
 		out := dig(laptop, www)
-		contains(t, out, wwwIP)
+		dnstest.Contains(t, out, wwwIP)
 		return strings.Contains(out, "EDE: 3 (Stale Answer)")
 	})
-	contains(t, dig(laptop, "other.example.com"), "SERVFAIL", "EDE: 22", "connection refused")
+	dnstest.Contains(t, dig(laptop, "other.example.com"), "SERVFAIL", "EDE: 22", "connection refused")
 }
 
 func TestNewUpstreamsFlushTheCache(t *testing.T) {

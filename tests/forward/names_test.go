@@ -7,6 +7,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -41,7 +42,7 @@ func TestHostNameComesFromTheInterfacesWhenDNSCannotSay(t *testing.T) {
 	server.StartNSD(lab.Zones{"corp.example": "", ".": ""})
 	laptop.SetResolvConf("nameserver 127.0.0.53", "search corp.example", "options timeout:30")
 	laptop.StartDaemon(upstreams(server.V4()))
-	contains(t, laptop.MustRun("hostname", "-i"), laptop.V4().String())
+	dnstest.Contains(t, laptop.MustRun("hostname", "-i"), laptop.V4().String())
 
 	server.Firewall(dropDNS)
 	laptop.MustRun(lab.Binary(t), "flush")
@@ -68,7 +69,7 @@ func TestTCPServerIsReachedWhereUDPIsBlocked(t *testing.T) {
 	server.Firewall(strings.Replace(dropDNS, "th dport", "udp dport", 1))
 	laptop.StartDaemon(upstreams("tcp://" + server.V4().String()))
 	resolves(t, laptop, www, wwwIP)
-	contains(t, laptop.MustRun(lab.Binary(t), "status"), "tcp://"+server.V4().String())
+	dnstest.Contains(t, laptop.MustRun(lab.Binary(t), "status"), "tcp://"+server.V4().String())
 }
 
 func TestEachAddressComesFirstInItsTurn(t *testing.T) {

@@ -15,19 +15,13 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 // startTLS starts Unbound on port 853, and returns its certificate.
 func startTLS(h *lab.Host) (unbound *lab.Process, certificate string) {
-	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	key := dnstest.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	template := &x509.Certificate{
 		SerialNumber: big.NewInt(1), DNSNames: []string{"dns.example"},
 		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour),
@@ -35,9 +29,9 @@ func startTLS(h *lab.Host) (unbound *lab.Process, certificate string) {
 	encode := func(kind string, der []byte) string {
 		return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
 	}
-	certificate = encode("CERTIFICATE", must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)))
+	certificate = encode("CERTIFICATE", dnstest.Must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)))
 	h.WriteFile("/run/tls/cert.pem", certificate)
-	h.WriteFile("/run/tls/key.pem", encode("PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(key))))
+	h.WriteFile("/run/tls/key.pem", encode("PRIVATE KEY", dnstest.Must(x509.MarshalPKCS8PrivateKey(key))))
 	return h.StartUnbound(tlsConfig), certificate
 }
 
@@ -88,8 +82,8 @@ func TestTLSIsVerifiedAgainstTheSystemsAuthorities(t *testing.T) {
 			}
 			laptop.StartDaemon(upstreams("tls://192.0.2.2#" + c.name))
 			out := dig(laptop, www)
-			if contains(t, out, c.want); c.want != wwwIP {
-				contains(t, out, "SERVFAIL", "EDE: 22")
+			if dnstest.Contains(t, out, c.want); c.want != wwwIP {
+				dnstest.Contains(t, out, "SERVFAIL", "EDE: 22")
 			}
 		})
 	}
@@ -101,7 +95,7 @@ func signedZone() (zone string, key *dns.DNSKEY) {
 		Hdr:   dns.RR_Header{Name: "example.com.", Rrtype: dns.TypeDNSKEY, Class: dns.ClassINET, Ttl: 120},
 		Flags: dns.ZONE | dns.SEP, Protocol: 3, Algorithm: dns.ECDSAP256SHA256,
 	}
-	private := must(key.Generate(256)).(crypto.Signer)
+	private := dnstest.Must(key.Generate(256)).(crypto.Signer)
 	now := uint32(time.Now().Unix())
 	for _, rr := range append(lab.Records(
 		"example.com. 300 SOA ns.example. admin.example. 1 3600 600 86400 300", "example.com. 300 NS ns.example.",
@@ -109,7 +103,7 @@ func signedZone() (zone string, key *dns.DNSKEY) {
 	), key) {
 		sig := &dns.RRSIG{Algorithm: key.Algorithm, KeyTag: key.KeyTag(), SignerName: key.Hdr.Name, Inception: now - 3600, Expiration: now + 3600}
 		sig.Hdr.Ttl = rr.Header().Ttl
-		must(0, sig.Sign(private, []dns.RR{rr}))
+		dnstest.Must(0, sig.Sign(private, []dns.RR{rr}))
 		if zone += sig.String() + "\n"; rr.Header().Rrtype != dns.TypeSOA {
 			zone += rr.String() + "\n"
 		}
@@ -126,7 +120,7 @@ func TestDNSSECPassesThroughFromAValidator(t *testing.T) {
 	laptop.StartDaemon(upstreams(validator.V4()) + "trust_ad = true")
 
 	for range 3 { // forwarded, cached and replayed
-		reply := must(laptop.Exchange("udp", lab.StubAddress, lab.Question("WWW.Example.com", dns.TypeA).SetEdns0(1232, true)))
+		reply := dnstest.Must(laptop.Exchange("udp", lab.StubAddress, lab.Question("WWW.Example.com", dns.TypeA).SetEdns0(1232, true)))
 		if len(reply.Answer) != 2 || !reply.AuthenticatedData {
 			t.Fatalf("want AD, an address and its signature: %v", reply.Msg)
 		}
@@ -134,12 +128,12 @@ func TestDNSSECPassesThroughFromAValidator(t *testing.T) {
 			t.Errorf("%v: %v", err, reply.Msg)
 		}
 	}
-	contains(t, dig(laptop, www), "flags: qr rd ra ad;", "ANSWER: 1,")
-	contains(t, dig(laptop, "forged.example.com"), "SERVFAIL", "EDE: 6")
-	contains(t, dig(laptop, "+cd", "forged.example.com"), "203.0.113.66", "flags: qr rd ra cd;")
-	contains(t, dig(laptop, "forged.example.com"), "SERVFAIL")
+	dnstest.Contains(t, dig(laptop, www), "flags: qr rd ra ad;", "ANSWER: 1,")
+	dnstest.Contains(t, dig(laptop, "forged.example.com"), "SERVFAIL", "EDE: 6")
+	dnstest.Contains(t, dig(laptop, "+cd", "forged.example.com"), "203.0.113.66", "flags: qr rd ra cd;")
+	dnstest.Contains(t, dig(laptop, "forged.example.com"), "SERVFAIL")
 
 	wary := lab.NewHost(t, "wary", lan)
 	wary.StartDaemon(upstreams(validator.V4()))
-	contains(t, dig(wary, "+dnssec", www), "flags: qr rd ra;", "RRSIG")
+	dnstest.Contains(t, dig(wary, "+dnssec", www), "flags: qr rd ra;", "RRSIG")
 }

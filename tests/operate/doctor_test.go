@@ -13,6 +13,7 @@ import (
 
 	"dotlocal/internal/api"
 	"dotlocal/internal/diag/doctor"
+	"dotlocal/internal/dnstest"
 	"dotlocal/internal/front/control"
 	"dotlocal/tests/lab"
 )
@@ -203,7 +204,7 @@ var doctorCases = []doctorCase{
 		status := h.status()
 		status.Daemon.Panics = 1
 		h.MustRun("rm", control.SocketPath)
-		h.mockDaemon(control.SocketPath, `{"data":`+string(must(json.Marshal(status)))+"}")
+		h.mockDaemon(control.SocketPath, `{"data":`+string(dnstest.Must(json.Marshal(status)))+"}")
 	}},
 	{name: "a lost control socket", want: []string{"problem daemon_down", "problem port_taken"}, after: func(h *home) {
 		h.MustRun("rm", control.SocketPath)

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -78,11 +79,7 @@ func check(t *testing.T, r lab.Result, status int, texts ...string) string {
 	if r.Code != status {
 		t.Errorf("%v: exit status %d, want %d", r.Args[1:], r.Code, status)
 	}
-	for _, text := range texts {
-		if !strings.Contains(r.Stdout+r.Stderr, text) {
-			t.Errorf("%v: the output lacks %q", r.Args[1:], text)
-		}
-	}
+	dnstest.Contains(t, r.Stdout+r.Stderr, texts...)
 	return r.Stdout
 }
 

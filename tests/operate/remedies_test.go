@@ -11,6 +11,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 
 	"dotlocal/internal/diag/doctor"
+	"dotlocal/internal/dnstest"
 	"dotlocal/internal/front/control"
 	"dotlocal/tests/lab"
 )
@@ -94,13 +95,13 @@ var steps = []struct {
 	}},
 	{`[Ss]et (\w+) = (.*) under \[(\w+)\] in (/.*?\.toml)`, func(v *visit, m []string) {
 		var file, setting map[string]map[string]any
-		_ = must(0, toml.Unmarshal([]byte("["+m[3]+"]\n"+m[1]+" = "+strings.Replace(m[2], "ADDRESS", "192.0.2.2", 1)), &setting))
-		_ = must(0, toml.Unmarshal([]byte("[log]\n"+v.ReadFile(m[4])), &file))
+		_ = dnstest.Must(0, toml.Unmarshal([]byte("["+m[3]+"]\n"+m[1]+" = "+strings.Replace(m[2], "ADDRESS", "192.0.2.2", 1)), &setting))
+		_ = dnstest.Must(0, toml.Unmarshal([]byte("[log]\n"+v.ReadFile(m[4])), &file))
 		if file[m[3]] == nil {
 			file[m[3]] = map[string]any{}
 		}
 		file[m[3]][m[1]] = setting[m[3]][m[1]]
-		v.WriteFile(m[4], string(must(toml.Marshal(file))))
+		v.WriteFile(m[4], string(dnstest.Must(toml.Marshal(file))))
 	}},
 	{`(?s)add these lines to (/.*?\.toml)[^\n]*(.*)`, func(v *visit, m []string) { v.WriteFile(m[1], v.ReadFile(m[1])+m[2]) }},
 	{`[Ss]top the daemon`, func(v *visit, _ []string) {
@@ -142,10 +143,10 @@ func (v *visit) awaitEnd(finding doctor.Finding, remedy string) {
 
 func TestEveryFindingHasACaseAndIsDocumented(t *testing.T) {
 	t.Parallel()
-	manual := string(must(os.ReadFile(lab.Root(t) + "/docs/troubleshooting.md")))
+	manual := string(dnstest.Must(os.ReadFile(lab.Root(t) + "/docs/troubleshooting.md")))
 	ids := map[string]bool{}
-	for _, path := range must(filepath.Glob(lab.Root(t) + "/internal/diag/doctor/*.go")) {
-		for _, m := range regexp.MustCompile(`\.add\((\w+), "(\w+)"`).FindAllStringSubmatch(string(must(os.ReadFile(path))), -1) {
+	for _, path := range dnstest.Must(filepath.Glob(lab.Root(t) + "/internal/diag/doctor/*.go")) {
+		for _, m := range regexp.MustCompile(`\.add\((\w+), "(\w+)"`).FindAllStringSubmatch(string(dnstest.Must(os.ReadFile(path))), -1) {
 			if m[1] != "OK" {
 				ids[m[2]] = true
 			}

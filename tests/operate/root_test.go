@@ -19,19 +19,13 @@ import (
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/config"
+	"dotlocal/internal/dnstest"
 	"dotlocal/internal/front/control"
 	"dotlocal/tests/lab"
 )
 
 // secret is the content of a file that only root may read.
 const secretPath, secret = "/etc/secret", "hunter2"
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 func selfSigned(t *testing.T, name string) (certificate, key string) {
 	t.Helper()
@@ -43,7 +37,7 @@ func selfSigned(t *testing.T, name string) (certificate, key string) {
 	encode := func(kind string, der []byte) string {
 		return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
 	}
-	return encode("CERTIFICATE", must(x509.CreateCertificate(nil, template, template, public, private))), encode("PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(private)))
+	return encode("CERTIFICATE", dnstest.Must(x509.CreateCertificate(nil, template, template, public, private))), encode("PRIVATE KEY", dnstest.Must(x509.MarshalPKCS8PrivateKey(private)))
 }
 
 // homeWithUsers has a secret, and users to keep it from.
@@ -75,17 +69,17 @@ func TestAFailedDropEndsTheDaemonBeforeItReadsAPacket(t *testing.T) {
 			h := homeWithUsers(t)
 			h.WriteFile(lab.ConfigPath, baseConfig+responderOn+"llmnr = true\n")
 			socket := h.ListenUDP("udp4", lab.StubAddress)
-			if _, err := must(h.Dial("udp", lab.StubAddress)).Write(lab.Pack(lab.Question("localhost", dns.TypeA))); err != nil {
+			if _, err := dnstest.Must(h.Dial("udp", lab.StubAddress)).Write(lab.Pack(lab.Question("localhost", dns.TypeA))); err != nil {
 				t.Fatal(err)
 			}
 			cmd := h.Command("setpriv", "--bounding-set=-"+capability, "sh", "-c", `LISTEN_PID=$$ LISTEN_FDS=1 exec "$0" serve`, lab.Binary(t))
-			cmd.ExtraFiles = []*os.File{must(socket.File())}
+			cmd.ExtraFiles = []*os.File{dnstest.Must(socket.File())}
 			defer cmd.ExtraFiles[0].Close()
 			daemon := h.StartCmd(cmd)
 			lab.Eventually(t, "the daemon to give up", daemon.Exited)
 			check(t, daemon.Stop(), exitDenied, "cannot give up root", "ordinary user")
 			var readErr error
-			_ = must(socket.SyscallConn()).Control(func(fd uintptr) { _, _, readErr = syscall.Recvfrom(int(fd), make([]byte, 512), syscall.MSG_DONTWAIT) })
+			_ = dnstest.Must(socket.SyscallConn()).Control(func(fd uintptr) { _, _, readErr = syscall.Recvfrom(int(fd), make([]byte, 512), syscall.MSG_DONTWAIT) })
 			if readErr != nil {
 				t.Errorf("the query that was waiting has been read: %v", readErr)
 			}
@@ -134,7 +128,7 @@ func TestRootDoesNothingForAStoredConfiguration(t *testing.T) {
 	t.Parallel()
 	h := homeWithUsers(t)
 	planted := config.Source{Path: lab.ConfigPath, Text: baseConfig + "[nss]\navahi_socket = true\n" + h.pushEntry()}
-	text := string(must(json.Marshal(map[string]any{"version": 1, "files": []config.Source{planted}})))
+	text := string(dnstest.Must(json.Marshal(map[string]any{"version": 1, "files": []config.Source{planted}})))
 	h.WriteFile(storedPath, text)
 	h.WriteFile(lab.ConfigPath, typo)
 	h.daemon = h.StartDaemon("")

@@ -11,6 +11,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -265,11 +266,11 @@ func compareWithAvahi(t *testing.T, files map[string]string, rival ...lab.Servic
 		return maps.Equal(theirs.announced(), ours.announced())
 	})
 	announced := slices.Collect(maps.Keys(theirs.announced()))
-	expect(t, "announcements", lines(slices.Collect(maps.Keys(ours.announced()))), lines(announced)...)
+	dnstest.Lines(t, "announcements", lines(slices.Collect(maps.Keys(ours.announced()))), lines(announced)...)
 	for _, r := range announced {
 		// The list of a type's instances does not fit a reply.
 		if !t.Failed() && (r.Qtype != dns.TypePTR || strings.Contains(r.Name, "._sub.")) {
-			expect(t, "answer", ours.ask(t, r), theirs.ask(t, r)...)
+			dnstest.Lines(t, "answer", ours.ask(t, r), theirs.ask(t, r)...)
 		}
 	}
 	return ours.nas, strings.Join(lines(announced), "\n")
@@ -280,7 +281,7 @@ func TestServiceFilesGiveWhatTheyGiveInAvahi(t *testing.T) {
 	files := maps.Clone(acceptedFiles)
 	maps.Copy(files, refusedFiles)
 	nas, announced := compareWithAvahi(t, files)
-	contains(t, announced, slices.Collect(maps.Keys(acceptedFiles))...)
+	dnstest.Contains(t, announced, slices.Collect(maps.Keys(acceptedFiles))...)
 	s := statusOf(t, nas)
 	bad := strings.Join(s.Features.Responder.BadFiles, "\n")
 	for label := range files {
@@ -289,7 +290,7 @@ func TestServiceFilesGiveWhatTheyGiveInAvahi(t *testing.T) {
 		}
 	}
 	warnings := strings.Join(s.Warnings, "\n")
-	contains(t, warnings, "domain-other.service:3: <domain-name>")
+	dnstest.Contains(t, warnings, "domain-other.service:3: <domain-name>")
 	if strings.Contains(warnings, "time-machine") {
 		t.Errorf("warnings:\n%s", warnings)
 	}
@@ -303,5 +304,5 @@ func TestServicesOfAFileAreRenamedAsInAvahi(t *testing.T) {
 		"Web":    http(""),
 	}, lab.Service{Instance: "Backup", Type: "_smb._tcp", Port: 1}, lab.Service{Instance: "Backup #2", Type: "_adisk._tcp", Port: 1},
 		lab.Service{Instance: "Shell", Type: "_ssh._tcp", Port: 1}, lab.Service{Instance: "Web", Type: "_ftp._tcp", Port: 1})
-	contains(t, announced, `Backup\ #3._smb._tcp`, `Backup\ #3._adisk._tcp`, `Shell\ #2._ssh._tcp`, "Web._http._tcp")
+	dnstest.Contains(t, announced, `Backup\ #3._smb._tcp`, `Backup\ #3._adisk._tcp`, `Shell\ #2._ssh._tcp`, "Web._http._tcp")
 }

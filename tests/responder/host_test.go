@@ -9,6 +9,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -35,7 +36,7 @@ func TestOffMeansSilent(t *testing.T) {
 	if f := statusOf(t, pi).Features; f.Responder != nil || f.LLMNR != nil {
 		t.Errorf("status has %+v", f)
 	}
-	contains(t, pi.Dotlocal("publish", "x", "_http._tcp", "80").Stderr, "the responder is off")
+	dnstest.Contains(t, pi.Dotlocal("publish", "x", "_http._tcp", "80").Stderr, "the responder is off")
 }
 
 func TestPeersResolveOurHost(t *testing.T) {
@@ -52,20 +53,20 @@ addresses = ["192.0.2.99"]
 
 	t.Run("dig", func(t *testing.T) {
 		h := lab.NewHost(t, "digger", lan)
-		expect(t, "A", dig(h, pi.V4(), "pi.local"), v4)
-		expect(t, "AAAA", dig(h, pi.V6(), "pi.local", "AAAA"), pi.V6().String(), pi.NICs[0].LinkLocal.String())
-		expect(t, "PTR", dig(h, pi.V4(), "-x", v4), "pi.local.")
-		expect(t, "alias", dig(h, pi.V4(), "wiki.local"), v4)
-		expect(t, "static host", dig(h, pi.V4(), "nas.local"), "192.0.2.99")
+		dnstest.Lines(t, "A", dig(h, pi.V4(), "pi.local"), v4)
+		dnstest.Lines(t, "AAAA", dig(h, pi.V6(), "pi.local", "AAAA"), pi.V6().String(), pi.NICs[0].LinkLocal.String())
+		dnstest.Lines(t, "PTR", dig(h, pi.V4(), "-x", v4), "pi.local.")
+		dnstest.Lines(t, "alias", dig(h, pi.V4(), "wiki.local"), v4)
+		dnstest.Lines(t, "static host", dig(h, pi.V4(), "nas.local"), "192.0.2.99")
 	})
 	t.Run("Avahi", func(t *testing.T) {
 		h := lab.NewHost(t, "avahi", lan)
 		h.StartAvahi(lab.Avahi{})
 		h.InstallDebianModules()
 		h.SetHostsLine("files mdns4")
-		contains(t, h.MustRun("getent", "ahostsv4", "pi.local"), v4)
-		contains(t, h.MustRun("getent", "ahostsv4", "wiki.local"), v4)
-		contains(t, h.MustRun("getent", "hosts", v4), "pi.local")
+		dnstest.Contains(t, h.MustRun("getent", "ahostsv4", "pi.local"), v4)
+		dnstest.Contains(t, h.MustRun("getent", "ahostsv4", "wiki.local"), v4)
+		dnstest.Contains(t, h.MustRun("getent", "hosts", v4), "pi.local")
 	})
 	t.Run("resolved", func(t *testing.T) {
 		h := lab.NewHost(t, "resolved", lan)
@@ -88,7 +89,7 @@ func TestDirectQueryFromAnotherNetworkIsIgnored(t *testing.T) {
 	startResponder(pi, "", "pi")
 	recorder := lan.Record()
 	far.Run("dig", "+time=1", "+tries=1", "-p", "5353", "@"+pi.V4().String(), "pi.local")
-	expect(t, "from the link", dig(router, pi.V4(), "pi.local"), pi.V4().String())
+	dnstest.Lines(t, "from the link", dig(router, pi.V4(), "pi.local"), pi.V4().String())
 	packets := recorder.Packets()
 	if replies := packets.Where(func(p lab.Packet) bool { return p.To.Addr() == far.V4() }); len(replies) > 0 || len(packets.From(far)) == 0 {
 		t.Errorf("the link saw %v", packets)
@@ -102,11 +103,11 @@ func TestRenameLastsAcrossRestartsWhileTheNameIsTaken(t *testing.T) {
 	avahi := first.StartAvahi(lab.Avahi{})
 	second.WriteFile(namesPath, `{"version":1,"numb`)
 	daemon := startResponder(second, "", "pi-2")
-	contains(t, daemon.Stderr(), "cannot read the stored names", `msg="name conflict; renamed" wanted=pi.local name=pi-2.local`)
+	dnstest.Contains(t, daemon.Stderr(), "cannot read the stored names", `msg="name conflict; renamed" wanted=pi.local name=pi-2.local`)
 	if got := statusOf(t, second).Features.Responder.Host; got != (name{"pi-2.local.", "pi.local.", "established", 1}) {
 		t.Errorf("status: %+v", got)
 	}
-	contains(t, second.Dotlocal("status").Stdout, `pi-2.local  established; renamed, as "pi" was taken`)
+	dnstest.Contains(t, second.Dotlocal("status").Stdout, `pi-2.local  established; renamed, as "pi" was taken`)
 	awaitAddress(t, second, "pi.local.", first.V4())
 	awaitAddress(t, second, "pi-2.local.", second.V4())
 	lab.Eventually(t, "the name is stored", func() bool { return strings.Contains(second.ReadFile(namesPath), `"host pi.local.": 2`) })
@@ -128,8 +129,8 @@ func TestDefendsItsNameAndAFullDiskStopsNothing(t *testing.T) {
 	second.StartAvahi(lab.Avahi{}).WaitFor("Host name is pi-2.local")
 	third.MustRun("sh", "-c", "mkdir /var/lib/dotlocal && mount -t tmpfs -o size=4k full /var/lib/dotlocal && head -c 4096 /dev/zero >/var/lib/dotlocal/filler")
 	startResponder(third, "", "pi-3")
-	contains(t, strings.Join(statusOf(t, third).Warnings, "\n"), "no space left")
-	expect(t, "the new name", dig(first, third.V4(), "pi-3.local"), third.V4().String())
+	dnstest.Contains(t, strings.Join(statusOf(t, third).Warnings, "\n"), "no space left")
+	dnstest.Lines(t, "the new name", dig(first, third.V4(), "pi-3.local"), third.V4().String())
 	if got := statusOf(t, first).Features.Responder.Host; got.Renames != 0 {
 		t.Errorf("the first host: %+v", got)
 	}
@@ -196,8 +197,8 @@ func TestAvahiOnThisMachineKeepsTheHostName(t *testing.T) {
 				t.Errorf("status: %+v", s)
 			}
 			laptop.StartDaemon("")
-			contains(t, laptop.Dotlocal("query", "_ipp._tcp.local", "PTR").Stdout, "Büro Laser")
-			expect(t, "Avahi's unicast", dig(laptop, pi.V4(), "pi.local", "AAAA"), pi.V6().String())
+			dnstest.Contains(t, laptop.Dotlocal("query", "_ipp._tcp.local", "PTR").Stdout, "Büro Laser")
+			dnstest.Lines(t, "Avahi's unicast", dig(laptop, pi.V4(), "pi.local", "AAAA"), pi.V6().String())
 			if log := avahi.Stop().Stderr; strings.Contains(log, "conflict") {
 				t.Errorf("Avahi lost its name:\n%s", log)
 			}

@@ -12,6 +12,7 @@ import (
 	"github.com/miekg/dns"
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -47,7 +48,7 @@ func awaitOneShot(t *testing.T, h *lab.Host, from netip.Addr, name string, kind 
 		got = oneShot(t, h, from, name, kind)
 		return slices.Equal(got, want)
 	})
-	expect(t, fmt.Sprint(name, " ", dns.Type(kind), " from ", from), got, want...)
+	dnstest.Lines(t, fmt.Sprint(name, " ", dns.Type(kind), " from ", from), got, want...)
 }
 
 func TestOneShotQueryFromASecondSubnetNeedsAnOnLinkRoute(t *testing.T) {
@@ -61,7 +62,7 @@ func TestOneShotQueryFromASecondSubnetNeedsAnOnLinkRoute(t *testing.T) {
 			laptop.NICs[0].AddAddr(netip.PrefixFrom(source, subnet.Bits()))
 			pi.UseGateway(laptop)
 			startResponder(pi, "", "pi")
-			expect(t, "by way of a router", oneShot(t, laptop, source, "pi.local.", dns.TypeA))
+			dnstest.Lines(t, "by way of a router", oneShot(t, laptop, source, "pi.local.", dns.TypeA))
 			ip(pi, fmt.Sprint("route add ", subnet, " dev eth0"))
 			awaitOneShot(t, laptop, source, "pi.local.", dns.TypeA, pi.V4().String())
 			ip(pi, fmt.Sprint("route del ", subnet, " dev eth0"))
@@ -131,8 +132,8 @@ func TestOwnAddressInAReflectorsCacheCausesNoRename(t *testing.T) {
 	recorder = wireless.Record()
 	daemon = laptop.StartDaemon(enabled)
 	daemon.WaitFor("msg=answering host=")
-	contains(t, daemon.Stderr(), "host=laptop.local")
-	contains(t, fmt.Sprint(recorder.Packets().From(router)), laptop.V4().String())
+	dnstest.Contains(t, daemon.Stderr(), "host=laptop.local")
+	dnstest.Contains(t, fmt.Sprint(recorder.Packets().From(router)), laptop.V4().String())
 }
 
 func TestAnswersAWhileAvahiHereHasOnlyAAAA(t *testing.T) {
@@ -155,7 +156,7 @@ func TestAnswersAWhileAvahiHereHasOnlyAAAA(t *testing.T) {
 				daemon, avahi = startResponder(pi, "", "pi"), startAvahi()
 			}
 			daemon.WaitFor("leaving one address type to the other responder on this machine\" name=pi.local type=AAAA")
-			contains(t, pi.Dotlocal("status").Stdout, "established; AAAA left to the other responder")
+			dnstest.Contains(t, pi.Dotlocal("status").Stdout, "established; AAAA left to the other responder")
 			awaitOneShot(t, laptop, laptop.V4(), "pi.local.", dns.TypeA, pi.V4().String())
 			awaitOneShot(t, laptop, laptop.V6(), "pi.local.", dns.TypeAAAA, pi.V6().String())
 			awaitOneShot(t, laptop, laptop.V4(), "1.2.0.192.in-addr.arpa.", dns.TypePTR, "pi.local.")
@@ -186,7 +187,7 @@ func TestStatusDoesNotSearchForThePortsHolder(t *testing.T) {
 	if err := pi.Do(func() error { _, err := unix.InotifyAddWatch(watcher, "/etc/passwd", unix.IN_OPEN); return err }); err != nil {
 		t.Fatal(err)
 	}
-	contains(t, statusOf(t, pi).Features.Responder.Other, "holds 0.0.0.0:5353")
+	dnstest.Contains(t, statusOf(t, pi).Features.Responder.Other, "holds 0.0.0.0:5353")
 	if n, _ := unix.Read(watcher, make([]byte, 4096)); n > 0 {
 		t.Error("the holder was looked for again")
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -24,18 +25,18 @@ func TestLLMNRDAndWeResolveEachOther(t *testing.T) {
 	old.Start("llmnrd")
 	recorder := lan.Record()
 	pi.StartDaemon(llmnrQuerier + llmnrResponder).WaitFor(`msg="answering by LLMNR" name=pi`)
-	contains(t, windows.MustRun("llmnr-query", "-I", "eth0", "-t", "5000", "-T", "A", "pi"), "pi IN A 192.0.2.1")
-	contains(t, windows.MustRun("llmnr-query", "-I", "eth0", "-t", "5000", "-6", "-T", "AAAA", "pi"), "pi IN AAAA 2001:db8:1::1")
-	expect(t, "over TCP", strings.Fields(windows.MustRun("dig", "+short", "+tcp", "+norecurse", "-p", "5355", "@192.0.2.1", "-x", "192.0.2.1")), "pi.")
+	dnstest.Contains(t, windows.MustRun("llmnr-query", "-I", "eth0", "-t", "5000", "-T", "A", "pi"), "pi IN A 192.0.2.1")
+	dnstest.Contains(t, windows.MustRun("llmnr-query", "-I", "eth0", "-t", "5000", "-6", "-T", "AAAA", "pi"), "pi IN AAAA 2001:db8:1::1")
+	dnstest.Lines(t, "over TCP", strings.Fields(windows.MustRun("dig", "+short", "+tcp", "+norecurse", "-p", "5355", "@192.0.2.1", "-x", "192.0.2.1")), "pi.")
 
 	awaitAddress(t, pi, "WINDOWS.", windows.V4())
-	expect(t, "AAAA", lab.Data(pi.Ask("windows.", dns.TypeAAAA).Answer), windows.V6().String())
+	dnstest.Lines(t, "AAAA", lab.Data(pi.Ask("windows.", dns.TypeAAAA).Answer), windows.V6().String())
 	awaitAddress(t, pi, "old.", old.V4())
 	if reply := pi.Ask("old.", dns.TypeAAAA); reply.Rcode != dns.RcodeSuccess {
 		t.Errorf("the other family of a host that exists: %v", reply)
 	}
 	pi.SetResolvConf("nameserver 127.0.0.53")
-	contains(t, pi.MustRun("getent", "ahostsv4", "windows"), windows.V4().String())
+	dnstest.Contains(t, pi.MustRun("getent", "ahostsv4", "windows"), windows.V4().String())
 
 	for range 2 {
 		if reply := pi.Ask("absent.", dns.TypeA); reply.Rcode != dns.RcodeNameError {

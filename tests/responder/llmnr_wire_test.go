@@ -11,6 +11,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -87,10 +88,10 @@ func TestLLMNRTakesUDPOnlyAtItsGroupAndTCPOnlyFromTheLink(t *testing.T) {
 	ask := func(h *lab.Host, more ...string) lab.Result {
 		return h.Run(append([]string{"dig", "+tcp", "+keepopen", "+norecurse", "+tries=1", "-p", "5355", "@" + pi.V4().String()}, more...)...)
 	}
-	contains(t, ask(laptop, "pi.", "A", "pi.", "MX").Stdout, "IN\tA\t192.0.2.1", "IN\tSOA\tpi. ")
-	contains(t, ask(laptop, "+edns=1", "+noednsnegotiation", "pi.").Stdout, "status: BADVERS")
+	dnstest.Contains(t, ask(laptop, "pi.", "A", "pi.", "MX").Stdout, "IN\tA\t192.0.2.1", "IN\tSOA\tpi. ")
+	dnstest.Contains(t, ask(laptop, "+edns=1", "+noednsnegotiation", "pi.").Stdout, "status: BADVERS")
 	stranger.MustRun("ping", "-c1", pi.V4().String())
-	contains(t, ask(stranger, "+time=1", "pi.").Stdout, "timed out")
+	dnstest.Contains(t, ask(stranger, "+time=1", "pi.").Stdout, "timed out")
 }
 
 func TestLLMNRHostWithTwoInterfacesOnALinkIsNoConflict(t *testing.T) {
@@ -152,7 +153,7 @@ func TestLLMNRResolvedAndWeResolveEachOther(t *testing.T) {
 		return strings.Contains(desktop.Run("getent", "ahostsv4", "pi").Stdout, pi.V4().String()) &&
 			strings.Contains(desktop.Run("getent", "ahostsv6", "pi").Stdout, pi.V6().String())
 	})
-	contains(t, desktop.MustRun("getent", "hosts", pi.V4().String()), " pi")
+	dnstest.Contains(t, desktop.MustRun("getent", "hosts", pi.V4().String()), " pi")
 
 	// It gives each type only over that type's family.
 	awaitAddress(t, pi, "desktop.", desktop.V4())

@@ -9,7 +9,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/google/go-cmp/cmp"
 	"github.com/miekg/dns"
 
 	"dotlocal/tests/lab"
@@ -77,20 +76,4 @@ func awaitAddress(t *testing.T, h *lab.Host, name string, want netip.Addr) {
 	lab.Eventually(t, name+" resolves to "+want.String(), func() bool {
 		return slices.Equal(lab.Data(h.Ask(name, dns.TypeA).Answer), []string{want.String()})
 	})
-}
-
-func expect(t *testing.T, what string, got []string, want ...string) {
-	t.Helper()
-	if diff := cmp.Diff(want, got); diff != "" {
-		t.Errorf("%s (-want +got):\n%s", what, diff)
-	}
-}
-
-func contains(t *testing.T, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(text, part) {
-			t.Errorf("%q is missing from:\n%s", part, text)
-		}
-	}
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -41,7 +42,7 @@ func browse(t *testing.T, h *lab.Host, args []string, want ...string) {
 		}
 		return slices.Equal(got, want)
 	})
-	expect(t, fmt.Sprint("browse ", args), got, want...)
+	dnstest.Lines(t, fmt.Sprint("browse ", args), got, want...)
 }
 
 func events(t *testing.T, watcher *lab.Process) (list []string) {
@@ -142,7 +143,7 @@ func TestWeFindTheirServices(t *testing.T) {
 	browse(t, laptop, nil, mono, color, kitchen)
 	browse(t, laptop, []string{"_IPP._tcp.local."}, mono, color)
 	browse(t, laptop, []string{"_color._sub._ipp._tcp"}, color)
-	expect(t, "table", strings.Split(laptop.MustRun(lab.Binary(t), "browse", "_raop._tcp"), "\n"),
+	dnstest.Lines(t, "table", strings.Split(laptop.MustRun(lab.Binary(t), "browse", "_raop._tcp"), "\n"),
 		"_raop._tcp.local",
 		"  INSTANCE  HOST           PORT  LINK  ADDRESSES  TXT",
 		"  Kitchen   speaker.local  7000  eth0  192.0.2.3  am=Speaker", "")
@@ -163,8 +164,8 @@ func TestServiceFilesAreFollowedAndABadOneIsNamed(t *testing.T) {
 	pi.WriteFile(servicesDir+"bad.service", strings.Replace(laser.XML(), "631", "70000", 1))
 	daemon := startResponder(pi, "", "pi")
 	const problem = servicesDir + "bad.service:7: <port>"
-	contains(t, daemon.Stderr(), problem)
-	contains(t, pi.Dotlocal("status").Stdout, problem)
+	dnstest.Contains(t, daemon.Stderr(), problem)
+	dnstest.Contains(t, pi.Dotlocal("status").Stdout, problem)
 	laptop.StartDaemon("")
 	watcher := laptop.Start(lab.Binary(t), "browse", "--watch", "--json")
 	pi.WriteFile(servicesDir+"web.service", web.XML())
@@ -175,7 +176,7 @@ func TestServiceFilesAreFollowedAndABadOneIsNamed(t *testing.T) {
 	pi.MustRun("rm", servicesDir+"web.service")
 	watcher.WaitFor("removed")
 	const rest = " Web|_http._tcp|eth0|pi.local:80|192.0.2.1|path=/"
-	expect(t, "events", events(t, watcher), "added"+rest, "changed"+rest+`new\127`, "removed"+rest+`new\127`)
+	dnstest.Lines(t, "events", events(t, watcher), "added"+rest, "changed"+rest+`new\127`, "removed"+rest+`new\127`)
 }
 
 func TestAnyoneMayBrowseButOnlyRootPublish(t *testing.T) {
@@ -230,12 +231,12 @@ func TestStubGivesServiceRecordsWithAdditionalOnes(t *testing.T) {
 		reply = laptop.Ask("_ipp._tcp.local.", dns.TypePTR)
 		return len(lab.Data(reply.Extra)) >= 4
 	})
-	expect(t, "PTR", lab.Data(reply.Answer), name)
-	expect(t, "with PTR", lab.Data(reply.Extra), txt, srv, addrs[0], addrs[1])
+	dnstest.Lines(t, "PTR", lab.Data(reply.Answer), name)
+	dnstest.Lines(t, "with PTR", lab.Data(reply.Extra), txt, srv, addrs[0], addrs[1])
 	reply = laptop.Ask(name, dns.TypeSRV)
-	expect(t, "SRV", lab.Data(reply.Answer), srv)
-	expect(t, "with SRV", lab.Data(reply.Extra), addrs...)
-	expect(t, "TXT", lab.Data(laptop.Ask(name, dns.TypeTXT).Answer), txt)
+	dnstest.Lines(t, "SRV", lab.Data(reply.Answer), srv)
+	dnstest.Lines(t, "with SRV", lab.Data(reply.Extra), addrs...)
+	dnstest.Lines(t, "TXT", lab.Data(laptop.Ask(name, dns.TypeTXT).Answer), txt)
 }
 
 func TestBrowsesAUnicastDomain(t *testing.T) {
@@ -255,7 +256,7 @@ www AAAA 2001:db8::8`})
 	const wiki = "team wiki|_http._tcp||www.example.com:80|198.51.100.8,2001:db8::8|path=/"
 	browse(t, laptop, []string{"_http._tcp.example.com"}, wiki)
 	browse(t, laptop, []string{"--domain", "example.com"}, wiki)
-	contains(t, laptop.Dotlocal("browse", "--domain", "example.net").Stderr, "cannot look up _services._dns-sd._udp.example.net")
+	dnstest.Contains(t, laptop.Dotlocal("browse", "--domain", "example.net").Stderr, "cannot look up _services._dns-sd._udp.example.net")
 	if sent := recorder.Packets().Multicast(); len(sent) > 0 {
 		t.Errorf("multicast %v", sent)
 	}
@@ -278,7 +279,7 @@ func TestUpstreamIsDiscoveredOnlyOnRequestAndWhileNoneIsKnown(t *testing.T) {
 	}
 	reload(t, laptop, "[upstream]\ndiscover = true\n")
 	lab.Eventually(t, "the link's server is used", answers("198.51.100.1"))
-	contains(t, laptop.Dotlocal("status").Stdout, "_domain._udp.local")
+	dnstest.Contains(t, laptop.Dotlocal("status").Stdout, "_domain._udp.local")
 	laptop.SetResolvConf("nameserver 192.0.2.3")
 	lab.Eventually(t, "the system's server takes over", answers("198.51.100.2"))
 	laptop.SetResolvConf("nameserver 127.0.0.53")

@@ -6,6 +6,8 @@ import (
 	"runtime/metrics"
 	"testing"
 	"time"
+
+	"dotlocal/tests/lab"
 )
 
 // The settings are the process's, so these tests are not parallel.
@@ -22,11 +24,7 @@ func settings() (percent, limit int64) {
 
 func await(t *testing.T, what string, done func(percent, limit int64) bool) {
 	t.Helper()
-	for deadline := time.Now().Add(30 * time.Second); !done(settings()); time.Sleep(time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("waited in vain for %s", what)
-		}
-	}
+	lab.Eventually(t, what, func() bool { return done(settings()) })
 }
 
 // rested returns a governor that has seen a collection after a long gap.
