@@ -1,11 +1,7 @@
 package upstream
 
 import (
-	"crypto/ed25519"
 	"crypto/tls"
-	"crypto/x509"
-	"encoding/pem"
-	"math/big"
 	"net"
 	"strings"
 	"sync"
@@ -17,36 +13,21 @@ import (
 	"dotlocal/internal/dnstest"
 )
 
-// testCertificate is self-signed, for dns.example and 192.0.2.1, and valid on
-// the fake clock too.
-var testCertificate = sync.OnceValues(func() (tls.Certificate, string) {
-	key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
-	template := &x509.Certificate{
-		SerialNumber: big.NewInt(1), DNSNames: []string{"dns.example"}, IPAddresses: []net.IP{{192, 0, 2, 1}},
-		NotBefore: time.Unix(0, 0), NotAfter: time.Unix(1<<33, 0),
-	}
-	der, err := x509.CreateCertificate(nil, template, template, key.Public(), key)
-	if err != nil {
-		panic(err)
-	}
-	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key}, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}))
-})
+var testCertificate = dnstest.NewCertificate("dns.example", "192.0.2.1")
 
 func (srv *simServer) wrap(conn net.Conn) net.Conn {
 	if !srv.spec.TLS {
 		return conn
 	}
-	cert, _ := testCertificate()
-	return tls.Server(conn, &tls.Config{Certificates: []tls.Certificate{cert}})
+	return tls.Server(conn, &tls.Config{Certificates: []tls.Certificate{testCertificate.TLS}})
 }
 
 // trusting returns options under which testCertificate is valid.
 func trusting(t testing.TB) Options {
 	t.Helper()
-	_, text := testCertificate()
 	opts := defaults
 	var err error
-	if opts.Authorities, err = cafile.Parse(text); err != nil {
+	if opts.Authorities, err = cafile.Parse(testCertificate.PEM); err != nil {
 		t.Fatal(err)
 	}
 	return opts

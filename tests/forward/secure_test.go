@@ -2,13 +2,7 @@ package forward_test
 
 import (
 	"crypto"
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
-	"crypto/x509"
-	"encoding/pem"
 	"fmt"
-	"math/big"
 	"strings"
 	"testing"
 	"time"
@@ -21,18 +15,10 @@ import (
 
 // startTLS starts Unbound on port 853, and returns its certificate.
 func startTLS(h *lab.Host) (unbound *lab.Process, certificate string) {
-	key := dnstest.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
-	template := &x509.Certificate{
-		SerialNumber: big.NewInt(1), DNSNames: []string{"dns.example"},
-		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour),
-	}
-	encode := func(kind string, der []byte) string {
-		return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
-	}
-	certificate = encode("CERTIFICATE", dnstest.Must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)))
-	h.WriteFile("/run/tls/cert.pem", certificate)
-	h.WriteFile("/run/tls/key.pem", encode("PRIVATE KEY", dnstest.Must(x509.MarshalPKCS8PrivateKey(key))))
-	return h.StartUnbound(tlsConfig), certificate
+	c := dnstest.NewCertificate("dns.example")
+	h.WriteFile("/run/tls/cert.pem", c.PEM)
+	h.WriteFile("/run/tls/key.pem", c.KeyPEM)
+	return h.StartUnbound(tlsConfig), c.PEM
 }
 
 const tlsConfig = `interface: 0.0.0.0@53

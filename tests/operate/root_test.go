@@ -2,19 +2,14 @@ package operate
 
 import (
 	"bufio"
-	"crypto/ed25519"
-	"crypto/x509"
 	"encoding/json"
-	"encoding/pem"
 	"fmt"
 	"io"
-	"math/big"
 	"net"
 	"os"
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/miekg/dns"
 
@@ -26,19 +21,6 @@ import (
 
 // secret is the content of a file that only root may read.
 const secretPath, secret = "/etc/secret", "hunter2"
-
-func selfSigned(t *testing.T, name string) (certificate, key string) {
-	t.Helper()
-	public, private, err := ed25519.GenerateKey(nil)
-	if err != nil {
-		t.Fatal(err)
-	}
-	template := &x509.Certificate{SerialNumber: big.NewInt(1), DNSNames: []string{name}, NotAfter: time.Now().Add(time.Hour)}
-	encode := func(kind string, der []byte) string {
-		return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
-	}
-	return encode("CERTIFICATE", dnstest.Must(x509.CreateCertificate(nil, template, template, public, private))), encode("PRIVATE KEY", dnstest.Must(x509.MarshalPKCS8PrivateKey(private)))
-}
 
 // homeWithUsers has a secret, and users to keep it from.
 func homeWithUsers(t *testing.T) *home {
@@ -54,9 +36,9 @@ func homeWithUsers(t *testing.T) *home {
 
 // pushEntry gives the proxy a key that only root may read.
 func (h *home) pushEntry() string {
-	certificate, key := selfSigned(h.t, "proxy.example.com")
-	h.WriteFile("/etc/push.crt", certificate)
-	h.WriteFile("/etc/push.key", key)
+	certificate := dnstest.NewCertificate("proxy.example.com")
+	h.WriteFile("/etc/push.crt", certificate.PEM)
+	h.WriteFile("/etc/push.key", certificate.KeyPEM)
 	h.MustRun("chmod", "600", "/etc/push.key")
 	return proxyEntry + "tls_cert = \"/etc/push.crt\"\ntls_key = \"/etc/push.key\"\n"
 }

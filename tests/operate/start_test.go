@@ -8,6 +8,7 @@ import (
 	"github.com/miekg/dns"
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -127,13 +128,13 @@ func TestWithNoGoodConfigurationTheDaemonSaysTheWayOut(t *testing.T) {
 func TestALostCAFileStopsNothing(t *testing.T) {
 	t.Parallel()
 	h := newHome(t)
-	certificate, key := selfSigned(t, "dns.example")
+	certificate := dnstest.NewCertificate("dns.example")
 	secure := lab.NewHost(t, "secure", h.lan)
-	secure.WriteFile("/run/cert.pem", certificate)
-	secure.WriteFile("/run/key.pem", key)
+	secure.WriteFile("/run/cert.pem", certificate.PEM)
+	secure.WriteFile("/run/key.pem", certificate.KeyPEM)
 	secure.StartUnbound("interface: 0.0.0.0@53\ninterface: 0.0.0.0@853\ntls-service-key: /run/key.pem\ntls-service-pem: /run/cert.pem\n" +
 		"local-zone: example.com redirect\nlocal-data: \"example.com. A 203.0.113.5\"")
-	h.WriteFile(caPath, certificate)
+	h.WriteFile(caPath, certificate.PEM)
 	h.daemon = h.StartDaemon("[upstream]\nservers = [\"tls://192.0.2.4#dns.example\"]\nca_file = \"" + caPath + "\"\n")
 	h.await("printer.local", "192.0.2.3")
 	h.MustRun("rm", caPath)
@@ -153,8 +154,7 @@ func TestALostCAFileStopsNothing(t *testing.T) {
 	h.await("b.example.com", "203.0.113.5")
 
 	// A file that comes back with another authority takes effect by itself.
-	other, _ := selfSigned(t, "dns.example")
-	h.WriteFile(caPath, other)
+	h.WriteFile(caPath, dnstest.NewCertificate("dns.example").PEM)
 	lab.Eventually(t, "the old authority to be distrusted", func() bool { return !h.gives("b.example.com", "203.0.113.5") })
 }
 

@@ -1,14 +1,10 @@
 package proxy_test
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/binary"
 	"encoding/json"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"io"
@@ -19,6 +15,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -33,16 +30,10 @@ var be = binary.BigEndian
 
 // certify gives the proxy a new self-signed certificate, and the client a copy.
 func (c *campus) certify() {
-	key, _ := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	template := &x509.Certificate{DNSNames: []string{"proxy.example.com"}, NotAfter: time.Now().Add(time.Hour)}
-	cert, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	if err != nil {
-		c.t.Fatal(err)
-	}
-	der, _ := x509.MarshalPKCS8PrivateKey(key)
-	c.proxy.WriteFile(keyPath, string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der})))
+	certificate := dnstest.NewCertificate("proxy.example.com")
+	c.proxy.WriteFile(keyPath, certificate.KeyPEM)
 	for _, h := range []*lab.Host{c.proxy, c.client} {
-		h.WriteFile(certPath, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert})))
+		h.WriteFile(certPath, certificate.PEM)
 	}
 }
 

@@ -2,17 +2,15 @@ package main
 
 import (
 	"crypto/tls"
-	"crypto/x509"
 	"encoding/binary"
-	"encoding/pem"
 	"fmt"
 	"net"
-	"net/http/httptest"
 	"net/netip"
 	"time"
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -24,14 +22,9 @@ const (
 
 // startEverything starts the daemon with every listener that it has.
 func (r *rig) startEverything() *rig {
-	server := httptest.NewUnstartedServer(nil) // Only for its certificate.
-	server.StartTLS()
-	server.Close()
-	pair := server.TLS.Certificates[0]
-	key, err := x509.MarshalPKCS8PrivateKey(pair.PrivateKey)
-	r.must(err)
-	r.laptop.WriteFile("/etc/dotlocal/cert.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: pair.Certificate[0]})))
-	r.laptop.WriteFile("/etc/dotlocal/key.pem", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
+	certificate := dnstest.NewCertificate("example.com")
+	r.laptop.WriteFile("/etc/dotlocal/cert.pem", certificate.PEM)
+	r.laptop.WriteFile("/etc/dotlocal/key.pem", certificate.KeyPEM)
 	r.laptop.WriteFile("/etc/dotlocal/services/web.service", lab.Service{Instance: "Web", Type: "_http._tcp", Port: 80}.XML())
 	r.start(fmt.Sprintf(`
 [nss]

@@ -1,29 +1,17 @@
 package cafile
 
 import (
-	"crypto/ed25519"
-	"crypto/x509"
 	"encoding/pem"
-	"math/big"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"dotlocal/internal/dnstest"
 )
 
-func certificate(t testing.TB) string {
-	t.Helper()
-	key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
-	template := &x509.Certificate{SerialNumber: big.NewInt(1)}
-	der, err := x509.CreateCertificate(nil, template, template, key.Public(), key)
-	if err != nil {
-		t.Fatal(err)
-	}
-	return string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}))
-}
-
 func TestCAFileAsPeopleSaveIt(t *testing.T) {
-	clean, path := certificate(t), filepath.Join(t.TempDir(), "ca.pem")
+	clean, path := dnstest.NewCertificate().PEM, filepath.Join(t.TempDir(), "ca.pem")
 	read := func(text string) (Authorities, error) {
 		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 			t.Fatal(err)
@@ -54,7 +42,7 @@ func TestCAFileAsPeopleSaveIt(t *testing.T) {
 }
 
 func FuzzCAFile(f *testing.F) {
-	clean := certificate(f)
+	clean := dnstest.NewCertificate().PEM
 	f.Add(clean)
 	f.Add("# two\n" + clean + clean[:80])
 	f.Fuzz(func(t *testing.T, text string) {
