@@ -9,11 +9,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/miekg/dns"
-
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 	"dotlocal/internal/host/hosts"
 	"dotlocal/policy"
 )
@@ -32,22 +31,19 @@ type world struct {
 
 const linkIndex = 7
 
-func parseRecords(t *testing.T, lines string) []wire.Record {
-	m := new(dns.Msg)
-	for line := range strings.SplitSeq(lines, ";") {
-		if rr, err := dns.NewRR(strings.TrimSpace(line)); err != nil {
-			t.Fatal(err)
-		} else if rr != nil {
-			m.Answer = append(m.Answer, rr)
+// parseRecords reads records with semicolons between them.
+func parseRecords(text string) []wire.Record {
+	var lines []string
+	for line := range strings.SplitSeq(text, ";") {
+		if strings.TrimSpace(line) != "" {
+			lines = append(lines, strings.TrimSpace(line))
 		}
 	}
-	data, _ := m.Pack()
-	parsed, _ := wire.Parse(data)
-	return parsed.Answers
+	return dnstest.Records(lines...)
 }
 
 func newWorld(t *testing.T, c policy.Config, link, upstream string) *world {
-	w := &world{T: t, now: time.Unix(1000, 0), link: parseRecords(t, link), upstream: parseRecords(t, upstream)}
+	w := &world{T: t, now: time.Unix(1000, 0), link: parseRecords(link), upstream: parseRecords(upstream)}
 	table, _ := hosts.Parse("hosts", "192.0.2.50 pinned.example\n192.0.2.51 localhost")
 	c.InHosts, c.OwnNames = table.Has, []wire.Name{wire.MustName("box.local")}
 	w.Resolver = New(Sources{

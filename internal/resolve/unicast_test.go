@@ -15,12 +15,12 @@ func TestHostNameComesFromDNSWhereItIsKnown(t *testing.T) {
 	w.want("mail A", "NOERROR [mail. 60 CNAME mail.corp.example. mail.corp.example. 60 A 203.0.113.25]", "up:mail.corp.example")
 
 	// An interface's IPv4 address does not join the IPv6 address that DNS has.
-	w.upstream = parseRecords(t, "mail.corp.example. 60 AAAA 2001:db8::25")
+	w.upstream = parseRecords("mail.corp.example. 60 AAAA 2001:db8::25")
 	w.want("mail.corp.example A", "NOERROR", "up:mail.corp.example up:mail.corp.example")
 
 	const own = "NOERROR [mail.corp.example. 0 A 192.0.2.1]"
 	for _, known := range []string{"", "mail.corp.example. 60 MX 1 mx.example."} {
-		w.upstream = parseRecords(t, known)
+		w.upstream = parseRecords(known)
 		w.want("mail.corp.example A", own, "up:mail.corp.example up:mail.corp.example")
 	}
 	w.upstreamDown = true
@@ -52,7 +52,7 @@ func TestLibcsWayThroughTheSearchListIsNotRepeated(t *testing.T) {
 	w.want("nas A", "NOERROR [nas. 60 A 203.0.113.1]", "up:nas.corp.example up:nas")
 
 	w.want("new.corp.example A", "NXDOMAIN", "up:new.corp.example")
-	w.upstream = parseRecords(t, "new.corp.example. 60 A 203.0.113.2")
+	w.upstream = parseRecords("new.corp.example. 60 A 203.0.113.2")
 	w.want("new A", "NOERROR [new. 60 CNAME new.corp.example. new.corp.example. 60 A 203.0.113.2]", "up:new up:new.corp.example")
 }
 
