@@ -182,7 +182,7 @@ func TestOnlyACallerThatSaysSoIsTakenToLackAScope(t *testing.T) {
 
 func TestAnAddressOnTwoLinksIsListedTwiceOnlyIfScoped(t *testing.T) {
 	t.Parallel()
-	got := request{}.presentable(hostAt("nas.local", "192.0.2.5", "192.0.2.5", "fe80::5", "fe80::5", "fd00::5"))
+	got := request{}.sanitize(hostAt("nas.local", "192.0.2.5", "192.0.2.5", "fe80::5", "fe80::5", "fd00::5"))
 	if got, want := fmt.Sprint(got.Addrs), "[{192.0.2.5 0} {fd00::5 0} {fe80::5 9} {fe80::5 10}]"; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}

@@ -69,16 +69,16 @@ func (r request) resolve(ctx context.Context, resolver Resolver) lookup.Host {
 }
 
 func (r request) appendReply(b []byte, host lookup.Host) []byte {
-	host = r.presentable(host)
+	host = r.sanitize(host)
 	if r.avahi {
 		return appendAvahiReply(b, r, host)
 	}
 	return appendNativeReply(b, host)
 }
 
-// presentable keeps of a result what may be handed to a program: a harmless
+// sanitize keeps of a result what may be handed to a program: a harmless
 // name or none, and each address once, with a link only where that is a scope.
-func (r request) presentable(host lookup.Host) lookup.Host {
+func (r request) sanitize(host lookup.Host) lookup.Host {
 	if host.Status != lookup.Found {
 		return host
 	}

@@ -28,9 +28,9 @@ type protocol struct {
 // Server answers lookups on Unix sockets. Its bounds hold for all of them
 // together.
 type Server struct {
-	resolver lookup.HostResolver
-	silent   silentClients
-	waiting  *quota.Quota
+	resolver   lookup.HostResolver
+	incomplete incompleteRequests
+	waiting    *quota.Quota
 
 	requests, refused atomic.Uint64
 }
@@ -64,12 +64,12 @@ func (s *Server) ServeAvahi(ctx context.Context, ln net.Listener) error {
 }
 
 func (s *Server) serve(ctx context.Context, ln net.Listener, proto protocol) error {
-	d := &door{Server: s, protocol: proto}
+	e := &endpoint{Server: s, protocol: proto}
 	ctx, cancel := context.WithCancel(ctx)
-	defer d.connections.Wait()
+	defer e.connections.Wait()
 	defer cancel()
 	err := acceptEach(ctx, ln, func(conn socket) {
-		if handedOver := d.greet(ctx, conn); !handedOver {
+		if handedOver := e.handleNew(ctx, conn); !handedOver {
 			conn.close()
 		}
 	})
@@ -79,10 +79,10 @@ func (s *Server) serve(ctx context.Context, ln net.Listener, proto protocol) err
 	return nil
 }
 
-// A door is a Server at one listener. A request that can be answered from the
+// An endpoint is a Server at one listener. A request that can be answered from the
 // cache is served in the accept loop; only a connection that must wait gets a
 // goroutine.
-type door struct {
+type endpoint struct {
 	*Server
 	protocol
 	connections sync.WaitGroup
@@ -92,50 +92,50 @@ type door struct {
 	out []byte
 }
 
-// greet answers a new connection, or hands it over to a goroutine.
-func (d *door) greet(ctx context.Context, conn socket) (handedOver bool) {
+// handleNew answers a new connection, or hands it over to a goroutine.
+func (e *endpoint) handleNew(ctx context.Context, conn socket) (handedOver bool) {
 	defer guard.Recover("nss")
-	n, open := conn.receive(d.in[:])
+	n, open := conn.receive(e.in[:])
 	if !open {
 		return false
 	}
-	req, complete := d.parse(d.in[:n])
+	req, complete := e.parse(e.in[:n])
 	if complete {
 		var done bool
-		if d.out, done = d.appendReadyReply(d.out[:0], req); done {
-			conn.send(d.out)
+		if e.out, done = e.appendReadyReply(e.out[:0], req); done {
+			conn.send(e.out)
 			return false
 		}
 	}
 
 	uid, err := conn.peerUser()
-	if err != nil || complete && !d.admit(conn, uid) {
+	if err != nil || complete && !e.admit(conn, uid) {
 		return false
 	}
 	if complete {
-		d.connections.Go(func() {
+		e.connections.Go(func() {
 			defer conn.close()
-			d.awaitAnswer(ctx, conn, uid, req)
+			e.awaitAnswer(ctx, conn, uid, req)
 		})
 		return true
 	}
-	client := silentClient{uid, os.NewFile(uintptr(conn), "nss client")}
+	client := incompleteRequest{uid, os.NewFile(uintptr(conn), "nss client")}
 	_ = client.file.SetReadDeadline(time.Now().Add(requestTimeout)) // a non-blocking socket takes one
-	if d.silent.add(client) {
-		d.refused.Add(1)
+	if e.incomplete.add(client) {
+		e.refused.Add(1)
 	}
-	begun := append(make([]byte, 0, maxRequest), d.in[:n]...)
-	d.connections.Go(func() { d.awaitRequest(ctx, conn, client, begun) })
+	begun := append(make([]byte, 0, maxRequest), e.in[:n]...)
+	e.connections.Go(func() { e.awaitRequest(ctx, conn, client, begun) })
 	return true
 }
 
 // admit gives a lookup a place to wait in, or tells the client that there is none.
-func (d *door) admit(conn socket, uid uint32) bool {
-	if d.waiting.Account(uid).Take(oneLookup) {
+func (e *endpoint) admit(conn socket, uid uint32) bool {
+	if e.waiting.Account(uid).Take(oneLookup) {
 		return true
 	}
-	d.refused.Add(1)
-	conn.send([]byte(d.busy))
+	e.refused.Add(1)
+	conn.send([]byte(e.busy))
 	return false
 }
 
@@ -154,24 +154,24 @@ func (s *Server) appendReadyReply(b []byte, req request) (reply []byte, done boo
 }
 
 // awaitRequest reads the rest of a request into in, answers, and closes conn.
-func (d *door) awaitRequest(ctx context.Context, conn socket, client silentClient, in []byte) {
+func (e *endpoint) awaitRequest(ctx context.Context, conn socket, client incompleteRequest, in []byte) {
 	defer guard.Recover("nss")
 	defer client.file.Close()
-	req, complete := d.readRequest(ctx, client, in)
+	req, complete := e.readRequest(ctx, client, in)
 	if !complete {
 		return
 	}
-	if reply, done := d.appendReadyReply(nil, req); done {
+	if reply, done := e.appendReadyReply(nil, req); done {
 		conn.send(reply)
-	} else if d.admit(conn, client.uid) {
-		d.awaitAnswer(ctx, conn, client.uid, req)
+	} else if e.admit(conn, client.uid) {
+		e.awaitAnswer(ctx, conn, client.uid, req)
 	}
 }
 
-func (d *door) readRequest(ctx context.Context, client silentClient, in []byte) (req request, complete bool) {
-	defer d.silent.remove(client)
+func (e *endpoint) readRequest(ctx context.Context, client incompleteRequest, in []byte) (req request, complete bool) {
+	defer e.incomplete.remove(client)
 	defer context.AfterFunc(ctx, func() { interrupt(client.file) })()
-	for ; !complete; req, complete = d.parse(in) {
+	for ; !complete; req, complete = e.parse(in) {
 		n, err := client.file.Read(in[len(in):cap(in)])
 		if err != nil {
 			break
@@ -183,11 +183,11 @@ func (d *door) readRequest(ctx context.Context, client silentClient, in []byte) 
 
 // awaitAnswer serves a lookup that was admitted. It goes on when the client
 // hangs up, so that hanging up does not buy a user more lookups at once.
-func (d *door) awaitAnswer(ctx context.Context, conn socket, uid uint32, req request) {
+func (e *endpoint) awaitAnswer(ctx context.Context, conn socket, uid uint32, req request) {
 	defer guard.Recover("nss")
-	defer d.waiting.Account(uid).Return(oneLookup)
-	conn.send([]byte(d.wait))
-	host := req.resolve(ctx, d.resolver)
+	defer e.waiting.Account(uid).Return(oneLookup)
+	conn.send([]byte(e.wait))
+	host := req.resolve(ctx, e.resolver)
 	// A lookup cut short by shutdown is no miss; silence means "unavailable".
 	if ctx.Err() == nil {
 		conn.send(req.appendReply(nil, host))

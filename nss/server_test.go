@@ -100,9 +100,9 @@ func (s *served) await(what string, done func() bool) {
 func (s *served) awaitWaiting(n int) {
 	s.t.Helper()
 	s.await("the number of waiting connections", func() bool {
-		s.silent.mu.Lock()
-		defer s.silent.mu.Unlock()
-		return s.waiting.Held().Count+len(s.silent.clients) == n
+		s.incomplete.mu.Lock()
+		defer s.incomplete.mu.Unlock()
+		return s.waiting.Held().Count+len(s.incomplete.clients) == n
 	})
 }
 
@@ -204,7 +204,7 @@ func TestWaitingLookupsAreBoundedAndHoldUpNoCachedOne(t *testing.T) {
 func TestSilentClientsMakeWayForNewOnes(t *testing.T) {
 	t.Parallel()
 	s := start(t, (*Server).Serve)
-	for range maxSilentPerUser + 1 {
+	for range maxIncompletePerUser + 1 {
 		s.send("\x01")
 	}
 	newest := s.send("")

@@ -11,7 +11,7 @@ import (
 const guardName = "DNS query"
 
 var (
-	noRoom        = lookup.Failure(wire.ServFail, wire.ErrorOther, "too many queries are waiting")
+	overloaded    = lookup.Failure(wire.ServFail, wire.ErrorOther, "too many queries are waiting")
 	internalError = lookup.Failure(wire.ServFail, wire.ErrorOther, "internal error")
 	// It has no text, so that a forged source gets hardly more than was sent.
 	prohibited = lookup.Failure(wire.Refused, wire.ErrorProhibited, "")
@@ -27,10 +27,10 @@ func (s *Server) answerNow(buf, msg []byte, from origin, now time.Time) (reply [
 		return nil, nil
 	}
 	allowed := s.Allows(from.client)
-	var key memoKey
+	var key replyKey
 	usual := allowed && from.transport != overTLS && key.scan(msg)
 	if usual {
-		if e, turn := s.memo.find(&key, from.transport.limit(key.ednsSize), now); e != nil {
+		if e, turn := s.replies.find(&key, from.transport.limit(key.ednsSize), now); e != nil {
 			s.count.reply(e.rcode)
 			s.count.fast[e.source].Add(1)
 			return e.appendReply(buf, msg, &key, turn, now), nil
@@ -50,7 +50,7 @@ func (s *Server) answerNow(buf, msg []byte, from origin, now time.Time) (reply [
 	reply, whole := s.appendReply(buf, q, &answer)
 	// Only what was asked twice gets here, so names asked once cost no memory.
 	if usual && whole {
-		s.memo.keep(&key, reply[len(buf):], &answer, now)
+		s.replies.store(&key, reply[len(buf):], &answer, now)
 	}
 	return reply, nil
 }
@@ -62,14 +62,14 @@ func (s *Server) cached(q *query) (answer lookup.Answer, ok bool) {
 	return answer, ok
 }
 
-// await waits for the resolver. q must have entered the waiting room, and has
-// left it on return.
+// await waits for the resolver. q must be in the pending table, and is out of
+// it on return.
 func (s *Server) await(q *query) (answer lookup.Answer) {
-	if !guard.Run(guardName, func() { answer = s.resolver.Resolve(q.seat.ctx, q.request) }) {
+	if !guard.Run(guardName, func() { answer = s.resolver.Resolve(q.waiter.ctx, q.request) }) {
 		answer = internalError
 	}
-	if evicted := s.waiting.leave(q); evicted && answer.Rcode == wire.ServFail {
-		return noRoom
+	if evicted := s.pending.remove(q); evicted && answer.Rcode == wire.ServFail {
+		return overloaded
 	}
 	return answer
 }

@@ -34,15 +34,15 @@ const (
 
 // conn is one TCP connection. Replies go out as they become ready, in any order
 // (RFC 7766 section 6.2.1.1). Whichever goroutine finds nobody writing writes for
-// all, so a client that does not read holds one goroutine and no waiting room.
+// all, so a client that does not read holds one goroutine and no entry of the pending table.
 type conn struct {
-	server   *Server
-	from     *tcpSocket
-	socket   *net.TCPConn
-	client   netip.Addr
-	stranger bool // not allowed when it connected
-	ctx      context.Context
-	cancel   context.CancelFunc
+	server *Server
+	from   *tcpSocket
+	socket *net.TCPConn
+	client netip.Addr
+	denied bool // not allowed when it connected
+	ctx    context.Context
+	cancel context.CancelFunc
 
 	active  atomic.Uint64 // the table's tick at the last query
 	waiting atomic.Int32  // changed under mu, like backlog
@@ -62,7 +62,7 @@ func newConn(from *tcpSocket, socket *net.TCPConn) *conn {
 	if addr, ok := socket.RemoteAddr().(*net.TCPAddr); ok {
 		c.client = addr.AddrPort().Addr().Unmap().WithZone("")
 	}
-	c.stranger = !c.server.Allows(c.client)
+	c.denied = !c.server.Allows(c.client)
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.changed.L = &c.mu
 	c.active.Store(c.server.conns.ticks.Add(1))
@@ -70,12 +70,12 @@ func newConn(from *tcpSocket, socket *net.TCPConn) *conn {
 	return c
 }
 
-// lessNeeded orders connections for eviction: strangers, then the idle, and
+// lessNeeded orders connections for eviction: denied clients, then the idle, and
 // among equals the one that asked longest ago. The newest count as busy: their
 // queries may not have been read yet.
 func (c *conn) lessNeeded(o *conn) bool {
-	if c.stranger != o.stranger {
-		return c.stranger
+	if c.denied != o.denied {
+		return c.denied
 	}
 	if idle := c.idle(); idle != o.idle() {
 		return idle
@@ -101,18 +101,18 @@ func (c *conn) serve() {
 		c.active.Store(s.conns.ticks.Add(1))
 		reply, q := s.answerNow(scratch[:0], msg, origin{c.client, overTCP}, clock.Now())
 		if q != nil {
-			if s.waiting.enter(c.ctx, q) {
+			if s.pending.add(c.ctx, q) {
 				c.begin()
 				queries.Go(func() { c.finish(q) })
 				continue
 			}
-			reply = s.lateReply(scratch[:0], q, &noRoom)
+			reply = s.lateReply(scratch[:0], q, &overloaded)
 		}
 		if reply == nil {
 			break // not DNS, or out of step
 		}
 		c.queue(reply)
-		if c.stranger {
+		if c.denied {
 			break
 		}
 		if cap(reply) <= maxUnwritten {

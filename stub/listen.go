@@ -139,12 +139,12 @@ func (s *Server) listenTCP(addr netip.AddrPort, rivals []syscall.Conn) (*tcpSock
 	return newTCPSocket(s, listener, owned), nil
 }
 
-// tenure says whether a socket ends with us, or goes on to the next process.
-type tenure bool
+// ownership says whether a socket ends with us, or goes on to the next process.
+type ownership bool
 
 const (
-	owned     tenure = false
-	inherited tenure = true
+	owned     ownership = false
+	inherited ownership = true
 )
 
 // inherited returns the inherited socket of that address and type, or nil.

@@ -28,10 +28,10 @@ func (p *peer) addr() netip.Addr {
 	return netip.AddrFrom16(p.name.Addr).Unmap()
 }
 
-// turnAround makes the destination of a query the source of its reply, and
+// prepareReply makes the destination of a query the source of its reply, and
 // leaves the interface to routing. The kernel refuses a broadcast or multicast
 // source, so such queries get no reply.
-func (p *peer) turnAround() {
+func (p *peer) prepareReply() {
 	switch {
 	case p.control.Level == unix.SOL_IP && p.control.Type == unix.IP_PKTINFO:
 		info := (*unix.Inet4Pktinfo)(unsafe.Pointer(&p.control.info))
@@ -121,7 +121,7 @@ func (b *batch) datagram(i int) (msg []byte, cut bool, from *peer) {
 	if h.Controllen == 0 {
 		from.control.Len = 0
 	} else {
-		from.turnAround()
+		from.prepareReply()
 	}
 	return b.buffers[i][:h.n], h.Flags&unix.MSG_TRUNC != 0, from
 }

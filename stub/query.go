@@ -62,7 +62,7 @@ type query struct {
 	edns        bool
 	padded      bool
 	limit       int
-	seat        seat
+	waiter      waiter
 }
 
 // isQuery reports whether msg may be replied to. To answer a response would let
@@ -92,7 +92,7 @@ func (q *query) parse(msg []byte, from origin) (rejection lookup.Answer, ok bool
 	case err != nil || !q.hasQuestion: // RFC 9619
 		return lookup.Answer{Rcode: wire.FormErr}, false
 	}
-	return screen(q.request.Question)
+	return checkQuestion(q.request.Question)
 }
 
 func (q *query) readEDNS(e *wire.EDNS, t transport) {
@@ -100,8 +100,8 @@ func (q *query) readEDNS(e *wire.EDNS, t transport) {
 	q.padded = t == overTLS && slices.ContainsFunc(e.Options, func(o wire.Option) bool { return o.Code == optionPadding })
 }
 
-// screen turns away the questions that are not lookups of Internet data.
-func screen(q wire.Question) (rejection lookup.Answer, ok bool) {
+// checkQuestion turns away the questions that are not lookups of Internet data.
+func checkQuestion(q wire.Question) (rejection lookup.Answer, ok bool) {
 	switch uint16(q.Type) {
 	case dns.TypeOPT, dns.TypeTSIG: // they exist only as additional records
 		return lookup.Answer{Rcode: wire.FormErr}, false

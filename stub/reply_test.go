@@ -215,7 +215,7 @@ func TestOnlyAllowedClientsAreServed(t *testing.T) {
 				t.Errorf("%v: %s is not served", c.allow, client)
 			}
 		}
-		for client := range strings.FieldsSeq(c.denied) { // the memo has the answer by now
+		for client := range strings.FieldsSeq(c.denied) { // the reply cache has the answer by now
 			if m := ask(client); m.Rcode != dns.RcodeRefused || len(m.Answer) != 0 || extendedError(m).InfoCode != dns.ExtendedErrorCodeProhibited {
 				t.Errorf("%v: %s got\n%v", c.allow, client, m)
 			}

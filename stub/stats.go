@@ -36,6 +36,7 @@ type Stats struct {
 
 	Waiting     int `json:"waiting"`
 	Connections int `json:"connections"`
+	// MemoEntries and MemoBytes are the size of the reply cache.
 	MemoEntries int `json:"memo_entries"`
 	MemoBytes   int `json:"memo_bytes"`
 }
@@ -72,7 +73,7 @@ func (s *Server) Stats() Stats {
 		Ignored:    c.ignored.Load(),
 		Denied:     c.denied.Load(),
 		Unsent:     c.unsent.Load(),
-		Overloaded: s.waiting.overloaded.Load(),
+		Overloaded: s.pending.overloaded.Load(),
 		Evicted:    s.conns.evicted.Load(),
 	}
 	for rcode := range wire.Rcode(countedRcodes) {
@@ -85,8 +86,8 @@ func (s *Server) Stats() Stats {
 			stats.FastPath[string(source)] = n
 		}
 	}
-	stats.Waiting, stats.Connections = s.waiting.len(), s.conns.len()
-	stats.MemoEntries, stats.MemoBytes = s.memo.size()
+	stats.Waiting, stats.Connections = s.pending.len(), s.conns.len()
+	stats.MemoEntries, stats.MemoBytes = s.replies.size()
 
 	s.mu.Lock()
 	defer s.mu.Unlock()

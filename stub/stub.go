@@ -1,6 +1,6 @@
 // Package stub serves unicast DNS, over UDP and TCP, in front of a resolver.
 //
-// A query takes the first of three paths that can answer it: the memo of packed
+// A query takes the first of three paths that can answer it: the cache of packed
 // replies, the resolver's cache, or a goroutine that waits for the resolver.
 // Only the last leaves the goroutine that read the query.
 package stub
@@ -48,8 +48,8 @@ type Server struct {
 	resolver lookup.Resolver
 	options  Options
 	allow    atomic.Pointer[[]netip.Prefix]
-	memo     memo
-	waiting  waitingRoom
+	replies  replyCache
+	pending  pendingTable
 	conns    connTable
 	count    counters
 	running  sync.WaitGroup // socket readers and connections, with their queries
@@ -147,7 +147,7 @@ func (s *Server) Shutdown(ctx context.Context) {
 	case <-done:
 	case <-ctx.Done():
 	}
-	s.waiting.close()
+	s.pending.close()
 	select {
 	case <-done:
 	case <-time.After(lastRepliesWait):
@@ -165,8 +165,8 @@ func (s *Server) Reply(ctx context.Context, client netip.Addr, msg []byte) []byt
 	if q == nil {
 		return reply
 	}
-	if !s.waiting.enter(ctx, q) {
-		return s.lateReply(nil, q, &noRoom)
+	if !s.pending.add(ctx, q) {
+		return s.lateReply(nil, q, &overloaded)
 	}
 	answer := s.await(q)
 	return s.lateReply(nil, q, &answer)

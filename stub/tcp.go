@@ -26,16 +26,16 @@ const (
 
 // tcpSocket accepts connections.
 type tcpSocket struct {
-	server   *Server
-	listener *net.TCPListener
-	tenure   tenure
-	stopping chan struct{}
-	stopped  chan struct{}
+	server    *Server
+	listener  *net.TCPListener
+	ownership ownership
+	stopping  chan struct{}
+	stopped   chan struct{}
 }
 
-func newTCPSocket(s *Server, l *net.TCPListener, t tenure) *tcpSocket {
+func newTCPSocket(s *Server, l *net.TCPListener, t ownership) *tcpSocket {
 	_ = setOption(l, unix.SOL_SOCKET, unix.SO_SNDBUF, sendBuffer) // connections inherit it
-	return &tcpSocket{server: s, listener: l, tenure: t, stopping: make(chan struct{}), stopped: make(chan struct{})}
+	return &tcpSocket{server: s, listener: l, ownership: t, stopping: make(chan struct{}), stopped: make(chan struct{})}
 }
 
 func (t *tcpSocket) serve() {
@@ -48,7 +48,7 @@ func (t *tcpSocket) serve() {
 		}
 		select {
 		case <-t.stopping:
-			if t.tenure == owned {
+			if t.ownership == owned {
 				t.acceptQueued()
 			}
 			_ = t.listener.Close()
@@ -110,7 +110,7 @@ func (t *connTable) add(c *conn) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if len(t.conns) >= maxConns {
-		if c.stranger {
+		if c.denied {
 			return false
 		}
 		t.evictLocked((*conn).lessNeeded)

@@ -28,16 +28,16 @@ const (
 // udpSocket reads queries in batches, and sends the replies that are ready in
 // batches too.
 type udpSocket struct {
-	server   *Server
-	addr     netip.AddrPort
-	conn     *net.UDPConn
-	raw      syscall.RawConn
-	tenure   tenure
-	stopping atomic.Bool
-	crew     crew
+	server    *Server
+	addr      netip.AddrPort
+	conn      *net.UDPConn
+	raw       syscall.RawConn
+	ownership ownership
+	stopping  atomic.Bool
+	workers   workerPool
 }
 
-func newUDPSocket(s *Server, addr netip.AddrPort, conn *net.UDPConn, t tenure) (*udpSocket, error) {
+func newUDPSocket(s *Server, addr netip.AddrPort, conn *net.UDPConn, t ownership) (*udpSocket, error) {
 	raw, err := conn.SyscallConn()
 	if err == nil && addr.Addr().IsUnspecified() {
 		// A client accepts a reply only from the address that it asked.
@@ -54,8 +54,8 @@ func newUDPSocket(s *Server, addr netip.AddrPort, conn *net.UDPConn, t tenure) (
 	if setOption(conn, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer) != nil {
 		_ = conn.SetReadBuffer(receiveBuffer) // as much of it as rmem_max allows
 	}
-	u := &udpSocket{server: s, addr: addr, conn: conn, raw: raw, tenure: t}
-	u.crew.socket = u
+	u := &udpSocket{server: s, addr: addr, conn: conn, raw: raw, ownership: t}
+	u.workers.socket = u
 	return u, nil
 }
 
@@ -75,10 +75,10 @@ func (u *udpSocket) serve() {
 		}
 		return true
 	})
-	if u.tenure == owned {
+	if u.ownership == owned {
 		_ = u.raw.Control(func(fd uintptr) { u.drain(fd, b) })
 	}
-	u.crew.close()
+	u.workers.close()
 	u.server.release(u)
 }
 
@@ -93,7 +93,7 @@ func yield() {
 // can still send, but the kernel gives new queries to its successor, or refuses
 // them, instead of queueing them where nobody reads.
 func (u *udpSocket) stop() {
-	if u.tenure == owned {
+	if u.ownership == owned {
 		_ = accept.Control(u.conn, func(fd int) error { // fails if the address never came to exist
 			self, err := unix.Getsockname(fd)
 			if err != nil {
@@ -130,11 +130,11 @@ func (u *udpSocket) serveBatch(fd uintptr, b *batch) (more bool) {
 		}
 		reply, q := s.answerNow(msg[:0], msg, origin{from.addr(), overUDP}, now)
 		if q != nil {
-			if s.waiting.enter(context.Background(), q) {
-				u.crew.assign(errand{q, *from})
+			if s.pending.add(context.Background(), q) {
+				u.workers.submit(job{q, *from})
 				continue
 			}
-			reply = s.lateReply(msg[:0], q, &noRoom)
+			reply = s.lateReply(msg[:0], q, &overloaded)
 		}
 		if reply != nil {
 			b.queue(i, reply)

@@ -76,7 +76,7 @@ func TestDigGetsWhatTheStandardsSay(t *testing.T) {
 		"_ldap._tcp.corp.example SRV":                      {"retrying in TCP", "ANSWER: 60"},
 		"many.corp.example":                                {"ANSWER: 60", `\(UDP\)`},
 	} {
-		for range 3 { // from the source, from the cache, from the memo
+		for range 3 { // from the source, from the cache, from the reply cache
 			dig(t, laptop, args, patterns...)
 		}
 	}

@@ -24,9 +24,9 @@ const (
 
 // Conn is a stream of DNS messages. One goroutine may read while any others write.
 type Conn struct {
-	stream  net.Conn
-	writing sync.Mutex
-	sealed  bool
+	stream    net.Conn
+	writing   sync.Mutex
+	wroteLast bool
 }
 
 // NewConn takes over stream.
@@ -50,10 +50,10 @@ func (c *Conn) WriteLast(msg []byte) error { return c.write(msg, true) }
 func (c *Conn) write(msg []byte, last bool) error {
 	c.writing.Lock()
 	defer c.writing.Unlock()
-	if c.sealed {
+	if c.wroteLast {
 		return nil
 	}
-	c.sealed = last
+	c.wroteLast = last
 	_ = c.stream.SetWriteDeadline(time.Now().Add(WriteTimeout))
 	_, err := c.stream.Write(wire.AppendFrame(nil, msg))
 	if err != nil {

@@ -59,7 +59,7 @@ func refusal(m dso.Message) *RetryError {
 	return &RetryError{m.Rcode, delay}
 }
 
-// Subscriber receives the news of a subscription. All subscribers of a client
+// Subscriber receives the changes of a subscription. All subscribers of a client
 // are called from one goroutine, and may call any method but Close.
 type Subscriber struct {
 	// Changed reports each record once when it comes, and once when it goes.
@@ -208,13 +208,13 @@ func (c *Client) run(ctx context.Context) {
 	defer close(c.doneC)
 	ctx, end := context.WithCancelCause(ctx)
 	messageC := make(chan []byte)
-	var pumps sync.WaitGroup
-	pumps.Go(func() {
+	var workers sync.WaitGroup
+	workers.Go(func() {
 		for msg := range c.unsentC {
 			_ = c.conn.Write(msg) // a failure aborts the connection, which the reader sees
 		}
 	})
-	pumps.Go(func() {
+	workers.Go(func() {
 		for ctx.Err() == nil {
 			msg, err := c.conn.Read()
 			if err != nil {
@@ -236,14 +236,14 @@ func (c *Client) run(ctx context.Context) {
 		c.conn.Abort()
 	}
 	close(c.unsentC)
-	pumps.Wait()
+	workers.Wait()
 }
 
 func (c *Client) loop(ctx context.Context, messageC <-chan []byte) (err error) {
 	timer := time.NewTimer(time.Hour)
 	defer timer.Stop()
 	for err == nil {
-		due, act := c.nextDuty()
+		due, act := c.nextTimer()
 		timer.Reset(time.Until(due))
 		select {
 		case <-ctx.Done():
@@ -268,8 +268,8 @@ func (c *Client) loop(ctx context.Context, messageC <-chan []byte) (err error) {
 	return err
 }
 
-// nextDuty returns the first of the timers of RFC 8490 section 6 to run out.
-func (c *Client) nextDuty() (due time.Time, act func() error) {
+// nextTimer returns the first of the timers of RFC 8490 section 6 to run out.
+func (c *Client) nextTimer() (due time.Time, act func() error) {
 	due, act = c.lastMessage.Add(c.timeouts.Interval), func() error {
 		c.request(wantedTimeouts.TLV())
 		return nil
@@ -313,7 +313,7 @@ func (c *Client) join(q wire.Question, s *subscriber) {
 	}
 	t.subscribers = append(t.subscribers, s)
 	for _, r := range t.records {
-		s.tell(r, false)
+		s.notify(r, false)
 	}
 }
 
@@ -338,7 +338,7 @@ func (c *Client) forget(t *topic) {
 	c.lastBusy = time.Now()
 }
 
-func (s *subscriber) tell(r wire.Record, removed bool) {
+func (s *subscriber) notify(r wire.Record, removed bool) {
 	if !s.cancelled.Load() {
 		s.Changed(r, removed)
 	}

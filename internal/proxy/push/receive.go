@@ -24,7 +24,7 @@ func (c *Client) receive(msg []byte) error {
 		return nil
 	case m.ID != 0:
 	case kind == dso.Keepalive:
-		return c.adopt(m.TLVs[0])
+		return c.setTimeouts(m.TLVs[0])
 	case kind == dso.RetryDelay:
 		return refusal(m)
 	case kind == dso.Push:
@@ -49,7 +49,7 @@ func (c *Client) receiveResponse(m dso.Message) error {
 		return refusal(m)
 	case r.kind == dso.Keepalive:
 		tlv, _ := m.Find(dso.Keepalive)
-		return c.adopt(tlv)
+		return c.setTimeouts(tlv)
 	case t != nil && m.Rcode != wire.NoError: // also later on (RFC 8490 section 5.6)
 		c.forget(t)
 		for _, s := range t.subscribers {
@@ -61,7 +61,7 @@ func (c *Client) receiveResponse(m dso.Message) error {
 	return nil
 }
 
-func (c *Client) adopt(keepalive dso.TLV) (err error) {
+func (c *Client) setTimeouts(keepalive dso.TLV) (err error) {
 	if c.timeouts, err = keepalive.Timeouts(); err == nil && c.timeouts.Interval < dso.MinInterval {
 		return errProtocol // RFC 8490 section 6.5.2
 	}
@@ -110,6 +110,6 @@ func (c *Client) update(t *topic, r wire.Record, removed bool) {
 		c.heldBytes += r.Len() + heldOverhead
 	}
 	for _, s := range t.subscribers {
-		s.tell(r, removed)
+		s.notify(r, removed)
 	}
 }

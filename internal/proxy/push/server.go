@@ -29,7 +29,7 @@ const (
 
 // After a Retry Delay, clients come back within this span, spread over it
 // (RFC 8490 section 6.6.1.1).
-const minComeBack, comeBackSpread = time.Second, 2 * time.Second
+const minReconnect, reconnectSpread = time.Second, 2 * time.Second
 
 // Source holds the records that one listener serves.
 type Source interface {
@@ -157,7 +157,7 @@ func (s *Server) Shutdown(ctx context.Context) {
 	s.stopped = true
 	for session := range s.sessions {
 		defer context.AfterFunc(ctx, session.conn.Abort)()
-		s.running.Go(func() { session.dismiss(minComeBack + rand.N(comeBackSpread)) })
+		s.running.Go(func() { session.sendRetryDelay(minReconnect + rand.N(reconnectSpread)) })
 	}
 	s.mu.Unlock()
 	s.running.Wait()

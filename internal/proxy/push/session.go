@@ -30,10 +30,10 @@ type session struct {
 	tasks   sync.WaitGroup
 	dropped sync.Once
 
-	// mu is taken by the source's news of a change, so nothing waits under it.
+	// mu is taken by the source's notice of a change, so nothing waits under it.
 	mu                    sync.Mutex
 	established           bool
-	dismissed             bool
+	retryDelaySent        bool
 	byID                  map[uint16]*subscription
 	byName                map[wire.Name][]*subscription
 	stale                 map[wire.Name]bool
@@ -45,8 +45,8 @@ type session struct {
 type subscription struct {
 	question wire.Question // folded
 	feed     Feed
-	// told is what the client holds. Only the sending goroutine uses it.
-	told []wire.Record
+	// sent is what the client holds. Only the sending goroutine uses it.
+	sent []wire.Record
 }
 
 func newSession(server *Server, conn *dso.Conn, client netip.Addr, source Source) *session {
@@ -127,11 +127,11 @@ func (s *session) write(msg []byte) error {
 	return err
 }
 
-// dismiss sends a Retry Delay, which only an established session may have.
-func (s *session) dismiss(delay time.Duration) {
+// sendRetryDelay sends a Retry Delay, which only an established session may have.
+func (s *session) sendRetryDelay(delay time.Duration) {
 	s.mu.Lock()
 	established := s.established
-	s.dismissed = true
+	s.retryDelaySent = true
 	s.mu.Unlock()
 	if !established {
 		s.conn.Abort()
@@ -144,9 +144,9 @@ func (s *session) dismiss(delay time.Duration) {
 func (s *session) next(ctx context.Context) error {
 	msg, err := s.conn.Read()
 	s.mu.Lock()
-	established, dismissed := s.established, s.dismissed
+	established, retryDelaySent := s.established, s.retryDelaySent
 	s.mu.Unlock()
-	if err != nil || dismissed {
+	if err != nil || retryDelaySent {
 		return err
 	}
 	if h, _ := wire.ParseHeader(msg); h.Opcode != wire.OpcodeDSO {

@@ -42,7 +42,7 @@ func (s *session) sendStale(p *packer) error {
 	clear(s.stale)
 	s.mu.Unlock()
 	for _, group := range groups {
-		for _, change := range catchUp(group) {
+		for _, change := range pendingChanges(group) {
 			if err := p.add(change); err != nil {
 				return err
 			}
@@ -51,20 +51,20 @@ func (s *session) sendStale(p *packer) error {
 	return p.flush()
 }
 
-// catchUp returns the changes for the subscriptions of one name. One that
+// pendingChanges returns the changes for the subscriptions of one name. One that
 // concerns several of them is there once (RFC 8765 section 6.3.1).
-func catchUp(group []*subscription) []wire.Record {
+func pendingChanges(group []*subscription) []wire.Record {
 	var gone, added []wire.Record
 	now, listed := map[recordKey]bool{}, map[recordKey]bool{}
 	typesLeft := map[wire.Type]bool{}
 	var before []wire.Record
 	for _, sub := range group {
-		had := make(map[recordKey]bool, len(sub.told))
-		for _, r := range sub.told {
+		had := make(map[recordKey]bool, len(sub.sent))
+		for _, r := range sub.sent {
 			had[keyOf(r)] = true
 		}
-		before, sub.told = append(before, sub.told...), sub.feed.Records()
-		for _, r := range sub.told {
+		before, sub.sent = append(before, sub.sent...), sub.feed.Records()
+		for _, r := range sub.sent {
 			key := keyOf(r)
 			now[key], typesLeft[r.Type] = true, true
 			if !had[key] && !listed[key] {

@@ -12,23 +12,23 @@ const (
 	keyDO   = 1 << 2
 )
 
-// memoKey is all that the content of a reply depends on: the question with its
+// replyKey is all that the content of a reply depends on: the question with its
 // name in lower case, then one byte of flags.
-type memoKey struct {
+type replyKey struct {
 	buf         [wire.MaxName + questionFixedLen + 1]byte
 	questionLen int
 	// ednsSize is 0 without EDNS. It decides only whether a reply fits.
 	ednsSize uint16
 }
 
-func (k *memoKey) bytes() []byte { return k.buf[:k.questionLen+1] }
+func (k *replyKey) bytes() []byte { return k.buf[:k.questionLen+1] }
 
 // questionEnd is the offset after the question, in the query and in its reply.
-func (k *memoKey) questionEnd() int { return wire.HeaderLen + k.questionLen }
+func (k *replyKey) questionEnd() int { return wire.HeaderLen + k.questionLen }
 
 // scan fills k from a query of the usual form: one uncompressed question, at
 // most an OPT record, and nothing else. It leaves all others to the parser.
-func (k *memoKey) scan(msg []byte) bool {
+func (k *replyKey) scan(msg []byte) bool {
 	const (
 		opcodeBits  = 0xf << 11
 		oneQuestion = 1 << 48 // the four counts as one number
@@ -66,7 +66,7 @@ func (k *memoKey) scan(msg []byte) bool {
 
 // scanOPT reads an OPT record (RFC 6891 section 6.1.2). Cookies and the like do
 // not change the reply, so options are only checked for their form.
-func (k *memoKey) scanOPT(opt []byte) bool {
+func (k *replyKey) scanOPT(opt []byte) bool {
 	const typeAt, sizeAt, versionAt, doAt, lengthAt = 1, 3, 6, 7, 9
 	if len(opt) < optFixedLen || opt[0] != 0 || wire.Type(be.Uint16(opt[typeAt:])) != wire.TypeOPT ||
 		opt[versionAt] != 0 || int(be.Uint16(opt[lengthAt:])) != len(opt)-optFixedLen {

@@ -12,13 +12,13 @@ import (
 	"dotlocal/tests/lab"
 )
 
-func seatFor(w *waitingRoom, name string) (*query, bool) {
+func addQuery(w *pendingTable, name string) (*query, bool) {
 	q := new(query)
 	q.request.Question.Name = wire.MustName(name)
-	return q, w.enter(context.Background(), q)
+	return q, w.add(context.Background(), q)
 }
 
-func TestFloodTakesRoomOnlyFromItself(t *testing.T) {
+func TestFloodEvictsOnlyItsOwnQueries(t *testing.T) {
 	t.Parallel()
 	for flood, bystanders := range map[string][]string{
 		"x%d.local":           {"www.example.com", "dc1.corp.local"},
@@ -27,27 +27,27 @@ func TestFloodTakesRoomOnlyFromItself(t *testing.T) {
 		"x%d.dead.vpn.test":   {"printer.local"},
 		"x%d.dead.corp.local": {"printer.local", "www.example.com"},
 	} {
-		var w waitingRoom
+		var w pendingTable
 		var early, flooding []*query
 		for _, name := range bystanders {
-			q, _ := seatFor(&w, name)
+			q, _ := addQuery(&w, name)
 			early = append(early, q)
 		}
 		for i := range 4 * maxWaiting {
-			q, ok := seatFor(&w, fmt.Sprintf(flood, i))
+			q, ok := addQuery(&w, fmt.Sprintf(flood, i))
 			if flooding = append(flooding, q); !ok {
 				t.Fatalf("%s: query %d was turned away", flood, i)
 			}
 			for j, q := range flooding {
-				if q.seat.evicted && q.seat.ctx.Err() != nil {
-					w.leave(q)
+				if q.waiter.evicted && q.waiter.ctx.Err() != nil {
+					w.remove(q)
 					flooding = append(flooding[:j], flooding[j+1:]...)
 					break
 				}
 			}
 		}
 		for _, q := range early {
-			if q.seat.ctx.Err() != nil {
+			if q.waiter.ctx.Err() != nil {
 				t.Errorf("%s evicted %v", flood, q.request.Question.Name)
 			}
 		}
@@ -57,11 +57,11 @@ func TestFloodTakesRoomOnlyFromItself(t *testing.T) {
 	}
 }
 
-func TestRoomIsBoundedWhenTheEvictedStay(t *testing.T) {
+func TestPendingTableIsBoundedWhenTheEvictedStay(t *testing.T) {
 	t.Parallel()
-	var w waitingRoom
+	var w pendingTable
 	for range 2 * maxWaiting {
-		seatFor(&w, "a.local")
+		addQuery(&w, "a.local")
 	}
 	if w.len() != maxWaiting+maxLeaving {
 		t.Errorf("%d waiting, want %d", w.len(), maxWaiting+maxLeaving)

@@ -197,7 +197,7 @@ func TestHitAllocatesNothing(t *testing.T) {
 	}
 }
 
-func TestRevokedLeaseEndsTheMemo(t *testing.T) {
+func TestRevokedLeaseEndsTheCachedReply(t *testing.T) {
 	t.Parallel()
 	r := newResolver()
 	s, msg := New(r, Options{}), clientQuery("dig")
@@ -211,7 +211,7 @@ func TestRevokedLeaseEndsTheMemo(t *testing.T) {
 	}
 }
 
-func TestFullMemoSparesWhatIsInUse(t *testing.T) {
+func TestFullReplyCacheSparesWhatIsInUse(t *testing.T) {
 	t.Parallel()
 	const flood = 100_000
 	r := newResolver()
@@ -220,7 +220,7 @@ func TestFullMemoSparesWhatIsInUse(t *testing.T) {
 		direct(s, popular, localUDP)
 		direct(s, lab.Pack(question(fmt.Sprint("junk", i, ".example"))), localUDP)
 	}
-	if stats := s.Stats(); stats.MemoBytes > maxMemoBytes || stats.MemoEntries < 20_000 || r.asked.Load() != flood+1 {
+	if stats := s.Stats(); stats.MemoBytes > maxReplyCacheBytes || stats.MemoEntries < 20_000 || r.asked.Load() != flood+1 {
 		t.Errorf("%d entries in %d bytes; the popular name was resolved %d times", stats.MemoEntries, stats.MemoBytes, r.asked.Load()-flood)
 	}
 }
@@ -242,7 +242,7 @@ func BenchmarkHit(b *testing.B) {
 	}
 }
 
-func TestMemoRotatesAddressesAsTheResolverWould(t *testing.T) {
+func TestReplyCacheRotatesAddressesAsTheResolverWould(t *testing.T) {
 	now, target := time.Unix(1<<30, 0), wire.MustName("target.example")
 	for _, rotates := range []bool{true, false} {
 		var turn uint32

@@ -10,33 +10,33 @@ import (
 // Bounds on connections whose request has not all come. A real client is one of
 // them for a moment at most, when accept outruns its send.
 const (
-	maxSilentPerUser = 128
-	maxSilent        = 512
+	maxIncompletePerUser = 128
+	maxIncomplete        = 512
 )
 
-// silentClients holds those connections, oldest first. A newcomer is never
+// incompleteRequests holds those connections, oldest first. A newcomer is never
 // refused, since its answer may be in the cache. The zero value is ready.
-type silentClients struct {
+type incompleteRequests struct {
 	mu      sync.Mutex
-	clients []silentClient
+	clients []incompleteRequest
 	users   map[uint32]int
 }
 
-type silentClient struct {
+type incompleteRequest struct {
 	uid  uint32
 	file *os.File
 }
 
 // add takes a client in. Past a bound it ends the read of the oldest client of
 // that user, or else of the user who has most, and reports that.
-func (s *silentClients) add(c silentClient) (evicted bool) {
+func (s *incompleteRequests) add(c incompleteRequest) (evicted bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.users == nil {
 		s.users = map[uint32]int{}
 	}
 	s.clients = append(s.clients, c)
-	if s.users[c.uid]++; s.users[c.uid] <= maxSilentPerUser && len(s.clients) <= maxSilent {
+	if s.users[c.uid]++; s.users[c.uid] <= maxIncompletePerUser && len(s.clients) <= maxIncomplete {
 		return false
 	}
 	victim := s.clients[0]
@@ -50,13 +50,13 @@ func (s *silentClients) add(c silentClient) (evicted bool) {
 	return true
 }
 
-func (s *silentClients) remove(c silentClient) {
+func (s *incompleteRequests) remove(c incompleteRequest) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.removeLocked(c)
 }
 
-func (s *silentClients) removeLocked(c silentClient) {
+func (s *incompleteRequests) removeLocked(c incompleteRequest) {
 	if i := slices.Index(s.clients, c); i >= 0 {
 		s.clients = slices.Delete(s.clients, i, i+1)
 		if s.users[c.uid]--; s.users[c.uid] == 0 {

@@ -11,29 +11,29 @@ import (
 )
 
 const (
-	// maxMemoBytes holds about 20,000 ordinary replies.
-	maxMemoBytes = 6 << 20
-	// entryOverhead is a memoEntry and its share of the map.
+	// maxReplyCacheBytes holds about 20,000 ordinary replies.
+	maxReplyCacheBytes = 6 << 20
+	// entryOverhead is a cachedReply and its share of the map.
 	entryOverhead = 176
-	// maxMemoReply spares the room for replies that can go over UDP.
-	maxMemoReply = ednsSize
+	// maxCachedReply spares the room for replies that can go over UDP.
+	maxCachedReply = ednsSize
 	// evictionSample is how many entries are looked at to find one to drop.
 	evictionSample = 8
 
 	afterIDLen = wire.HeaderLen - flagsAt
 )
 
-// memo holds packed replies for as long as their leases last.
-type memo struct {
+// replyCache holds packed replies for as long as their leases last.
+type replyCache struct {
 	mu      sync.Mutex
-	entries map[string]*memoEntry
+	entries map[string]*cachedReply
 	bytes   int
 }
 
-// memoEntry is a reply without its ID and question. Names in it point into the
+// cachedReply is a reply without its ID and question. Names in it point into the
 // question, so they follow the letter case of whichever query it is joined to.
 // Only used and turn ever change.
-type memoEntry struct {
+type cachedReply struct {
 	// data is the key, the header after the ID, the records, and then the
 	// offset in the reply of each TTL: one allocation, and one cache miss.
 	data       string
@@ -46,13 +46,13 @@ type memoEntry struct {
 	lease                           lookup.Lease
 }
 
-func (e *memoEntry) cost() int { return len(e.data) + entryOverhead }
+func (e *cachedReply) cost() int { return len(e.data) + entryOverhead }
 
-func (e *memoEntry) replyLen(k *memoKey) int { return k.questionEnd() + int(e.recordsLen) }
+func (e *cachedReply) replyLen(k *replyKey) int { return k.questionEnd() + int(e.recordsLen) }
 
 // appendReply appends the reply to msg, whose key is k, with its addresses moved
 // forward by turn places. buf may be msg[:0].
-func (e *memoEntry) appendReply(buf, msg []byte, k *memoKey, turn uint8, now time.Time) []byte {
+func (e *cachedReply) appendReply(buf, msg []byte, k *replyKey, turn uint8, now time.Time) []byte {
 	start, data := len(buf), e.data[len(k.bytes()):]
 	records, ttls := data[afterIDLen:][:e.recordsLen], data[afterIDLen+int(e.recordsLen):]
 	buf = append(append(buf, msg[:k.questionEnd()]...), records...)
@@ -78,8 +78,8 @@ func (e *memoEntry) appendReply(buf, msg []byte, k *memoKey, turn uint8, now tim
 	return buf
 }
 
-// newMemoEntry takes apart reply, which holds all of a.
-func newMemoEntry(k *memoKey, reply []byte, a *lookup.Answer, now time.Time) *memoEntry {
+// newCachedReply takes apart reply, which holds all of a.
+func newCachedReply(k *replyKey, reply []byte, a *lookup.Answer, now time.Time) *cachedReply {
 	const ttlAt, lengthAt, dataAt = 4, 8, 10 // in a record, after its name
 	count := len(a.Answers) + len(a.Authority) + len(a.Additional)
 	records := reply[k.questionEnd():]
@@ -93,14 +93,14 @@ func newMemoEntry(k *memoKey, reply []byte, a *lookup.Answer, now time.Time) *me
 		data.Write([]byte{byte((off + ttlAt) >> 8), byte(off + ttlAt)})
 		off += dataAt + int(be.Uint16(reply[off+lengthAt:]))
 	}
-	e := &memoEntry{
+	e := &cachedReply{
 		data:       data.String(),
 		recordsLen: uint16(len(records)),
 		rcode:      a.Rcode,
 		source:     uint8(max(0, slices.Index(sources[:], a.Source))),
 		lease:      a.Lease,
 	}
-	// A reply that fits the memo has fewer than 256 records.
+	// A reply that fits the reply cache has fewer than 256 records.
 	if start, end := lookup.AddressRun(a.Answers); a.Lease.Rotates && end-start > 1 {
 		e.firstAddr, e.addrs, e.addrLen = uint8(start), uint8(end-start), uint8(len(a.Answers[start].Data))
 	}
@@ -124,15 +124,15 @@ func skipName(msg []byte, off int) int {
 
 // find returns the entry for k if it is valid at now, or nil, and the turn of
 // its addresses. An entry whose reply is over limit is not used.
-func (m *memo) find(k *memoKey, limit int, now time.Time) (e *memoEntry, turn uint8) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	e = m.entries[string(k.bytes())]
+func (c *replyCache) find(k *replyKey, limit int, now time.Time) (e *cachedReply, turn uint8) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	e = c.entries[string(k.bytes())]
 	if e == nil || e.replyLen(k) > limit {
 		return nil, 0
 	}
 	if !e.lease.Valid(now) {
-		m.removeLocked(string(k.bytes()))
+		c.removeLocked(string(k.bytes()))
 		return nil, 0
 	}
 	e.used = true
@@ -142,38 +142,38 @@ func (m *memo) find(k *memoKey, limit int, now time.Time) (e *memoEntry, turn ui
 	return e, e.turn
 }
 
-// keep stores reply, which holds all of a, if a's lease allows.
-func (m *memo) keep(k *memoKey, reply []byte, a *lookup.Answer, now time.Time) {
-	if len(reply) > maxMemoReply || a.Rcode > maxPlainRcode || !a.Lease.Valid(now) {
+// store stores reply, which holds all of a, if a's lease allows.
+func (c *replyCache) store(k *replyKey, reply []byte, a *lookup.Answer, now time.Time) {
+	if len(reply) > maxCachedReply || a.Rcode > maxPlainRcode || !a.Lease.Valid(now) {
 		return
 	}
-	e := newMemoEntry(k, reply, a, now)
+	e := newCachedReply(k, reply, a, now)
 	key := e.data[:len(k.bytes())]
 
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.entries == nil {
-		m.entries = map[string]*memoEntry{}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.entries == nil {
+		c.entries = map[string]*cachedReply{}
 	}
-	m.removeLocked(key)
-	for m.bytes += e.cost(); m.bytes > maxMemoBytes; {
-		m.removeLocked(m.victimLocked(now))
+	c.removeLocked(key)
+	for c.bytes += e.cost(); c.bytes > maxReplyCacheBytes; {
+		c.removeLocked(c.victimLocked(now))
 	}
-	m.entries[key] = e
+	c.entries[key] = e
 }
 
-func (m *memo) removeLocked(key string) {
-	if e := m.entries[key]; e != nil {
-		m.bytes -= e.cost()
-		delete(m.entries, key)
+func (c *replyCache) removeLocked(key string) {
+	if e := c.entries[key]; e != nil {
+		c.bytes -= e.cost()
+		delete(c.entries, key)
 	}
 }
 
 // victimLocked picks from a random few the first entry that is spent, or that
 // was not used since it was last looked at here.
-func (m *memo) victimLocked(now time.Time) (key string) {
+func (c *replyCache) victimLocked(now time.Time) (key string) {
 	seen := 0
-	for k, e := range m.entries {
+	for k, e := range c.entries {
 		if seen++; !e.used || !e.lease.Valid(now) || seen == evictionSample {
 			return k
 		}
@@ -182,8 +182,8 @@ func (m *memo) victimLocked(now time.Time) (key string) {
 	return key
 }
 
-func (m *memo) size() (entries, bytes int) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return len(m.entries), m.bytes
+func (c *replyCache) size() (entries, bytes int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.entries), c.bytes
 }

@@ -1,0 +1,185 @@
+package stub
+
+import (
+	"context"
+	"hash/maphash"
+	"runtime"
+	"sync"
+	"sync/atomic"
+
+	"dotlocal/internal/dns/wire"
+)
+
+const (
+	// maxWaiting bounds the queries that wait for the resolver, each with a
+	// goroutine. It is above what the multicast querier accepts.
+	maxWaiting = 1536
+	// maxLeaving bounds those that were evicted and have yet to return.
+	maxLeaving = 256
+	// bucketsPerPartition keeps the search for the longest bucket short, and makes it rare
+	// that a flooded domain shares its bucket with another in use.
+	bucketsPerPartition = 32
+)
+
+// pendingTable bounds the queries that wait, and is fair when it is full. It has
+// two partitions, for names under local and for the rest, and in each a bucket for
+// each group of domains. The oldest query of the longest bucket in the fuller
+// partition is evicted for a new one. So a flood of misses, a dead upstream or a
+// dead route can fill the table, but evicts only its own queries.
+type pendingTable struct {
+	overloaded atomic.Uint64
+
+	mu         sync.Mutex
+	partitions [2]partition
+	present    int // waiting or leaving
+	closed     bool
+}
+
+type partition struct {
+	buckets [bucketsPerPartition]bucket
+	len     int
+}
+
+// bucket is a list of waiters, oldest first.
+type bucket struct {
+	first, last *waiter
+	len         int
+}
+
+// waiter is a query's entry in the table.
+type waiter struct {
+	ctx               context.Context // ends when the query is to give up
+	cancel            context.CancelFunc
+	partition, bucket uint8
+	evicted           bool
+	prev, next        *waiter
+}
+
+var bucketSeed = maphash.MakeSeed()
+
+// bucketOf groups a name by the last two labels of its parent. Hosts directly
+// under local get a bucket to themselves, apart from routes such as corp.local.
+func bucketOf(name wire.Name) (partition, bucket uint8) {
+	domain := name.Parent()
+	for depth := domain.Depth(); depth > 2; depth-- {
+		domain = domain.Parent()
+	}
+	if name.Under(wire.Local) {
+		partition = 1
+	}
+	if domain.Equal(wire.Local) {
+		return partition, 0
+	}
+	return partition, uint8(1 + maphash.String(bucketSeed, domain.Fold().Wire())%(bucketsPerPartition-1))
+}
+
+// add takes q in, unless the table is closed or the evicted are slow to leave.
+func (t *pendingTable) add(ctx context.Context, q *query) bool {
+	w := &q.waiter
+	w.partition, w.bucket = bucketOf(q.request.Question.Name)
+	w.ctx, w.cancel = context.WithCancel(ctx)
+
+	t.mu.Lock()
+	if t.closed || t.present >= maxWaiting+maxLeaving {
+		t.mu.Unlock()
+		w.cancel()
+		t.overloaded.Add(1)
+		return false
+	}
+	t.present++
+	t.partitions[w.partition].add(w)
+	var victim *waiter
+	if t.partitions[0].len+t.partitions[1].len > maxWaiting {
+		victim = t.evictLocked()
+	}
+	crowded := t.present > maxWaiting+maxLeaving/2
+	t.mu.Unlock()
+
+	if victim != nil {
+		t.overloaded.Add(1)
+		victim.cancel()
+	}
+	if crowded {
+		runtime.Gosched() // on one core, the evicted leave only if the reader yields
+	}
+	return true
+}
+
+func (t *pendingTable) evictLocked() *waiter {
+	fuller := &t.partitions[0]
+	if t.partitions[1].len > fuller.len {
+		fuller = &t.partitions[1]
+	}
+	longest := &fuller.buckets[0]
+	for i := range fuller.buckets {
+		if fuller.buckets[i].len > longest.len {
+			longest = &fuller.buckets[i]
+		}
+	}
+	victim := longest.first
+	fuller.remove(victim)
+	victim.evicted = true
+	return victim
+}
+
+// remove takes q out, and reports whether it had been evicted.
+func (t *pendingTable) remove(q *query) (evicted bool) {
+	w := &q.waiter
+	w.cancel()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.present--
+	if !w.evicted {
+		t.partitions[w.partition].remove(w)
+	}
+	return w.evicted
+}
+
+// close ends every wait, now and from now on.
+func (t *pendingTable) close() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.closed = true
+	for i := range t.partitions {
+		for _, b := range t.partitions[i].buckets {
+			for w := b.first; w != nil; w = w.next {
+				w.cancel()
+			}
+		}
+	}
+}
+
+func (t *pendingTable) len() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.present
+}
+
+func (p *partition) add(w *waiter) {
+	b := &p.buckets[w.bucket]
+	if w.prev = b.last; w.prev != nil {
+		w.prev.next = w
+	} else {
+		b.first = w
+	}
+	b.last = w
+	b.len++
+	p.len++
+}
+
+func (p *partition) remove(w *waiter) {
+	b := &p.buckets[w.bucket]
+	if w.prev != nil {
+		w.prev.next = w.next
+	} else {
+		b.first = w.next
+	}
+	if w.next != nil {
+		w.next.prev = w.prev
+	} else {
+		b.last = w.prev
+	}
+	w.prev, w.next = nil, nil
+	b.len--
+	p.len--
+}

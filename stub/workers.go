@@ -1,0 +1,142 @@
+package stub
+
+import (
+	"runtime"
+	"sync"
+	"time"
+)
+
+const (
+	// busyWorkers is the size from which reuse and batching pay. Below it, a lookup
+	// leaves no goroutine or timer behind.
+	busyWorkers = 8
+	// maxIdleWorkers bounds the goroutines kept for reuse, and workerIdleTimeout their stay.
+	maxIdleWorkers    = 128
+	workerIdleTimeout = time.Second
+)
+
+// job is a UDP query that must wait, and the way back to its client.
+type job struct {
+	query *query
+	to    peer
+}
+
+// workerPool runs the goroutines that wait for a UDP socket's answers. Under load it
+// reuses them, since growing a new stack takes a tenth of a forwarded query's
+// time, and gathers their replies into batches.
+type workerPool struct {
+	socket  *udpSocket
+	running sync.WaitGroup
+
+	mu     sync.Mutex
+	size   int
+	idle   []chan job
+	timer  *time.Timer // set while it is to stop the idle workers
+	closed bool
+
+	outboxMu sync.Mutex
+	outbox   *batch // nil, or a goroutine is about to send it
+}
+
+// submit hands j to a goroutine. Its query must have been added to the pending table.
+func (p *workerPool) submit(j job) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if last := len(p.idle) - 1; last >= 0 {
+		p.idle[last] <- j
+		p.idle = p.idle[:last]
+		return
+	}
+	p.size++
+	p.running.Add(1)
+	go p.work(j)
+}
+
+func (p *workerPool) work(j job) {
+	defer p.running.Done()
+	next := make(chan job, 1)
+	for ; j.query != nil; j = <-next {
+		p.finish(&j)
+		if !p.park(next) {
+			return
+		}
+	}
+}
+
+// park reports whether the caller is to wait on next. If not, it has left the pool.
+func (p *workerPool) park(next chan job) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.closed || p.size < busyWorkers || len(p.idle) == maxIdleWorkers {
+		p.size--
+		return false
+	}
+	p.idle = append(p.idle, next)
+	if p.timer == nil {
+		p.timer = time.AfterFunc(workerIdleTimeout, p.stopIdle)
+	}
+	return true
+}
+
+func (p *workerPool) stopIdle() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, next := range p.idle {
+		close(next)
+	}
+	if p.timer != nil {
+		p.timer.Stop()
+	}
+	p.size -= len(p.idle)
+	p.idle, p.timer = nil, nil
+}
+
+// close returns when every job is done.
+func (p *workerPool) close() {
+	p.mu.Lock()
+	p.closed = true
+	p.mu.Unlock()
+	p.stopIdle()
+	p.running.Wait()
+}
+
+func (p *workerPool) busy() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.size-len(p.idle) >= busyWorkers
+}
+
+var outboxes = sync.Pool{New: func() any { return newBatch(false) }}
+
+// finish waits for the answer and puts the reply in the outbox. The first to do
+// so sends it, after a turn for the others that are ready.
+func (p *workerPool) finish(j *job) {
+	s := p.socket.server
+	answer := s.await(j.query)
+
+	p.outboxMu.Lock()
+	first := p.outbox == nil
+	if first {
+		p.outbox = outboxes.Get().(*batch)
+	}
+	b, i := p.outbox, p.outbox.queued
+	if reply := s.lateReply(b.buffers[i][:0], j.query, &answer); reply != nil {
+		b.peers[i] = j.to
+		b.queue(i, reply)
+	}
+	if first && p.busy() {
+		p.outboxMu.Unlock()
+		runtime.Gosched()
+		p.outboxMu.Lock()
+	} else if !first && b.queued < batchSize {
+		p.outboxMu.Unlock()
+		return
+	}
+	b, p.outbox = p.outbox, nil
+	p.outboxMu.Unlock()
+
+	if b != nil {
+		_ = p.socket.raw.Control(func(fd uintptr) { p.socket.send(fd, b) }) // open until the pool is closed
+		outboxes.Put(b)
+	}
+}
