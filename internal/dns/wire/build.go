@@ -37,6 +37,7 @@ type Builder struct {
 	edns      EDNS // a copy, so that the caller's may stay on its stack
 	hasEDNS   bool
 	multicast bool
+	uncounted bool // the records belong to no section
 	suffixes  []suffix
 	// unindexed is the name of a first question. Its suffixes are noted only once
 	// another name follows, so that packing a query allocates nothing.
@@ -68,6 +69,13 @@ func NewMulticastBuilder(h Header, limit int) *Builder {
 	b := NewBuilder(nil, h, nil, limit)
 	b.multicast = true
 	return b
+}
+
+// NewPushBuilder goes on with msg, the start of a DNS Push message. Its records are
+// the data of a TLV, so the header does not count them, whatever the Section. They
+// are compressed as in multicast DNS (RFC 8765 section 6.3.1).
+func NewPushBuilder(msg []byte, limit int) *Builder {
+	return &Builder{buf: msg, limit: limit, multicast: true, uncounted: true}
 }
 
 // Len is the size so far, without the OPT record.
@@ -146,7 +154,9 @@ func (b *Builder) commit(s Section, added, size, suffixes int) bool {
 		b.buf, b.suffixes = b.buf[:size], b.suffixes[:suffixes]
 		return false
 	}
-	b.count(s, added)
+	if !b.uncounted {
+		b.count(s, added)
+	}
 	return true
 }
 

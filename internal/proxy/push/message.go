@@ -91,56 +91,32 @@ func parseChanges(msg []byte) ([]wire.Record, error) {
 // packer fills PUSH messages, and sends each when it is full.
 type packer struct {
 	send    func(msg []byte) error
-	data    []byte
-	offsets map[wire.Name]int
+	builder *wire.Builder // nil, or it holds a change
 }
 
 // add drops a change that no message could hold; no mDNS packet holds one either.
 func (p *packer) add(r wire.Record) error {
-	const room = dso.MaxMessage - dso.PrimaryOffset
-	if r.Len() > room {
+	if r.Len() > dso.MaxMessage-dso.PrimaryOffset {
 		return nil
 	}
-	if len(p.data)+r.Len() > room {
-		if err := p.flush(); err != nil {
-			return err
-		}
+	r.Flush = false // the bit is multicast DNS's alone
+	if p.builder != nil && p.builder.Add(wire.Answer, r) {
+		return nil
 	}
-	p.name(r.Name)
-	p.data = be.AppendUint16(be.AppendUint32(appendTypeClass(p.data, r.Type, r.Class), r.TTL), 0)
-	start := len(p.data)
-	// These are the types that DNS-SD uses, and each ends with its name.
-	if target, ok := r.Target(); ok && (r.Type == wire.TypePTR || r.Type == wire.TypeSRV || r.Type == wire.TypeCNAME) {
-		p.data = append(p.data, r.Data[:len(r.Data)-target.Len()]...)
-		p.name(target)
-	} else {
-		p.data = append(p.data, r.Data...)
+	if err := p.flush(); err != nil {
+		return err
 	}
-	be.PutUint16(p.data[start-2:], uint16(len(p.data)-start))
+	p.builder = wire.NewPushBuilder(dso.Message{TLVs: []dso.TLV{{Type: dso.Push}}}.Pack(), dso.MaxMessage)
+	p.builder.Add(wire.Answer, r)
 	return nil
 }
 
-func (p *packer) name(n wire.Name) {
-	const pointer = 0xc000
-	if p.offsets == nil {
-		p.offsets = map[wire.Name]int{}
-	}
-	for ; !n.IsRoot(); n = n.Parent() {
-		if off, ok := p.offsets[n]; ok {
-			p.data = be.AppendUint16(p.data, pointer|uint16(off))
-			return
-		}
-		p.offsets[n] = dso.PrimaryOffset + len(p.data)
-		p.data = append(p.data, n.Wire()[:1+len(n.First())]...)
-	}
-	p.data = append(p.data, 0)
-}
-
 func (p *packer) flush() error {
-	if len(p.data) == 0 {
+	if p.builder == nil {
 		return nil
 	}
-	msg := dso.Message{TLVs: []dso.TLV{{Type: dso.Push, Data: p.data}}}.Pack()
-	p.data, p.offsets = nil, nil
+	msg := p.builder.Finish()
+	p.builder = nil
+	be.PutUint16(msg[dso.PrimaryOffset-2:], uint16(len(msg)-dso.PrimaryOffset)) // the TLV's length
 	return p.send(msg)
 }
