@@ -4,13 +4,16 @@ import (
 	"runtime"
 	"sync"
 	"time"
+
+	"dotlocal/internal/dns/lookup"
 )
 
 const (
 	// busyWorkers is the size from which reuse and batching pay. Below it, a lookup
 	// leaves no goroutine or timer behind.
 	busyWorkers = 8
-	// maxIdleWorkers bounds the goroutines kept for reuse, and workerIdleTimeout their stay.
+	// maxIdleWorkers bounds the goroutines kept for reuse, and workerIdleTimeout how
+	// long they are kept.
 	maxIdleWorkers    = 128
 	workerIdleTimeout = time.Second
 )
@@ -21,8 +24,8 @@ type job struct {
 	to    peer
 }
 
-// workerPool runs the goroutines that wait for a UDP socket's answers. Under load it
-// reuses them, since growing a new stack takes a tenth of a forwarded query's
+// workerPool runs the goroutines that wait for a UDP socket's answers. Under load
+// it reuses them, since growing a new stack takes a tenth of a forwarded query's
 // time, and gathers their replies into batches.
 type workerPool struct {
 	socket  *udpSocket
@@ -38,7 +41,7 @@ type workerPool struct {
 	outbox   *batch // nil, or a goroutine is about to send it
 }
 
-// submit hands j to a goroutine. Its query must have been added to the pending table.
+// submit hands j to a goroutine. Its query must be in the pending table.
 func (p *workerPool) submit(j job) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -108,33 +111,51 @@ func (p *workerPool) busy() bool {
 
 var outboxes = sync.Pool{New: func() any { return newBatch(false) }}
 
-// finish waits for the answer and puts the reply in the outbox. The first to do
-// so sends it, after a turn for the others that are ready.
+// finish waits for the answer and puts the reply in the outbox. The worker that
+// opened the outbox sends it, after a turn for the others that are ready, unless
+// one of them fills it first.
 func (p *workerPool) finish(j *job) {
-	s := p.socket.server
-	answer := s.await(j.query)
+	answer := p.socket.server.await(j.query)
+	opened, full := p.addReply(j, &answer)
+	p.send(full)
+	if opened {
+		if p.busy() {
+			runtime.Gosched()
+		}
+		p.send(p.takeOutbox())
+	}
+}
 
+// addReply reports whether it opened the outbox, and takes one that is now full.
+func (p *workerPool) addReply(j *job, answer *lookup.Answer) (opened bool, full *batch) {
 	p.outboxMu.Lock()
-	first := p.outbox == nil
-	if first {
+	defer p.outboxMu.Unlock()
+	opened = p.outbox == nil
+	if opened {
 		p.outbox = outboxes.Get().(*batch)
 	}
 	b, i := p.outbox, p.outbox.queued
-	if reply := s.lateReply(b.buffers[i][:0], j.query, &answer); reply != nil {
+	if reply := p.socket.server.lateReply(b.buffers[i][:0], j.query, answer); reply != nil {
 		b.peers[i] = j.to
 		b.queue(i, reply)
 	}
-	if first && p.busy() {
-		p.outboxMu.Unlock()
-		runtime.Gosched()
-		p.outboxMu.Lock()
-	} else if !first && b.queued < batchSize {
-		p.outboxMu.Unlock()
-		return
+	if b.queued == batchSize {
+		full, p.outbox = b, nil
 	}
-	b, p.outbox = p.outbox, nil
-	p.outboxMu.Unlock()
+	return opened, full
+}
 
+// takeOutbox returns nil if another worker has taken it.
+func (p *workerPool) takeOutbox() *batch {
+	p.outboxMu.Lock()
+	defer p.outboxMu.Unlock()
+	b := p.outbox
+	p.outbox = nil
+	return b
+}
+
+// send sends and recycles b, which may be nil.
+func (p *workerPool) send(b *batch) {
 	if b != nil {
 		_ = p.socket.raw.Control(func(fd uintptr) { p.socket.send(fd, b) }) // open until the pool is closed
 		outboxes.Put(b)
