@@ -36,7 +36,8 @@ func (s *incompleteRequests) add(c incompleteRequest) (evicted bool) {
 		s.users = map[uint32]int{}
 	}
 	s.clients = append(s.clients, c)
-	if s.users[c.uid]++; s.users[c.uid] <= maxIncompletePerUser && len(s.clients) <= maxIncomplete {
+	s.users[c.uid]++
+	if s.users[c.uid] <= maxIncompletePerUser && len(s.clients) <= maxIncomplete {
 		return false
 	}
 	victim := s.clients[0]
@@ -59,7 +60,8 @@ func (s *incompleteRequests) remove(c incompleteRequest) {
 func (s *incompleteRequests) removeLocked(c incompleteRequest) {
 	if i := slices.Index(s.clients, c); i >= 0 {
 		s.clients = slices.Delete(s.clients, i, i+1)
-		if s.users[c.uid]--; s.users[c.uid] == 0 {
+		s.users[c.uid]--
+		if s.users[c.uid] == 0 {
 			delete(s.users, c.uid)
 		}
 	}

@@ -102,7 +102,8 @@ func (e *endpoint) handleNew(ctx context.Context, conn socket) (handedOver bool)
 	req, complete := e.parse(e.in[:n])
 	if complete {
 		var done bool
-		if e.out, done = e.appendReadyReply(e.out[:0], req); done {
+		e.out, done = e.appendReadyReply(e.out[:0], req)
+		if done {
 			conn.send(e.out)
 			return false
 		}

@@ -43,7 +43,8 @@ func (s *Server) answerNow(buf, msg []byte, from origin, now time.Time) (reply [
 		s.count.denied.Add(1)
 		answer = prohibited
 	} else if ok {
-		if answer, ok = s.cached(q); !ok {
+		answer, ok = s.cached(q)
+		if !ok {
 			return nil, q
 		}
 	}

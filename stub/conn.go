@@ -171,7 +171,8 @@ func (c *conn) finish(q *query) {
 
 func (c *conn) queue(reply []byte) {
 	c.mu.Lock()
-	if c.asked = true; !c.aborted {
+	c.asked = true
+	if !c.aborted {
 		c.out = wire.AppendFrame(c.out, reply)
 		c.accountLocked(int64(wire.PrefixLen + len(reply)))
 	}
@@ -205,7 +206,8 @@ func (c *conn) flushLocked() {
 			c.abort()
 		}
 		c.mu.Lock()
-		if c.writing = false; !c.aborted {
+		c.writing = false
+		if !c.aborted {
 			c.accountLocked(-int64(len(out)))
 		}
 	}

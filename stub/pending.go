@@ -16,8 +16,8 @@ const (
 	maxWaiting = 1536
 	// maxLeaving bounds those that were evicted and have yet to return.
 	maxLeaving = 256
-	// bucketsPerPartition keeps the search for the longest bucket short, and makes it rare
-	// that a flooded domain shares its bucket with another in use.
+	// bucketsPerPartition keeps the search for the longest bucket short, and makes
+	// it rare that a flooded domain shares its bucket with another in use.
 	bucketsPerPartition = 32
 )
 
@@ -157,7 +157,8 @@ func (t *pendingTable) len() int {
 
 func (p *partition) add(w *waiter) {
 	b := &p.buckets[w.bucket]
-	if w.prev = b.last; w.prev != nil {
+	w.prev = b.last
+	if w.prev != nil {
 		w.prev.next = w
 	} else {
 		b.first = w

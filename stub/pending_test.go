@@ -35,7 +35,8 @@ func TestFloodEvictsOnlyItsOwnQueries(t *testing.T) {
 		}
 		for i := range 4 * maxWaiting {
 			q, ok := addQuery(&w, fmt.Sprintf(flood, i))
-			if flooding = append(flooding, q); !ok {
+			flooding = append(flooding, q)
+			if !ok {
 				t.Fatalf("%s: query %d was turned away", flood, i)
 			}
 			for j, q := range flooding {

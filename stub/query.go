@@ -19,8 +19,6 @@ const (
 	plainSize = 512
 	// ednsSize fits the smallest IPv6 MTU, so no reply is ever fragmented.
 	ednsSize = 1232
-
-	optionPadding wire.OptionCode = dns.EDNS0PADDING
 )
 
 // Offsets in a message header.
@@ -77,7 +75,8 @@ func (q *query) parse(msg []byte, from origin) (rejection lookup.Answer, ok bool
 	m, err := wire.Parse(msg)
 	q.header, q.limit = m.Header, from.transport.limit(0)
 	q.request = lookup.Request{Client: from.client, Datagram: from.transport == overUDP, CheckingDisabled: m.Flags.Has(wire.CD)}
-	if q.hasQuestion = len(m.Questions) == 1 && be.Uint16(msg[questionsAt:]) == 1; q.hasQuestion {
+	q.hasQuestion = len(m.Questions) == 1 && be.Uint16(msg[questionsAt:]) == 1
+	if q.hasQuestion {
 		q.request.Question = m.Questions[0]
 	}
 	if m.EDNS != nil {
@@ -97,7 +96,7 @@ func (q *query) parse(msg []byte, from origin) (rejection lookup.Answer, ok bool
 
 func (q *query) readEDNS(e *wire.EDNS, t transport) {
 	q.edns, q.limit, q.request.DNSSECOK = true, t.limit(e.Size), e.DNSSECOK
-	q.padded = t == overTLS && slices.ContainsFunc(e.Options, func(o wire.Option) bool { return o.Code == optionPadding })
+	q.padded = t == overTLS && slices.ContainsFunc(e.Options, func(o wire.Option) bool { return o.Code == wire.OptionPadding })
 }
 
 // checkQuestion turns away the questions that are not lookups of Internet data.

@@ -42,7 +42,7 @@ func (s *Server) appendReply(buf []byte, q *query, a *lookup.Answer) (reply []by
 	}
 	if size := len(reply) - len(buf) + optionHeadLen; q.padded && size+paddingBlock <= q.limit {
 		padding := make([]byte, (paddingBlock-size%paddingBlock)%paddingBlock)
-		m.EDNS.Options = append(m.EDNS.Options, wire.Option{Code: optionPadding, Data: string(padding)})
+		m.EDNS.Options = append(m.EDNS.Options, wire.Option{Code: wire.OptionPadding, Data: string(padding)})
 		reply = m.Pack(buf, size+len(padding))
 	}
 	return reply, whole

@@ -174,7 +174,8 @@ func (c *replyCache) removeLocked(key string) {
 func (c *replyCache) victimLocked(now time.Time) (key string) {
 	seen := 0
 	for k, e := range c.entries {
-		if seen++; !e.used || !e.lease.Valid(now) || seen == evictionSample {
+		seen++
+		if !e.used || !e.lease.Valid(now) || seen == evictionSample {
 			return k
 		}
 		e.used, key = false, k

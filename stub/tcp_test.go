@@ -123,7 +123,8 @@ func TestIdleHoardersLockNobodyOut(t *testing.T) {
 	busy.send(question("held.local"))
 	awaitWaiting(t, s, 1)
 	for i := range 3 * maxConns {
-		if dial(t, "tcp", addr); i%16 == 0 {
+		dial(t, "tcp", addr)
+		if i%16 == 0 {
 			dial(t, "tcp", addr).resolve("a.example")
 			regular.resolve("a.example")
 		}
@@ -188,7 +189,8 @@ func FuzzReadMessage(f *testing.F) {
 				return
 			}
 			want := stream[wire.PrefixLen:][:be.Uint16(stream)]
-			if stream = stream[wire.PrefixLen+len(want):]; len(want) > maxStreamQuery {
+			stream = stream[wire.PrefixLen+len(want):]
+			if len(want) > maxStreamQuery {
 				want = want[:wire.HeaderLen]
 			}
 			if err != nil || !bytes.Equal(msg, want) {

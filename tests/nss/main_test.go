@@ -47,7 +47,8 @@ type suite struct{ *testing.M }
 
 func (s suite) Run() int {
 	var err error
-	if scratch, err = os.MkdirTemp("", "dotlocal-nss"); err != nil {
+	scratch, err = os.MkdirTemp("", "dotlocal-nss")
+	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		return 1
 	}

@@ -48,7 +48,8 @@ func Parse(msg []byte) (Message, error) {
 // records (RFC 6762 section 6.1). Only a short header is an error.
 func ParseMulticast(msg []byte) (m Message, broken int, err error) {
 	r := reader{msg: msg, multicast: true, lenient: true}
-	if m, err = r.message(); err != nil && len(msg) >= HeaderLen {
+	m, err = r.message()
+	if err != nil && len(msg) >= HeaderLen {
 		return m, r.broken + 1, nil
 	}
 	return m, r.broken, err
@@ -114,7 +115,8 @@ type reader struct {
 }
 
 func (r *reader) message() (m Message, err error) {
-	if m.Header, err = ParseHeader(r.msg); err != nil {
+	m.Header, err = ParseHeader(r.msg)
+	if err != nil {
 		return m, err
 	}
 	r.off = HeaderLen
@@ -179,13 +181,15 @@ func (m *Message) setEDNS(opt Record) bool {
 
 // fields reads a name and the size bytes after it.
 func (r *reader) fields(size int) (n Name, fixed []byte, skipped bool, err error) {
-	if n, skipped, err = r.name(); err != nil && !skipped {
+	n, skipped, err = r.name()
+	if err != nil && !skipped {
 		return n, nil, false, err
 	}
 	if r.off+size > len(r.msg) {
 		return n, nil, false, errShort
 	}
-	if r.expanded += n.Len() + size; r.expanded > maxExpanded {
+	r.expanded += n.Len() + size
+	if r.expanded > maxExpanded {
 		return n, nil, false, errTooMuch
 	}
 	r.off += size
@@ -202,7 +206,8 @@ func (r *reader) class(field []byte) (c Class, bit bool) {
 
 func (r *reader) question() (q Question, skipped bool, err error) {
 	var fixed []byte
-	if q.Name, fixed, skipped, err = r.fields(4); err != nil {
+	q.Name, fixed, skipped, err = r.fields(4)
+	if err != nil {
 		return q, skipped, err
 	}
 	q.Type = Type(be.Uint16(fixed))
@@ -212,7 +217,8 @@ func (r *reader) question() (q Question, skipped bool, err error) {
 
 func (r *reader) record() (rec Record, skipped bool, err error) {
 	var fixed []byte
-	if rec.Name, fixed, skipped, err = r.fields(recordFixedLen); !skipped {
+	rec.Name, fixed, skipped, err = r.fields(recordFixedLen)
+	if !skipped {
 		return rec, false, err
 	}
 	end := r.off + int(be.Uint16(fixed[8:]))
@@ -222,7 +228,8 @@ func (r *reader) record() (rec Record, skipped bool, err error) {
 	rec.Type, rec.TTL = Type(be.Uint16(fixed)), be.Uint32(fixed[4:])
 	rec.Class, rec.Flush = r.class(fixed[2:])
 	if err == nil && (r.off < end || !r.allowEmpty) {
-		if rec.Data, err = r.data(layoutOf(rec.Type), end); err == nil {
+		rec.Data, err = r.data(layoutOf(rec.Type), end)
+		if err == nil {
 			err = r.check(&rec)
 		}
 	}
@@ -300,7 +307,8 @@ func (r *reader) name() (n Name, skipped bool, err error) {
 			return n, true, nil
 		case size >= pointerBits && off+1 < len(r.msg):
 			off = int(be.Uint16(r.msg[off:]) &^ (pointerBits << 8))
-			if pointers++; off < HeaderLen {
+			pointers++
+			if off < HeaderLen {
 				return n, true, errName
 			}
 		case size > MaxLabel || off+1+size > len(r.msg) || len(labels)+1+size >= MaxName:

@@ -82,10 +82,12 @@ func (r Record) MapNames(f func(Name) (Name, bool)) (Record, bool) {
 	data := []byte(r.Data[:off])
 	for range l.names {
 		var n Name
-		if n, off, ok = plainName(r.Data, off); !ok {
+		n, off, ok = plainName(r.Data, off)
+		if !ok {
 			return r, false
 		}
-		if n, ok = f(n); !ok {
+		n, ok = f(n)
+		if !ok {
 			return r, false
 		}
 		data = n.Append(data)

@@ -64,7 +64,8 @@ func (n Name) MarshalText() ([]byte, error) { return []byte(n.String()), nil }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (n *Name) UnmarshalText(text []byte) (err error) {
-	if *n, err = ParseName(string(text)); err != nil {
+	*n, err = ParseName(string(text))
+	if err != nil {
 		return fmt.Errorf("%q is not a domain name: %w", text, err)
 	}
 	return nil

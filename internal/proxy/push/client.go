@@ -256,7 +256,8 @@ func (c *Client) loop(ctx context.Context, messageC <-chan []byte) (err error) {
 			// One at a time, so that reading keeps pace with a long list of requests.
 			c.mu.Lock()
 			next := c.todo[:min(1, len(c.todo))]
-			if c.todo = c.todo[len(next):]; len(c.todo) > 0 {
+			c.todo = c.todo[len(next):]
+			if len(c.todo) > 0 {
 				wake(c.wakeC)
 			}
 			c.mu.Unlock()
@@ -322,7 +323,8 @@ func (c *Client) leave(q wire.Question, s *subscriber) {
 	if t == nil {
 		return
 	}
-	if t.subscribers = slices.DeleteFunc(t.subscribers, func(o *subscriber) bool { return o == s }); len(t.subscribers) > 0 {
+	t.subscribers = slices.DeleteFunc(t.subscribers, func(o *subscriber) bool { return o == s })
+	if len(t.subscribers) > 0 {
 		return
 	}
 	c.forget(t)

@@ -17,7 +17,8 @@ import (
 )
 
 func expectNoPanic(t *testing.T) {
-	if synctest.Wait(); guard.Panics() > 0 {
+	synctest.Wait()
+	if guard.Panics() > 0 {
 		t.Error("a panic was recovered")
 	}
 }
@@ -46,7 +47,8 @@ func (n *news) subscriber() Subscriber {
 func (n *news) expect(t *testing.T, want ...string) {
 	t.Helper()
 	synctest.Wait()
-	if slices.Sort(*n); !slices.Equal(*n, want) {
+	slices.Sort(*n)
+	if !slices.Equal(*n, want) {
 		t.Errorf("told %q, want %q", *n, want)
 	}
 	*n = nil
@@ -172,7 +174,8 @@ func TestEqualSubscriptionsAreShared(t *testing.T) {
 		first.expect(t)
 		second.expect(t, "-192.0.2.1")
 		cancelSecond()
-		if synctest.Wait(); r.Stats() != (Stats{Sessions: 1}) {
+		synctest.Wait()
+		if r.Stats() != (Stats{Sessions: 1}) {
 			t.Errorf("%+v", r.Stats())
 		}
 	})

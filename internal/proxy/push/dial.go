@@ -40,7 +40,8 @@ func Dial(ctx context.Context, resolver lookup.Resolver, name wire.Name, roots *
 		failure := errors.New("it has no address")
 		for _, addr := range addressesOf(ctx, resolver, s.Target) {
 			var c *Client
-			if c, failure = connect(ctx, netip.AddrPortFrom(addr, s.Port), config); failure == nil {
+			c, failure = connect(ctx, netip.AddrPortFrom(addr, s.Port), config)
+			if failure == nil {
 				return c, nil
 			}
 		}

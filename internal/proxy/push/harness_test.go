@@ -182,7 +182,8 @@ func (p *peer) expect(want ...string) {
 	for open := true; open; {
 		select {
 		case msg, ok := <-p.heard:
-			if got, open = append(got, hex.EncodeToString(msg)), ok; !ok {
+			got, open = append(got, hex.EncodeToString(msg)), ok
+			if !ok {
 				got[len(got)-1] = hungUp
 			}
 		default:

@@ -62,7 +62,8 @@ func (c *Client) receiveResponse(m dso.Message) error {
 }
 
 func (c *Client) setTimeouts(keepalive dso.TLV) (err error) {
-	if c.timeouts, err = keepalive.Timeouts(); err == nil && c.timeouts.Interval < dso.MinInterval {
+	c.timeouts, err = keepalive.Timeouts()
+	if err == nil && c.timeouts.Interval < dso.MinInterval {
 		return errProtocol // RFC 8490 section 6.5.2
 	}
 	return err

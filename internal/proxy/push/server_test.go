@@ -123,7 +123,8 @@ func TestOrdinaryQueriesDoNotHoldUpTheSession(t *testing.T) {
 		}
 		p.send(subscribe2, query).expect(accepted2, query)
 		time.Sleep(6 * time.Second)
-		if synctest.Wait(); len(p.heard) != maxSessionQueries {
+		synctest.Wait()
+		if len(p.heard) != maxSessionQueries {
 			t.Errorf("%d replies", len(p.heard))
 		}
 	})

@@ -258,7 +258,8 @@ func (s *session) unsubscribe(id uint16) {
 	name := sub.question.Name
 	s.mu.Lock()
 	delete(s.byID, id)
-	if s.byName[name] = slices.DeleteFunc(s.byName[name], func(o *subscription) bool { return o == sub }); len(s.byName[name]) == 0 {
+	s.byName[name] = slices.DeleteFunc(s.byName[name], func(o *subscription) bool { return o == sub })
+	if len(s.byName[name]) == 0 {
 		delete(s.byName, name)
 		delete(s.stale, name)
 	}
