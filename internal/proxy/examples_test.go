@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 // The examples of RFC 8766, by section.
@@ -69,8 +70,8 @@ multicast_enumeration = true`
 			s.expectAfter(0, "r._dns-sd._udp"+parent, wire.TypePTR)
 			s.expectAfter(0, "dr._dns-sd._udp"+parent, wire.TypePTR)
 		}
-		same(t, "questions", s.questions(), nil)
-		same(t, "multicast", texts(s.sites[0].MulticastRecords()), want(".local.", "4500"))
+		dnstest.Equal(t, "questions", s.questions(), nil)
+		dnstest.Equal(t, "multicast", dnstest.Texts(s.sites[0].MulticastRecords()), want(".local.", "4500"))
 	})
 }
 
@@ -81,7 +82,7 @@ func TestTiming(t *testing.T) {
 		s.expectAfter(0, printer, wire.TypeTXT) // a resolver asks again at once
 		time.Sleep(time.Minute)
 		const q = " my printer._ipp._tcp.local. TXT"
-		same(t, "a miss", s.questions(), []string{"0s" + q, "1s" + q, "3s" + q})
+		dnstest.Equal(t, "a miss", s.questions(), []string{"0s" + q, "1s" + q, "3s" + q})
 
 		const address = "prnt.bldg-1.example.com. 10 A 203.0.113.2"
 		time.AfterFunc(4*time.Second, func() { s.announce(printerA) })
@@ -89,7 +90,7 @@ func TestTiming(t *testing.T) {
 		s.questions()
 		s.expectAfter(0, "prnt.bldg-1.example.com", wire.TypeA, address)
 		time.Sleep(5 * time.Second)
-		same(t, "a cached answer", s.questions(), nil)
+		dnstest.Equal(t, "a cached answer", s.questions(), nil)
 
 		time.AfterFunc(time.Second, func() { s.announce(`My\ Printer._ipp._tcp.local. NSEC My\ Printer._ipp._tcp.local. SRV`) })
 		s.expectAfter(time.Second, printer, wire.TypeTXT)
@@ -121,7 +122,7 @@ func TestAdministrativeQuestionsAreAnsweredAtOnce(t *testing.T) {
 		s.expectAfter(0, "2.113.0.203.in-addr.arpa", wire.TypeA)
 		s.expectAfter(0, "0.8.7.6.5.4.3.2.1.8.b.d.0.1.0.0.2.ip6.arpa", wire.TypePTR)
 		time.Sleep(time.Hour)
-		same(t, "questions", s.questions(), nil)
+		dnstest.Equal(t, "questions", s.questions(), nil)
 	})
 	simulate(t, building+"tls_cert = '/c'\ntls_key = '/k'\npush_port = 8853\nmailbox = 'a.b@example.org'", func(s *sim) {
 		s.expectAfter(0, "_dns-push-tls._tcp"+rich, wire.TypeSRV, "_dns-push-tls._tcp"+rich+" 10 SRV 0 0 8853 proxy.example.com.")

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 const pushedPrinter = "+ 4500 PTR " + printer
@@ -33,7 +34,7 @@ func TestSubscriberSeesAServiceComeAndGo(t *testing.T) {
 		time.Sleep(time.Second)
 		s.questions()
 		time.Sleep(3 * time.Hour)
-		same(t, "questions with no subscriber", s.questions(), nil)
+		dnstest.Equal(t, "questions with no subscriber", s.questions(), nil)
 		if n := s.topics.watches.Load(); n != 0 || len(s.topics.byKey) != 0 {
 			t.Errorf("%d watches and %d topics are left", n, len(s.topics.byKey))
 		}
@@ -108,7 +109,7 @@ func TestSubscriptionsOutsideTheRules(t *testing.T) {
 		c.subscribe("prnt"+rich, wire.TypeNSEC)
 		s.announce(printerA, "prnt.local. NSEC prnt.local. A")
 		c.expect(time.Second, "+ 10 PTR "+rich[1:], "NOTAUTH")
-		same(t, "questions", s.questions(), nil)
+		dnstest.Equal(t, "questions", s.questions(), nil)
 	})
 }
 

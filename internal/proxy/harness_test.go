@@ -12,14 +12,12 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/google/go-cmp/cmp"
-	"github.com/miekg/dns"
-
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/config"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 	"dotlocal/internal/link/querier"
 	"dotlocal/internal/proxy/push"
 )
@@ -142,18 +140,11 @@ func (s *sim) receive(link int, records []wire.Record) {
 	s.do(func(now time.Time) { s.querier.Receive(now, d) })
 }
 
+// parseRecords marks every record but a PTR as unique.
 func parseRecords(lines ...string) []wire.Record {
-	var records []wire.Record
-	for _, line := range lines {
-		rr, err := dns.NewRR(line)
-		if err != nil {
-			panic(err)
-		}
-		buf := make([]byte, mdns.MaxPacket)
-		_, _ = dns.PackRR(rr, buf, 0, nil, false)
-		r, _, _ := wire.ParseRecordAt(buf, 0)
-		r.Flush = r.Type != wire.TypePTR
-		records = append(records, r)
+	records := dnstest.Records(lines...)
+	for i, r := range records {
+		records[i].Flush = r.Type != wire.TypePTR
 	}
 	return records
 }
@@ -233,7 +224,7 @@ func (s *sim) expect(name string, t wire.Type, want ...string) (lookup.Answer, t
 	if a.Rcode != wire.NoError || !a.Authoritative {
 		s.t.Errorf("%s %s: %s, authoritative: %t", name, t, a.Rcode, a.Authoritative)
 	}
-	same(s.t, name+" "+t.String(), texts(a.Answers), want)
+	dnstest.Equal(s.t, name+" "+t.String(), dnstest.Texts(a.Answers), want)
 	if len(want) == 0 && (len(a.Authority) != 1 || a.Authority[0].Type != wire.TypeSOA || !wire.MustName(name).Under(a.Authority[0].Name)) {
 		s.t.Errorf("%s %s: authority is %v, want the zone's SOA", name, t, a.Authority)
 	}
@@ -244,20 +235,6 @@ func (s *sim) expectAfter(delay time.Duration, name string, t wire.Type, want ..
 	s.t.Helper()
 	if _, took := s.expect(name, t, want...); took != delay {
 		s.t.Errorf("%s %s took %s, want %s", name, t, took, delay)
-	}
-}
-
-func texts(records []wire.Record) (lines []string) {
-	for _, r := range records {
-		lines = append(lines, r.String())
-	}
-	return lines
-}
-
-func same(t *testing.T, what string, got, want []string) {
-	t.Helper()
-	if diff := cmp.Diff(want, got); diff != "" && len(got)+len(want) > 0 {
-		t.Errorf("%s (-want +got):\n%s", what, diff)
 	}
 }
 
@@ -311,6 +288,6 @@ func (c *subscriber) expect(after time.Duration, want ...string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	slices.Sort(c.log)
-	same(c.t, "notifications", c.log, want)
+	dnstest.Equal(c.t, "notifications", c.log, want)
 	c.log = nil
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 func TestBrowseCarriesTheServicesRecords(t *testing.T) {
@@ -18,7 +19,7 @@ func TestBrowseCarriesTheServicesRecords(t *testing.T) {
 	simulate(t, building, func(s *sim) {
 		s.announce(printerPTR, printerSRV, printerA, "prnt.local. AAAA fe80::2", "prnt.local. NSEC prnt.local. A AAAA", `My\ Printer._ipp._tcp.local. TXT "a=b"`)
 		a, _ := s.expect("_IPP._tcp.bUILDING 1.example.com", wire.TypePTR, "_IPP._tcp.bUILDING 1.example.com. 10 PTR "+printer)
-		same(t, "additional", texts(a.Additional), []string{
+		dnstest.Equal(t, "additional", dnstest.Texts(a.Additional), []string{
 			printer + " 10 SRV 0 0 631 prnt.bldg-1.example.com.", printer + ` 10 TXT "a=b"`, "prnt.bldg-1.example.com. 10 A 203.0.113.2",
 		})
 	})
@@ -75,7 +76,7 @@ func TestNSECIsMadeFromAnANYQuery(t *testing.T) {
 		s.announce(printerA, "prnt.local. NSEC prnt.local. A")
 		s.setDevices(printerA, "prnt.local. AAAA fe80::2", `prnt.local. HINFO "a" "b"`)
 		s.expect(name, wire.TypeNSEC, name+` 10 NSEC \000.`+name+" A HINFO NSEC")
-		same(t, "questions", s.questions(), []string{"0s prnt.local. ANY"})
+		dnstest.Equal(t, "questions", s.questions(), []string{"0s prnt.local. ANY"})
 
 		a, _ := s.askAs(someClient, name, wire.TypeNSEC3)
 		hash := dns.HashName(name, dns.SHA1, 0, "")
@@ -201,7 +202,7 @@ func TestAdminURL(t *testing.T) {
 				tc[1] = tc[0]
 			}
 			got, _ := s.sites[0].zones[0].translateTXT(r).Strings()
-			same(t, tc[0], got, []string{"", tc[1]})
+			dnstest.Equal(t, tc[0], got, []string{"", tc[1]})
 		}
 	})
 	if got := rehost("http://p.local/", wire.MustName("Building 1.example.com")); got != "http://p.Building%201.example.com/" {

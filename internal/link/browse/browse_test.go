@@ -11,13 +11,12 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/google/go-cmp/cmp"
-
 	"dotlocal/internal/api/quota"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 	"dotlocal/internal/proxy/push"
 )
 
@@ -133,13 +132,6 @@ func (w *world) after(d time.Duration) (news []string) {
 	return news
 }
 
-func expect(t *testing.T, got []string, want ...string) {
-	t.Helper()
-	if diff := cmp.Diff(want, got); diff != "" {
-		t.Errorf("(-want +got):\n%s", diff)
-	}
-}
-
 // printer returns a PTR, an SRV, a TXT and an address.
 func printer(label, addr string, txt ...string) []wire.Record {
 	kind, host := wire.MustName("_ipp._tcp.local"), wire.MustName("printer.local")
@@ -167,14 +159,14 @@ func TestInstanceIsReportedWholeAndThenAsItChanges(t *testing.T) {
 		defer w.browse(t, w.watch, account)()
 		records := printer("Laser", "192.0.2.7", "rp=q")
 		for _, r := range records {
-			expect(t, w.after(200*time.Millisecond))
+			dnstest.Lines(t, "events", w.after(200*time.Millisecond))
 			w.change(1, false, r)
 		}
-		expect(t, w.after(100*time.Millisecond), "added Laser eth0 printer.local:631 [192.0.2.7] [rp=q]")
+		dnstest.Lines(t, "events", w.after(100*time.Millisecond), "added Laser eth0 printer.local:631 [192.0.2.7] [rp=q]")
 		w.change(1, false, wire.NewTXT(records[2].Name, 60, "rp=new"))
-		expect(t, w.after(time.Second), "changed Laser eth0 printer.local:631 [192.0.2.7] [rp=new]")
+		dnstest.Lines(t, "events", w.after(time.Second), "changed Laser eth0 printer.local:631 [192.0.2.7] [rp=new]")
 		w.change(1, true, records...)
-		expect(t, w.after(time.Second), "removed Laser eth0 printer.local:631 [192.0.2.7] [rp=new]")
+		dnstest.Lines(t, "events", w.after(time.Second), "removed Laser eth0 printer.local:631 [192.0.2.7] [rp=new]")
 		if len(w.feeds) != 1 {
 			t.Errorf("%d feeds are left for no instance", len(w.feeds))
 		}
@@ -185,8 +177,8 @@ func TestInstanceWithoutDetailsIsReportedAfterASecond(t *testing.T) {
 	inBubble(t, func(t *testing.T, w *world, account quota.Account) {
 		w.change(1, false, printer("Ghost", "192.0.2.7")[0])
 		defer w.browse(t, w.watch, account)()
-		expect(t, w.after(900*time.Millisecond))
-		expect(t, w.after(200*time.Millisecond), "added Ghost eth0 :0 [] []")
+		dnstest.Lines(t, "events", w.after(900*time.Millisecond))
+		dnstest.Lines(t, "events", w.after(200*time.Millisecond), "added Ghost eth0 :0 [] []")
 	})
 }
 
@@ -198,11 +190,11 @@ func TestClientKnowsWhatIsHeldBack(t *testing.T) {
 		for _, step := range []func(){
 			func() { w.change(1, false, ghost[0]) }, func() { w.change(1, false, laser[1]) }, func() { w.change(1, true, ghost[0]) },
 		} {
-			expect(t, w.after(100*time.Millisecond))
+			dnstest.Lines(t, "events", w.after(100*time.Millisecond))
 			step()
 		}
-		expect(t, w.after(time.Minute), "added Laser eth0 printer.local:631 [] []")
-		expect(t, w.held, "added Laser ", "added Ghost ", "changed Laser printer.local", "removed Ghost ", "removed Laser printer.local")
+		dnstest.Lines(t, "events", w.after(time.Minute), "added Laser eth0 printer.local:631 [] []")
+		dnstest.Lines(t, "events", w.held, "added Laser ", "added Ghost ", "changed Laser printer.local", "removed Ghost ", "removed Laser printer.local")
 	})
 }
 
@@ -212,7 +204,7 @@ func TestLinksStayApartAndTextStaysPrintable(t *testing.T) {
 		w.change(2, false, printer("\x1b[2J", "fe80::7")...)
 		w.change(1, false, wire.NewPointer(wire.MustName("_ipp._tcp.local"), wire.TypePTR, 60, wire.MustName("x._ipp._tcp.example.com")))
 		defer w.browse(t, w.watch, account)()
-		expect(t, w.after(time.Minute),
+		dnstest.Lines(t, "events", w.after(time.Minute),
 			`added \027[2J eth0 printer.local:631 [192.0.2.7] [a=\255\010 flag]`, `added \027[2J eth1 printer.local:631 [fe80::7%eth1] []`)
 	})
 }
@@ -244,13 +236,13 @@ func TestUnicastDomainIsPolledByTTLAndAFailureLosesNothing(t *testing.T) {
 		u.UsePush(func(context.Context) (*push.Client, error) { return nil, push.ErrNotOffered })
 		defer w.browse(t, u.Watch, account)()
 		const laser = " Laser  printer.local:631 [192.0.2.7] []"
-		expect(t, w.after(61*time.Second), "added"+laser)
+		dnstest.Lines(t, "events", w.after(61*time.Second), "added"+laser)
 		w.mu.Lock()
 		if w.broken = true; w.lookups != 1 {
 			t.Errorf("%d lookups within the TTL", w.lookups)
 		}
 		w.mu.Unlock()
-		expect(t, w.after(time.Minute), "cannot look up _ipp._tcp.local: no route")
+		dnstest.Lines(t, "events", w.after(time.Minute), "cannot look up _ipp._tcp.local: no route")
 		w.mu.Lock()
 		w.broken, w.records = false, nil
 		w.mu.Unlock()
@@ -272,7 +264,7 @@ func TestOfferedServersComeByPriorityAndNeverOnLoopback(t *testing.T) {
 		defer v.Close()
 		var servers []netip.AddrPort
 		v.Read(func() { servers = v.Servers(func(int) string { return "eth0" }) })
-		expect(t, []string{fmt.Sprint(servers)}, "[[fe80::1%eth0]:53 192.0.2.1:53]")
+		dnstest.Lines(t, "events", []string{fmt.Sprint(servers)}, "[[fe80::1%eth0]:53 192.0.2.1:53]")
 	})
 }
 
@@ -281,6 +273,6 @@ func TestRefusedWatchIsAWarningAndCostsNothing(t *testing.T) {
 		defer w.browse(t, func(wire.Name, wire.Type, *Feed) (func(), error) {
 			return nil, mdns.ErrTooManyWatches
 		}, account)()
-		expect(t, w.after(time.Minute), ErrLimit.Error())
+		dnstest.Lines(t, "events", w.after(time.Minute), ErrLimit.Error())
 	})
 }

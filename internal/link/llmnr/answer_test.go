@@ -11,6 +11,8 @@ import (
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dnstest"
+	"dotlocal/tests/lab"
 )
 
 const (
@@ -19,7 +21,7 @@ const (
 )
 
 func (s *sim) askTCP(local, remote string, query *dns.Msg) string {
-	m, _ := parse(pack(query))
+	m, _ := parse(lab.Pack(query))
 	data := s.answerTCP(s.clock(), addr(local), addr(remote), &m)
 	if data == nil {
 		return "silence"
@@ -45,7 +47,7 @@ func TestAnswersOnlyForItsOwnNamesAndNeighbours(t *testing.T) {
 		{"192.0.2.1", "other.", dns.TypeA, "silence"},
 		{"203.0.113.1", "pi.", dns.TypeA, "silence"},
 	} {
-		equal(t, fmt.Sprint(tc), s.ask(tc.from, question(tc.name, tc.t)), tc.want)
+		dnstest.Equal(t, fmt.Sprint(tc), s.ask(tc.from, question(tc.name, tc.t)), tc.want)
 	}
 }
 
@@ -53,16 +55,16 @@ func TestEmptyReplyHasAnSOA(t *testing.T) {
 	t.Parallel()
 	s := established(t, newLink(1, "192.0.2.5/24"))
 	soa := func(name string) string { return "[" + name + " 30 SOA " + name + " . 0 0 0 0 30]" }
-	equal(t, "AAAA", s.ask("192.0.2.1", question("pi.", dns.TypeAAAA)), "authority"+soa("pi."))
-	equal(t, "NS", s.ask("192.0.2.1", question("Pi.", dns.TypeNS)), "authority"+soa("Pi."))
-	equal(t, "reverse", s.ask("192.0.2.1", question(reverse, dns.TypeTXT)), "authority"+soa(reverse))
-	equal(t, "over TCP", s.askTCP("192.0.2.5", "192.0.2.1", question("pi.", dns.TypeMX)), "authority"+soa("pi."))
-	equal(t, "the SOA itself", s.ask("192.0.2.1", question("pi.", dns.TypeSOA)), soa("pi."))
+	dnstest.Equal(t, "AAAA", s.ask("192.0.2.1", question("pi.", dns.TypeAAAA)), "authority"+soa("pi."))
+	dnstest.Equal(t, "NS", s.ask("192.0.2.1", question("Pi.", dns.TypeNS)), "authority"+soa("Pi."))
+	dnstest.Equal(t, "reverse", s.ask("192.0.2.1", question(reverse, dns.TypeTXT)), "authority"+soa(reverse))
+	dnstest.Equal(t, "over TCP", s.askTCP("192.0.2.5", "192.0.2.1", question("pi.", dns.TypeMX)), "authority"+soa("pi."))
+	dnstest.Equal(t, "the SOA itself", s.ask("192.0.2.1", question("pi.", dns.TypeSOA)), soa("pi."))
 }
 
 func TestQueriesThatAreDiscardedAndFieldsThatAreIgnored(t *testing.T) {
 	t.Parallel()
-	s, extra := established(t, eth0), records("pi. 30 A 192.0.2.9")
+	s, extra := established(t, eth0), dnstest.RRs("pi. 30 A 192.0.2.9")
 	for what, tc := range map[string]struct {
 		change func(*dns.Msg)
 		want   string
@@ -85,20 +87,20 @@ func TestQueriesThatAreDiscardedAndFieldsThatAreIgnored(t *testing.T) {
 	} {
 		m := question("pi.", dns.TypeA)
 		tc.change(m)
-		equal(t, what, s.ask("192.0.2.1", m), tc.want)
+		dnstest.Equal(t, what, s.ask("192.0.2.1", m), tc.want)
 	}
 	m := question("pi.", dns.TypeA)
 	m.Extra = extra
-	data := pack(m)
-	equal(t, "a broken additional record", s.askBytes("192.0.2.1", data[:len(data)-1]), ourA)
+	data := lab.Pack(m)
+	dnstest.Equal(t, "a broken additional record", s.askBytes("192.0.2.1", data[:len(data)-1]), ourA)
 }
 
 func TestErrorIsToldOnlyOverTCP(t *testing.T) {
 	t.Parallel()
 	s, m := established(t, eth0), question("pi.", dns.TypeA).SetEdns0(1232, false)
 	m.IsEdns0().SetVersion(1)
-	equal(t, "UDP", s.ask("192.0.2.1", m), "TC additional[OPT]")
-	equal(t, "TCP", s.askTCP("192.0.2.5", "192.0.2.1", m), "rcode=16 additional[OPT]")
+	dnstest.Equal(t, "UDP", s.ask("192.0.2.1", m), "TC additional[OPT]")
+	dnstest.Equal(t, "TCP", s.askTCP("192.0.2.5", "192.0.2.1", m), "rcode=16 additional[OPT]")
 }
 
 func TestReplyFitsTheLinkAndTheAskersBuffer(t *testing.T) {
@@ -116,8 +118,8 @@ func TestReplyFitsTheLinkAndTheAskersBuffer(t *testing.T) {
 		if tc.edns > 0 {
 			m.SetEdns0(tc.edns, false)
 		}
-		equal(t, fmt.Sprint(tc), strings.HasPrefix(s.ask("2001:db8::1", m), "TC"), tc.truncated)
-		equal(t, "over TCP", strings.Count(s.askTCP("2001:db8::1:0", "2001:db8::1", m), "AAAA"), tc.addrs)
+		dnstest.Equal(t, fmt.Sprint(tc), strings.HasPrefix(s.ask("2001:db8::1", m), "TC"), tc.truncated)
+		dnstest.Equal(t, "over TCP", strings.Count(s.askTCP("2001:db8::1:0", "2001:db8::1", m), "AAAA"), tc.addrs)
 	}
 }
 
@@ -130,10 +132,10 @@ func TestPacketsLeaveFromAnAddressOfTheirLink(t *testing.T) {
 		sources = append(sources, fmt.Sprint(q.Link, " ", q.From))
 	}
 	slices.Sort(sources)
-	equal(t, "checks", slices.Compact(sources), []string{"1 192.0.2.5", "1 fe80::5", "2 198.51.100.5"})
+	dnstest.Equal(t, "checks", slices.Compact(sources), []string{"1 192.0.2.5", "1 fe80::5", "2 198.51.100.5"})
 	for asker, want := range map[string]string{"203.0.113.1": "203.0.113.5", "169.254.0.1": "169.254.0.5", "fe80::1": "fe80::5", "2001:db8::1": "2001:db8::5"} {
 		s.ask(asker, question("pi.", dns.TypeA))
-		equal(t, "reply to "+asker, s.gave[0].From.String(), want)
+		dnstest.Equal(t, "reply to "+asker, s.gave[0].From.String(), want)
 	}
 }
 
@@ -141,9 +143,9 @@ func TestConnectionBelongsToTheLinkOfItsZone(t *testing.T) {
 	t.Parallel()
 	s := established(t, eth0, newLink(2, "198.51.100.5/24", "fe80::5/64"))
 	for zone, want := range map[string]string{"eth0": ourA, "eth1": "[pi. 30 A 198.51.100.5]", "2": "[pi. 30 A 198.51.100.5]", "eth7": "silence"} {
-		equal(t, zone, s.askTCP("fe80::5%"+zone, "fe80::1%"+zone, question("pi.", dns.TypeA)), want)
+		dnstest.Equal(t, zone, s.askTCP("fe80::5%"+zone, "fe80::1%"+zone, question("pi.", dns.TypeA)), want)
 	}
-	equal(t, "from another link", s.askTCP("192.0.2.5", "198.51.100.1", question("pi.", dns.TypeA)), "silence")
+	dnstest.Equal(t, "from another link", s.askTCP("192.0.2.5", "198.51.100.1", question("pi.", dns.TypeA)), "silence")
 }
 
 type routeTo netip.Prefix
@@ -154,7 +156,7 @@ func TestSecondSubnetIsAnsweredAndADeprecatedAddressLeftOut(t *testing.T) {
 	t.Parallel()
 	l := newLink(1, "192.0.2.5/24", "2001:db8::5/64", "2001:db8:1::5/64")
 	l.Deprecated, l.Routes = []netip.Addr{addr("2001:db8::5")}, routeTo(netip.MustParsePrefix("203.0.113.0/24"))
-	equal(t, "reply", established(t, l).ask("203.0.113.1", question("pi.", dns.TypeAAAA)), "[pi. 30 AAAA 2001:db8:1::5]")
+	dnstest.Equal(t, "reply", established(t, l).ask("203.0.113.1", question("pi.", dns.TypeAAAA)), "[pi. 30 AAAA 2001:db8:1::5]")
 }
 
 func TestOnlyTentativeRepliesAreJittered(t *testing.T) {
@@ -169,27 +171,27 @@ func TestOnlyTentativeRepliesAreJittered(t *testing.T) {
 		}
 		return seen
 	}
-	equal(t, "different delays", len(delays()), 5)
+	dnstest.Equal(t, "different delays", len(delays()), 5)
 	s.wait(2 * time.Second)
-	equal(t, "delays of a unique name", delays(), map[time.Duration]bool{0: true})
+	dnstest.Equal(t, "delays of a unique name", delays(), map[time.Duration]bool{0: true})
 }
 
 func TestRepliesAreBounded(t *testing.T) {
 	t.Parallel()
 	for _, s := range []*sim{newSim(t, 1, eth0), established(t, eth0)} {
 		for range 2 * maxReplies {
-			s.deliverQuery(1, addr("192.0.2.1"), pack(question("pi.", dns.TypeA)))
+			s.deliverQuery(1, addr("192.0.2.1"), lab.Pack(question("pi.", dns.TypeA)))
 		}
 		s.wait(2 * time.Second)
-		equal(t, "replies in a second", len(s.gave), maxReplies)
-		equal(t, "afterwards", s.ask("192.0.2.1", question("pi.", dns.TypeA)), ourA)
+		dnstest.Equal(t, "replies in a second", len(s.gave), maxReplies)
+		dnstest.Equal(t, "afterwards", s.ask("192.0.2.1", question("pi.", dns.TypeA)), ourA)
 	}
 }
 
 func FuzzMessage(f *testing.F) {
-	f.Add(pack(question("pi.", dns.TypeANY).SetEdns0(512, false)))
-	f.Add(pack(notice(dns.TypeA)))
-	f.Add(pack(replyTo(question("pi.", dns.TypeA), "C", "pi. 30 A 192.0.2.9")))
+	f.Add(lab.Pack(question("pi.", dns.TypeANY).SetEdns0(512, false)))
+	f.Add(lab.Pack(notice(dns.TypeA)))
+	f.Add(lab.Pack(replyTo(question("pi.", dns.TypeA), "C", "pi. 30 A 192.0.2.9")))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		s, a := established(t, eth0), newAsker(t, eth0)
 		s.deliverQuery(1, addr("192.0.2.1"), data)

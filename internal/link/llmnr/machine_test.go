@@ -11,7 +11,9 @@ import (
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dnstest"
 	"dotlocal/internal/link"
+	"dotlocal/tests/lab"
 )
 
 // checks returns the different queries sent since the last call, with their counts.
@@ -31,15 +33,15 @@ func thrice(question string) map[string]int {
 func TestNameIsTentativeUntilCheckedThreeTimes(t *testing.T) {
 	t.Parallel()
 	s := newSim(t, 1, eth0)
-	equal(t, "before the check", s.ask("192.0.2.1", question("pi.", dns.TypeA)), "T "+ourA)
+	dnstest.Equal(t, "before the check", s.ask("192.0.2.1", question("pi.", dns.TypeA)), "T "+ourA)
 	s.wait(time.Hour)
 	for i := 2; i < len(s.asked); i += 2 {
 		if gap := s.asked[i].at - s.asked[i-2].at; gap < timeout || gap > timeout+jitter {
 			t.Errorf("a gap of %s", gap)
 		}
 	}
-	equal(t, "queries in an hour", s.checks(), thrice("IN ANY"))
-	equal(t, "after the check", s.ask("192.0.2.1", question("pi.", dns.TypeA)), ourA)
+	dnstest.Equal(t, "queries in an hour", s.checks(), thrice("IN ANY"))
+	dnstest.Equal(t, "after the check", s.ask("192.0.2.1", question("pi.", dns.TypeA)), ourA)
 }
 
 func TestWhatBringsANewCheck(t *testing.T) {
@@ -59,9 +61,9 @@ func TestWhatBringsANewCheck(t *testing.T) {
 	} {
 		s := established(t, tc.before)
 		s.setLinks(tc.after)
-		equal(t, what, s.ask("192.0.2.1", question("pi.", dns.TypeA)), tc.meanwhile)
+		dnstest.Equal(t, what, s.ask("192.0.2.1", question("pi.", dns.TypeA)), tc.meanwhile)
 		s.wait(time.Minute)
-		equal(t, what, s.checks(), map[bool]map[string]int{true: thrice("IN ANY")}[tc.checked])
+		dnstest.Equal(t, what, s.checks(), map[bool]map[string]int{true: thrice("IN ANY")}[tc.checked])
 	}
 }
 
@@ -103,7 +105,7 @@ func TestWhoWinsAConflict(t *testing.T) {
 			s.rival(tc.from, tc.flags, answers...)
 			s.wait(2 * time.Second)
 			want := map[bool]string{true: ourA, false: "silence"}[tc.keeps]
-			equal(t, tc.why, []string{
+			dnstest.Equal(t, tc.why, []string{
 				s.ask("192.0.2.1", question("pi.", dns.TypeA)), s.ask("fe80::1", question("pi.", dns.TypeA)),
 				s.askTCP("192.0.2.5", "192.0.2.1", question("pi.", dns.TypeA)),
 			}, []string{want, want, want})
@@ -124,26 +126,26 @@ func TestOnlyAReplyToTheCheckIsAConflict(t *testing.T) {
 		q := s.lastCheck("192.0.2.1")
 		reply, from := replyTo(q.Msg, ""), uint16(port)
 		spoil(reply, &from)
-		s.deliverReply(1, netip.AddrPortFrom(addr("192.0.2.1"), from), q.From, pack(reply))
+		s.deliverReply(1, netip.AddrPortFrom(addr("192.0.2.1"), from), q.From, lab.Pack(reply))
 		s.wait(2 * time.Second)
-		equal(t, what, s.state(), link.StateEstablished)
+		dnstest.Equal(t, what, s.state(), link.StateEstablished)
 	}
 }
 
 func TestNoticeIsVerifiedWithTheSameQuestionAndLogged(t *testing.T) {
 	t.Parallel()
 	s := established(t, eth0)
-	equal(t, "reply to a notice", s.ask("192.0.2.77", notice(dns.TypeAAAA)), "silence")
-	equal(t, "meanwhile", s.ask("192.0.2.1", question("pi.", dns.TypeA)), ourA)
+	dnstest.Equal(t, "reply to a notice", s.ask("192.0.2.77", notice(dns.TypeAAAA)), "silence")
+	dnstest.Equal(t, "meanwhile", s.ask("192.0.2.1", question("pi.", dns.TypeA)), ourA)
 	s.wait(time.Minute)
-	equal(t, "queries", s.checks(), thrice("IN AAAA"))
-	equal(t, "a false alarm", s.state(), link.StateEstablished)
+	dnstest.Equal(t, "queries", s.checks(), thrice("IN AAAA"))
+	dnstest.Equal(t, "a false alarm", s.state(), link.StateEstablished)
 
 	s.ask("192.0.2.77", notice(dns.TypeA))
 	s.rival("192.0.2.9", "", "pi. 30 A 192.0.2.9")
 	s.rival("192.0.2.1", "")
 	const reported = "a neighbour reports an LLMNR conflict eth0 192.0.2.77 [192.0.2.5 192.0.2.9]"
-	equal(t, "log", s.conflictsSeen, []string{
+	dnstest.Equal(t, "log", s.conflictsSeen, []string{
 		reported, reported, "won an LLMNR conflict eth0 192.0.2.9 [192.0.2.9]", "lost an LLMNR conflict eth0 192.0.2.1 []",
 	})
 }
@@ -152,7 +154,7 @@ func TestFloodOfNoticesBringsFewQueries(t *testing.T) {
 	t.Parallel()
 	s := established(t, newLink(1, "192.0.2.5/24"))
 	for range 10_000 {
-		s.deliverQuery(1, addr("192.0.2.77"), pack(notice(dns.TypeA)))
+		s.deliverQuery(1, addr("192.0.2.77"), lab.Pack(notice(dns.TypeA)))
 		s.wait(ms)
 	}
 	if n := len(s.asked); n < 10 || n > 150 {
@@ -164,16 +166,16 @@ func TestTakenNameIsTriedAgainAfterItsTTL(t *testing.T) {
 	t.Parallel()
 	for ttl, life := range map[int]time.Duration{0: time.Second, 30: 30 * time.Second, 120: 120 * time.Second, 1 << 30: time.Hour} {
 		s := newSim(t, 1, eth0)
-		s.deliverQuery(1, addr("192.0.2.1"), pack(question("pi.", dns.TypeA)))
+		s.deliverQuery(1, addr("192.0.2.1"), lab.Pack(question("pi.", dns.TypeA)))
 		s.rival("192.0.2.9", "", fmt.Sprintf("pi. %d A 192.0.2.9", ttl))
 		s.checks()
 		s.wait(life - 2*jitter)
-		equal(t, "too soon", s.ask("192.0.2.1", question("pi.", dns.TypeA)), "silence")
+		dnstest.Equal(t, "too soon", s.ask("192.0.2.1", question("pi.", dns.TypeA)), "silence")
 		s.wait(time.Hour)
-		equal(t, "queries while nobody asks", s.checks(), nil)
-		equal(t, "during the check", s.ask("192.0.2.1", question("pi.", dns.TypeA)), "T "+ourA)
+		dnstest.Equal(t, "queries while nobody asks", s.checks(), nil)
+		dnstest.Equal(t, "during the check", s.ask("192.0.2.1", question("pi.", dns.TypeA)), "T "+ourA)
 		s.wait(2 * time.Second)
-		equal(t, "after it", s.ask("192.0.2.1", question("pi.", dns.TypeA)), ourA)
+		dnstest.Equal(t, "after it", s.ask("192.0.2.1", question("pi.", dns.TypeA)), ourA)
 	}
 }
 
@@ -182,10 +184,10 @@ func TestNameIsLostOnOneLinkOnly(t *testing.T) {
 	s := established(t, eth0)
 	s.setLinks(eth0, newLink(2, "198.51.100.5/24"))
 	s.rival("198.51.100.9", "")
-	s.deliverQuery(2, addr("198.51.100.1"), pack(question("pi.", dns.TypeA)))
+	s.deliverQuery(2, addr("198.51.100.1"), lab.Pack(question("pi.", dns.TypeA)))
 	s.wait(time.Second)
-	equal(t, "replies on the second link", len(s.gave), 0)
-	equal(t, "on the first", s.ask("192.0.2.1", question("pi.", dns.TypeA)), ourA)
+	dnstest.Equal(t, "replies on the second link", len(s.gave), 0)
+	dnstest.Equal(t, "on the first", s.ask("192.0.2.1", question("pi.", dns.TypeA)), ourA)
 }
 
 func TestReplyToACheckMayArriveAtTheOtherInterface(t *testing.T) {
@@ -193,8 +195,8 @@ func TestReplyToACheckMayArriveAtTheOtherInterface(t *testing.T) {
 	s := established(t, eth0)
 	s.setLinks(eth0, newLink(2, "192.0.2.6/24"))
 	q := s.lastCheck("192.0.2.9")
-	s.deliverReply(1, netip.AddrPortFrom(addr("192.0.2.9"), port), q.From, pack(replyTo(q.Msg, "")))
-	equal(t, "state", s.link(2).state, link.StateTaken)
+	s.deliverReply(1, netip.AddrPortFrom(addr("192.0.2.9"), port), q.From, lab.Pack(replyTo(q.Msg, "")))
+	dnstest.Equal(t, "state", s.link(2).state, link.StateTaken)
 }
 
 func TestTwoInterfacesOnOneLinkSetC(t *testing.T) {
@@ -202,7 +204,7 @@ func TestTwoInterfacesOnOneLinkSetC(t *testing.T) {
 	askOnBoth := func(s *sim, from string) (replies []string) {
 		s.gave = nil
 		for link := 1; link <= 2; link++ {
-			s.deliverQuery(link, addr(from), pack(question("pi.", dns.TypeA)))
+			s.deliverQuery(link, addr(from), lab.Pack(question("pi.", dns.TypeA)))
 		}
 		s.wait(time.Second)
 		for _, reply := range s.gave {
@@ -218,18 +220,18 @@ func TestTwoInterfacesOnOneLinkSetC(t *testing.T) {
 	q := s.lastCheck("fe80::1")
 	s.deliverQuery(3-q.Link, q.From, q.Data)
 	s.wait(2 * time.Second)
-	equal(t, "after one heard the other's check", askOnBoth(s, "fe80::1"), both)
+	dnstest.Equal(t, "after one heard the other's check", askOnBoth(s, "fe80::1"), both)
 	s.setLinks(eth0)
-	equal(t, "after one has gone", askOnBoth(s, "fe80::1"), []string{ourA})
+	dnstest.Equal(t, "after one has gone", askOnBoth(s, "fe80::1"), []string{ourA})
 
-	equal(t, "the first query that both hear", askOnBoth(established(t, eth0, eth1), "192.0.2.1"), both)
+	dnstest.Equal(t, "the first query that both hear", askOnBoth(established(t, eth0, eth1), "192.0.2.1"), both)
 
 	// Two VLANs, on which each machine has one fe80:: address.
 	s = newSim(t, 1, eth0, newLink(2, "198.51.100.5/24", "fe80::5/64"))
 	q = s.lastCheck("fe80::1")
 	s.deliverQuery(q.Link, q.From, q.Data)
 	s.wait(2 * time.Second)
-	equal(t, "separate links", askOnBoth(s, "fe80::1"), []string{ourA, "[pi. 30 A 198.51.100.5]"})
+	dnstest.Equal(t, "separate links", askOnBoth(s, "fe80::1"), []string{ourA, "[pi. 30 A 198.51.100.5]"})
 }
 
 // exchange runs hosts on one link that delays each packet by a millisecond.
@@ -264,7 +266,7 @@ func TestHostsWithOneNameEndWithOneHolder(t *testing.T) {
 			if joined {
 				s.wait(2 * time.Second)
 				s.asked = nil
-				s.deliverQuery(1, addr("192.0.2.77"), pack(notice(dns.TypeA)))
+				s.deliverQuery(1, addr("192.0.2.77"), lab.Pack(notice(dns.TypeA)))
 			}
 			hosts = append(hosts, s)
 		}
@@ -275,7 +277,7 @@ func TestHostsWithOneNameEndWithOneHolder(t *testing.T) {
 		first := holders()
 		for _, s := range hosts {
 			s.wait(time.Minute)
-			s.deliverQuery(1, addr("192.0.2.77"), pack(question("pi.", dns.TypeA)))
+			s.deliverQuery(1, addr("192.0.2.77"), lab.Pack(question("pi.", dns.TypeA)))
 		}
 		if later := holders(); first > 1 || later != 1 {
 			t.Errorf("seed %d: %d of %d hosts hold the name, and a minute later %d", seed, first, len(hosts), later)

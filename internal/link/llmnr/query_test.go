@@ -12,6 +12,8 @@ import (
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
+	"dotlocal/tests/lab"
 )
 
 // asker is a query for "pi" on a fake clock.
@@ -95,7 +97,7 @@ func (a *asker) play(responses ...response) {
 		if strings.HasPrefix(r.from, "198.") {
 			link = 2
 		}
-		a.deliver(link, netip.AddrPortFrom(addr(r.from), port), pack(m))
+		a.deliver(link, netip.AddrPortFrom(addr(r.from), port), lab.Pack(m))
 	}
 	a.until(time.Minute)
 }
@@ -122,8 +124,8 @@ func TestMissIsAskedThreeTimesOnEachLink(t *testing.T) {
 			want[path+t] = []time.Duration{0, 250 * ms, 500 * ms}
 		}
 	}
-	equal(t, "queries", times, want)
-	equal(t, "outcomes", a.ended, [2]string{missed, missed})
+	dnstest.Equal(t, "queries", times, want)
+	dnstest.Equal(t, "outcomes", a.ended, [2]string{missed, missed})
 }
 
 func TestQuerierTakesOnlyWhatAnswersItsQuestion(t *testing.T) {
@@ -147,7 +149,7 @@ func TestQuerierTakesOnlyWhatAnswersItsQuestion(t *testing.T) {
 		"another port":   {from: "192.0.2.1:53", want: missed},
 		"another name":   {spoil: func(m *dns.Msg) { m.Answer[0].Header().Name = "www.example.com." }, want: empty},
 		"other sections": {spoil: func(m *dns.Msg) { m.Answer, m.Ns, m.Extra = nil, m.Answer, m.Answer }, want: empty},
-		"loopback":       {spoil: func(m *dns.Msg) { m.Answer = records("pi. 30 A 127.0.0.1") }, want: "found at 0s for 30s"},
+		"loopback":       {spoil: func(m *dns.Msg) { m.Answer = dnstest.RRs("pi. 30 A 127.0.0.1") }, want: "found at 0s for 30s"},
 	} {
 		a, m := newAsker(t, eth0), replyTo(question("pi.", dns.TypeA), "", "pi. 86400 A 192.0.2.1")
 		if tc.spoil != nil {
@@ -156,9 +158,9 @@ func TestQuerierTakesOnlyWhatAnswersItsQuestion(t *testing.T) {
 		if tc.from == "" {
 			tc.from = "192.0.2.1:5355"
 		}
-		a.deliver(1, netip.MustParseAddrPort(tc.from), pack(m))
+		a.deliver(1, netip.MustParseAddrPort(tc.from), lab.Pack(m))
 		a.play()
-		equal(t, why, a.ended[0], tc.want)
+		dnstest.Equal(t, why, a.ended[0], tc.want)
 	}
 }
 
@@ -204,7 +206,7 @@ func TestWhichRepliesMakeTheAnswer(t *testing.T) {
 	} {
 		a := newAsker(t, eth0, eth1)
 		a.play(tc.responses...)
-		equal(t, why, a.ended, tc.want)
+		dnstest.Equal(t, why, a.ended, tc.want)
 	}
 }
 
@@ -238,7 +240,7 @@ func TestWhichRepliesAreAConflict(t *testing.T) {
 		for _, p := range a.packets {
 			got = append(got, fmt.Sprint(p.To, " ", dns.Type(p.Question[0].Qtype), " ", describe(p.Msg)))
 		}
-		equal(t, why, got, tc.want)
+		dnstest.Equal(t, why, got, tc.want)
 	}
 }
 
@@ -255,8 +257,8 @@ func TestCrowdOfLargeRepliesIsBounded(t *testing.T) {
 		crowd = append(crowd, r)
 	}
 	a.play(crowd...)
-	equal(t, "addresses, replies kept, notices", []int{len(a.outcomes[1].records), len(a.replies[1]), len(a.packets)}, []int{maxAddrs, maxKept, 1})
-	equal(t, "records in the notice", len(a.packets[0].Extra), 2*maxDisputed)
+	dnstest.Equal(t, "addresses, replies kept, notices", []int{len(a.outcomes[1].records), len(a.replies[1]), len(a.packets)}, []int{maxAddrs, maxKept, 1})
+	dnstest.Equal(t, "records in the notice", len(a.packets[0].Extra), 2*maxDisputed)
 }
 
 func TestQuerierIsBounded(t *testing.T) {

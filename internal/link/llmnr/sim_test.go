@@ -9,12 +9,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/google/go-cmp/cmp"
-	"github.com/google/go-cmp/cmp/cmpopts"
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
+	"dotlocal/tests/lab"
 )
 
 // Packets are written and read with miekg/dns, which knows the C and T bits as
@@ -41,31 +41,13 @@ func newLink(index int, prefixes ...string) inet.Link {
 	return l
 }
 
-func equal[T any](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty()); diff != "" {
-		t.Errorf("%s (-want +got):\n%s", what, diff)
-	}
-}
-
-func records(lines ...string) (rrs []dns.RR) {
-	for _, line := range lines {
-		rr, err := dns.NewRR(line)
-		if err != nil {
-			panic(err)
-		}
-		rrs = append(rrs, rr)
-	}
-	return rrs
-}
-
 func question(name string, t uint16) *dns.Msg {
 	return &dns.Msg{MsgHdr: dns.MsgHdr{Id: 7}, Question: []dns.Question{{Name: name, Qtype: t, Qclass: dns.ClassINET}}}
 }
 
 func notice(t uint16) *dns.Msg {
 	m := question("pi.", t)
-	m.Authoritative, m.Extra = true, records("pi. 30 A 192.0.2.5", "pi. 30 A 192.0.2.9")
+	m.Authoritative, m.Extra = true, dnstest.RRs("pi. 30 A 192.0.2.5", "pi. 30 A 192.0.2.9")
 	return m
 }
 
@@ -73,16 +55,8 @@ func notice(t uint16) *dns.Msg {
 func replyTo(query *dns.Msg, flags string, answers ...string) *dns.Msg {
 	return &dns.Msg{
 		MsgHdr:   dns.MsgHdr{Id: query.Id, Response: true, Authoritative: strings.Contains(flags, "C"), RecursionDesired: strings.Contains(flags, "T")},
-		Question: slices.Clone(query.Question), Answer: records(answers...),
+		Question: slices.Clone(query.Question), Answer: dnstest.RRs(answers...),
 	}
-}
-
-func pack(m *dns.Msg) []byte {
-	data, err := m.Pack()
-	if err != nil {
-		panic(err)
-	}
-	return data
 }
 
 // sent is a packet that has left, and when.
@@ -94,11 +68,7 @@ type sent struct {
 
 func unpack(t testing.TB, p inet.Outgoing, at time.Duration) sent {
 	t.Helper()
-	m := new(dns.Msg)
-	if err := m.Unpack(p.Data); err != nil {
-		t.Fatalf("unreadable packet: %v", err)
-	}
-	return sent{p, m, at}
+	return sent{p, dnstest.Unpack(t, p.Data), at}
 }
 
 // describe gives the flags that are set besides QR, any error, and the records.
@@ -199,7 +169,7 @@ func (s *sim) deliverReply(link int, from netip.AddrPort, to netip.Addr, data []
 }
 
 // ask multicasts a query on the first link, and waits out the jitter.
-func (s *sim) ask(from string, query *dns.Msg) string { return s.askBytes(from, pack(query)) }
+func (s *sim) ask(from string, query *dns.Msg) string { return s.askBytes(from, lab.Pack(query)) }
 
 func (s *sim) askBytes(from string, query []byte) string {
 	s.Helper()
@@ -235,5 +205,5 @@ func (s *sim) lastCheck(like string) sent {
 func (s *sim) rival(from, flags string, answers ...string) {
 	s.Helper()
 	q := s.lastCheck(from)
-	s.deliverReply(q.Link, netip.AddrPortFrom(addr(from), port), q.From, pack(replyTo(q.Msg, flags, answers...)))
+	s.deliverReply(q.Link, netip.AddrPortFrom(addr(from), port), q.From, lab.Pack(replyTo(q.Msg, flags, answers...)))
 }

@@ -16,6 +16,7 @@ import (
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 func TestAcceptance(t *testing.T) {
@@ -69,11 +70,11 @@ func TestAcceptance(t *testing.T) {
 			if c.datagram != nil {
 				c.datagram(s, &d)
 			}
-			equal(t, "passed on", s.Receive(s.clock(), d) != nil, c.drop == "")
-			equal(t, "cached", len(s.Dump(s.clock())) == 1, c.drop == "")
+			dnstest.Equal(t, "passed on", s.Receive(s.clock(), d) != nil, c.drop == "")
+			dnstest.Equal(t, "cached", len(s.Dump(s.clock())) == 1, c.drop == "")
 			want := map[Drop]uint64{c.drop: 1}
 			delete(want, "")
-			equal(t, "drops", s.Stats(s.clock()).Drops, want)
+			dnstest.Equal(t, "drops", s.Stats(s.clock()).Drops, want)
 		})
 	}
 }
@@ -124,13 +125,13 @@ func TestCapturedPacketsResolve(t *testing.T) {
 		if p.EDNS != nil {
 			records++
 		}
-		equal(t, c.Source+": records", records, c.Records)
+		dnstest.Equal(t, c.Source+": records", records, c.Records)
 		for _, a := range c.Addresses {
 			k := s.begin(anyFamily(a.Name))
 			s.until(s.at + 2*time.Second/time.Duration(len(c.Addresses)))
 			live := c.Response && a.TTL > 0 && strings.HasSuffix(a.Name, ".local.")
 			found := slices.Contains(dataOf(s.finished[k].Records), a.Address)
-			equal(t, c.Source+": "+a.Name+" "+a.Address, found, live)
+			dnstest.Equal(t, c.Source+": "+a.Name+" "+a.Address, found, live)
 			if found {
 				resolved++
 			}

@@ -9,14 +9,15 @@ import (
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 func TestRecordsAreLearnedFromEverySection(t *testing.T) {
 	s := newSim(t, lan)
 	m := s.response("!a.local. 120 A 192.0.2.1")
-	m.Ns, m.Extra = records(t, "!b.local. 120 A 192.0.2.2"), records(t, "!c.local. 120 A 192.0.2.3")
+	m.Ns, m.Extra = dnstest.RRs("!b.local. 120 A 192.0.2.2"), dnstest.RRs("!c.local. 120 A 192.0.2.3")
 	s.deliver(s.datagram(m))
-	equal(t, "records", len(s.Dump(s.clock())), 3)
+	dnstest.Equal(t, "records", len(s.Dump(s.clock())), 3)
 }
 
 func TestQueriesAreNeverCached(t *testing.T) {
@@ -30,8 +31,8 @@ func TestQueriesAreNeverCached(t *testing.T) {
 func TestNamesOutsideTheLinkAreKeptOnlyWhenAsked(t *testing.T) {
 	s := newSim(t, lan)
 	s.hear("!www.example.com. 120 A 192.0.2.66", "!local. 120 DNAME evil.example.", "!plug.local. 120 CH TXT x")
-	equal(t, "records", len(s.Dump(s.clock())), 0)
-	equal(t, "drops", s.drops, map[Drop]uint64{DropForeignName: 2, DropClass: 1})
+	dnstest.Equal(t, "records", len(s.Dump(s.clock())), 0)
+	dnstest.Equal(t, "drops", s.drops, map[Drop]uint64{DropForeignName: 2, DropClass: 1})
 	k := s.begin(question("www.example.com", wire.TypeA))
 	s.hear("!www.example.com. 120 A 192.0.2.66")
 	s.wantEnd(k, 0, mdns.Answered, "192.0.2.66")
@@ -112,7 +113,7 @@ func TestChangeOfNetworkFlushesTheLink(t *testing.T) {
 			s.hear(plugA)
 			c.edit(&changed)
 			s.setLinks(changed)
-			equal(t, "flushed", len(s.Dump(s.clock())) == 0, c.flushed)
+			dnstest.Equal(t, "flushed", len(s.Dump(s.clock())) == 0, c.flushed)
 			s.until(time.Hour)
 			s.wantSentAt(0, 0) // no old name is asked again
 		})
@@ -126,7 +127,7 @@ func TestNewLinkForgetsMissesAndTakesWaitingLookups(t *testing.T) {
 	waiting := s.begin(question("lamp.local", wire.TypeA))
 	s.sent = nil
 	s.setLinks(lan, wlan)
-	equal(t, "asked on the new link", s.sent[0].questions(), []string{"lamp.local. A", "lamp.local. AAAA"})
+	dnstest.Equal(t, "asked on the new link", s.sent[0].questions(), []string{"lamp.local. A", "lamp.local. AAAA"})
 	s.hear("!lamp.local. 120 A 192.0.2.8")
 	s.wantEnd(waiting, 2*time.Second, mdns.Answered, "192.0.2.8")
 	s.wantEnd(s.begin(k), 3500*ms, mdns.Miss)
@@ -144,10 +145,10 @@ func TestReconfirm(t *testing.T) {
 	s := newSim(t, lan)
 	s.hear(plugA, "!alive.local. 120 A 192.0.2.8")
 	for _, name := range []string{"plug.local", "alive.local"} {
-		equal(t, "records", s.Reconfirm(s.clock(), mdns.Dispute{Name: wire.MustName(name), Type: wire.TypeANY}), 1)
+		dnstest.Equal(t, "records", s.Reconfirm(s.clock(), mdns.Dispute{Name: wire.MustName(name), Type: wire.TypeANY}), 1)
 	}
 	s.collect()
-	equal(t, "known answers", len(s.sent[0].msg.Answer), 0)
+	dnstest.Equal(t, "known answers", len(s.sent[0].msg.Answer), 0)
 	s.hear("!alive.local. 120 A 192.0.2.8")
 	s.until(9999 * ms)
 	s.wantSentAt(0, time.Second, 3*time.Second)
@@ -189,7 +190,7 @@ func TestPassiveObservationOfFailures(t *testing.T) {
 			}
 			s.wantCached("plug.local", wire.TypeA, "192.0.2.9")
 			s.until(16 * time.Second)
-			equal(t, "flushed", len(s.Dump(s.clock())) == 0, c.flushed)
+			dnstest.Equal(t, "flushed", len(s.Dump(s.clock())) == 0, c.flushed)
 			s.wantSentAt()
 		})
 	}
@@ -216,7 +217,7 @@ func TestOneNameCannotGrowWithoutBound(t *testing.T) {
 	for i := range 300 {
 		s.hear(fmt.Sprintf("plug.local. 120 AAAA 2001:db8::%x", i), fmt.Sprintf(`types.local. 120 TYPE%d \# 1 00`, 1000+i))
 	}
-	equal(t, "records", len(s.Dump(s.clock())), maxSetSize+maxTypes)
+	dnstest.Equal(t, "records", len(s.Dump(s.clock())), maxSetSize+maxTypes)
 }
 
 func TestTenThousandDevicesFit(t *testing.T) {
@@ -233,5 +234,5 @@ func TestTenThousandDevicesFit(t *testing.T) {
 		}}
 		s.deliver(inet.Datagram{Link: lan.Index, Source: device, Dest: mdns.Group(inet.IPv4).Addr(), Data: m.Pack(nil, mdns.MaxPacket)})
 	}
-	equal(t, "records", s.cache.records, 40000)
+	dnstest.Equal(t, "records", s.cache.records, 40000)
 }

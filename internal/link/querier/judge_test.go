@@ -8,6 +8,7 @@ import (
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 const (
@@ -114,7 +115,7 @@ func TestWhichAddressesAreReachable(t *testing.T) {
 		k := s.begin(anyFamily("plug.local"))
 		s.hear(plugNear, "!plug.local. 120 "+c.record)
 		s.until(time.Second)
-		equal(t, name, s.finished[k].Reachable, c.want)
+		dnstest.Equal(t, name, s.finished[k].Reachable, c.want)
 	}
 }
 
@@ -139,7 +140,7 @@ func TestUsualAnswersNeedNoRoutes(t *testing.T) {
 		k := s.begin(anyFamily("plug.local"))
 		s.hear(heard...)
 		s.until(time.Second)
-		equal(t, "addresses", len(s.finished[k].Records), len(heard))
+		dnstest.Equal(t, "addresses", len(s.finished[k].Records), len(heard))
 	}
 }
 

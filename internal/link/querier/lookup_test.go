@@ -8,6 +8,7 @@ import (
 
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 const (
@@ -72,7 +73,7 @@ func TestWaitsForTheOtherFamily(t *testing.T) {
 			sent := len(s.sent)
 			s.until(5 * time.Second)
 			s.wantEnd(s.begin(c.lookup), 5*time.Second, c.outcome, c.data...)
-			equal(t, "packets", len(s.sent), sent)
+			dnstest.Equal(t, "packets", len(s.sent), sent)
 		})
 	}
 }
@@ -231,7 +232,7 @@ func TestLeaseEndsWithAnyChange(t *testing.T) {
 		s := newSim(t, lan)
 		s.hear(plugA)
 		result, _ := s.Cached(s.clock(), question("plug.local", wire.TypeA))
-		equal(t, "lease", result.Until.Sub(start), 96*time.Second)
+		dnstest.Equal(t, "lease", result.Until.Sub(start), 96*time.Second)
 		s.hear(plugA)
 		if !result.Stamp.Current() {
 			t.Error("a repeated record ended the lease")
@@ -283,11 +284,11 @@ func TestNameOfAnAddress(t *testing.T) {
 	s := newSim(t, lan)
 	addr := netip.MustParseAddr("192.0.2.9")
 	s.hear(plugA)
-	equal(t, "from the A record", dataOf(s.NameOf(s.clock(), addr)), []string{"plug.local."})
+	dnstest.Equal(t, "from the A record", dataOf(s.NameOf(s.clock(), addr)), []string{"plug.local."})
 	s.hear("!9.2.0.192.in-addr.arpa. 120 PTR socket.local.")
-	equal(t, "from the PTR record", dataOf(s.NameOf(s.clock(), addr)), []string{"socket.local."})
+	dnstest.Equal(t, "from the PTR record", dataOf(s.NameOf(s.clock(), addr)), []string{"socket.local."})
 	s.until(time.Hour)
-	equal(t, "after expiry", dataOf(s.NameOf(s.clock(), addr)), nil)
+	dnstest.Equal(t, "after expiry", dataOf(s.NameOf(s.clock(), addr)), nil)
 }
 
 func TestRelatedRecords(t *testing.T) {
@@ -295,5 +296,5 @@ func TestRelatedRecords(t *testing.T) {
 	s.hear("_ipp._tcp.local. 4500 PTR a._ipp._tcp.local.", "!a._ipp._tcp.local. 120 SRV 0 0 631 plug.local.",
 		`!a._ipp._tcp.local. 4500 TXT "k=v"`, plugA, plugAAAA, "!other.local. 120 A 192.0.2.8")
 	answers := s.Peek(s.clock(), wire.MustName("_ipp._tcp.local"), wire.TypePTR, mdns.AllLinks)
-	equal(t, "related", dataOf(s.Related(s.clock(), answers)), []string{"0 0 631 plug.local.", `"k=v"`, "192.0.2.9", "2001:db8::9"})
+	dnstest.Equal(t, "related", dataOf(s.Related(s.clock(), answers)), []string{"0 0 631 plug.local.", `"k=v"`, "192.0.2.9", "2001:db8::9"})
 }

@@ -11,6 +11,7 @@ import (
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 // check verifies the books that the cache and the asks keep.
@@ -29,17 +30,17 @@ func (s *sim) check() {
 					}
 				}
 			}
-			equal(s, "bytes of a name", n.bytes, nodeBytes)
+			dnstest.Equal(s, "bytes of a name", n.bytes, nodeBytes)
 			bytes, nodes = bytes+nodeBytes, nodes+1
 		}
 		for _, e := range l.byAddr {
-			equal(s, "address index is live", l.nodes[e.set.node.name] == e.set.node, true)
+			dnstest.Equal(s, "address index is live", l.nodes[e.set.node.name] == e.set.node, true)
 		}
 		for _, group := range l.asks {
 			asks += len(group)
 		}
 	}
-	equal(s, "bytes, records, scheduled, names, asks",
+	dnstest.Equal(s, "bytes, records, scheduled, names, asks",
 		[]int{s.cache.bytes, s.cache.records, len(s.cache.schedule), s.cache.used.Len() + s.cache.overheard.Len(), s.askCount},
 		[]int{bytes, records, records, nodes, asks})
 	if bytes > s.cache.limit {
@@ -122,7 +123,7 @@ func TestRandomEventsKeepTheInvariants(t *testing.T) {
 			s.collect()
 			for _, group := range s.pending {
 				for _, p := range group {
-					equal(t, "lookup is within its deadline", p.deadline > instantOf(s.clock()), true)
+					dnstest.Equal(t, "lookup is within its deadline", p.deadline > instantOf(s.clock()), true)
 				}
 			}
 		}
@@ -130,7 +131,7 @@ func TestRandomEventsKeepTheInvariants(t *testing.T) {
 		for _, e := range s.events {
 			balance += map[byte]int{'+': 1, '-': -1}[e[0]]
 		}
-		equal(t, "records as the watch saw them", balance, len(s.Peek(s.clock(), wire.MustName("h0.local"), wire.TypeANY, mdns.AllLinks)))
+		dnstest.Equal(t, "records as the watch saw them", balance, len(s.Peek(s.clock(), wire.MustName("h0.local"), wire.TypeANY, mdns.AllLinks)))
 		for _, stop := range stops {
 			stop()
 		}
@@ -138,7 +139,7 @@ func TestRandomEventsKeepTheInvariants(t *testing.T) {
 		s.collect()
 		s.until(s.at + time.Hour)
 		stats := s.Stats(s.clock())
-		equal(t, "left over", []int{stats.Records, stats.Bytes, stats.Misses, stats.Pending, stats.Watches, s.askCount}, make([]int, 6))
+		dnstest.Equal(t, "left over", []int{stats.Records, stats.Bytes, stats.Misses, stats.Pending, stats.Watches, s.askCount}, make([]int, 6))
 		s.wantRate(20)
 		if t.Failed() {
 			t.Fatalf("seed %d", seed)

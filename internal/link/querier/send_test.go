@@ -14,17 +14,18 @@ import (
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 func TestQueryFormat(t *testing.T) {
 	s := newSim(t, dualLAN)
 	s.begin(question("plug.local", wire.TypeAAAA))
-	equal(t, "packets", len(s.sent), 2)
+	dnstest.Equal(t, "packets", len(s.sent), 2)
 	for i, p := range s.sent {
-		equal(t, "destination", p.To.String(), []string{"224.0.0.251:5353", "[ff02::fb]:5353"}[i])
-		equal(t, "ephemeral port", p.OneShot, false)
-		equal(t, "header", p.Data[:4], []byte{0, 0, 0, 0})
-		equal(t, "questions", p.msg.Question, []dns.Question{
+		dnstest.Equal(t, "destination", p.To.String(), []string{"224.0.0.251:5353", "[ff02::fb]:5353"}[i])
+		dnstest.Equal(t, "ephemeral port", p.OneShot, false)
+		dnstest.Equal(t, "header", p.Data[:4], []byte{0, 0, 0, 0})
+		dnstest.Equal(t, "questions", p.msg.Question, []dns.Question{
 			{Name: "plug.local.", Qtype: dns.TypeA, Qclass: dns.ClassINET},
 			{Name: "plug.local.", Qtype: dns.TypeAAAA, Qclass: dns.ClassINET},
 		})
@@ -34,7 +35,7 @@ func TestQueryFormat(t *testing.T) {
 func TestAddressQuestionsTravelApart(t *testing.T) {
 	s := newSim(t, lan)
 	s.begin(question("plug.local", wire.TypeTXT))
-	equal(t, "packets", [][]string{s.sent[0].questions(), s.sent[1].questions()},
+	dnstest.Equal(t, "packets", [][]string{s.sent[0].questions(), s.sent[1].questions()},
 		[][]string{{"plug.local. A", "plug.local. AAAA"}, {"plug.local. TXT"}})
 }
 
@@ -43,7 +44,7 @@ func TestKnownAnswersHaveHalfTheirLifeLeft(t *testing.T) {
 	s.hear("_ipp._tcp.local. 100 PTR old._ipp._tcp.local.", "!_ipp._tcp.local. 200 PTR young._ipp._tcp.local.")
 	s.until(60 * time.Second)
 	s.begin(question("_ipp._tcp.local", wire.TypePTR))
-	equal(t, "known answers", fmt.Sprint(s.sent[0].msg.Answer), "[_ipp._tcp.local.\t140\tIN\tPTR\tyoung._ipp._tcp.local.]")
+	dnstest.Equal(t, "known answers", fmt.Sprint(s.sent[0].msg.Answer), "[_ipp._tcp.local.\t140\tIN\tPTR\tyoung._ipp._tcp.local.]")
 }
 
 func TestKnownAnswersContinueAcrossPackets(t *testing.T) {
@@ -55,11 +56,11 @@ func TestKnownAnswersContinueAcrossPackets(t *testing.T) {
 	known := 0
 	for i, p := range s.sent {
 		known += len(p.msg.Answer)
-		equal(t, "TC", p.msg.Truncated, i < len(s.sent)-1)
-		equal(t, "has the question", len(p.msg.Question) == 1, i == 0)
-		equal(t, "fits the MTU", len(p.Data)+48 <= 1500, true)
+		dnstest.Equal(t, "TC", p.msg.Truncated, i < len(s.sent)-1)
+		dnstest.Equal(t, "has the question", len(p.msg.Question) == 1, i == 0)
+		dnstest.Equal(t, "fits the MTU", len(p.Data)+48 <= 1500, true)
 	}
-	equal(t, "known answers", known, 100)
+	dnstest.Equal(t, "known answers", known, 100)
 	s.wantSentAt(0, 0, 0, 0)
 }
 
@@ -88,9 +89,9 @@ func TestDuplicateQuestionSuppression(t *testing.T) {
 			c.edit(&d)
 			s.deliver(d)
 			s.until(2 * time.Second)
-			equal(t, "second query suppressed", len(s.sent) == 1, c.suppressed)
+			dnstest.Equal(t, "second query suppressed", len(s.sent) == 1, c.suppressed)
 			s.until(4 * time.Second)
-			equal(t, "third query sent", s.sent[len(s.sent)-1].at > 3*time.Second, true)
+			dnstest.Equal(t, "third query sent", s.sent[len(s.sent)-1].at > 3*time.Second, true)
 		})
 	}
 }
@@ -126,7 +127,7 @@ func TestRateLimitHoldsAndQuestionsArePacked(t *testing.T) {
 	s.until(time.Minute)
 	s.wantRate(20)
 	for k, end := range s.finished {
-		equal(t, k.Name.String(), end.Outcome, mdns.Miss)
+		dnstest.Equal(t, k.Name.String(), end.Outcome, mdns.Miss)
 	}
 	i := slices.IndexFunc(s.sent, func(p sent) bool { return slices.Contains(p.questions(), "plug.local. A") })
 	if s.sent[i].at > 250*ms {
@@ -163,16 +164,16 @@ func TestOneShotMode(t *testing.T) {
 	s.replyOneShot(s.sent[0].msg.Id, "plug.local. 10 A 192.0.2.9")
 	s.wantEnd(k, 0, mdns.Answered, "192.0.2.9")
 	s.replyOneShot(s.sent[0].msg.Id+1, "wrong-id.local. 10 A 192.0.2.7")
-	equal(t, "awaits replies", s.Advance(s.clock()).AwaitsOneShot, true)
-	equal(t, "until", s.next.Sub(start), 2*time.Second)
+	dnstest.Equal(t, "awaits replies", s.Advance(s.clock()).AwaitsOneShot, true)
+	dnstest.Equal(t, "until", s.next.Sub(start), 2*time.Second)
 	s.until(2001 * ms)
-	equal(t, "still awaits replies", s.Advance(s.clock()).AwaitsOneShot, false)
+	dnstest.Equal(t, "still awaits replies", s.Advance(s.clock()).AwaitsOneShot, false)
 	s.replyOneShot(s.sent[0].msg.Id, "late.local. 10 A 192.0.2.7")
-	equal(t, "drops", s.drops, map[Drop]uint64{DropUnsolicited: 2})
+	dnstest.Equal(t, "drops", s.drops, map[Drop]uint64{DropUnsolicited: 2})
 
 	// Avahi drops a legacy query with known answers; small devices reply with ID 0.
 	k = s.begin(question("plug.local", wire.TypeHINFO))
-	equal(t, "known answers", len(s.sent[1].msg.Answer), 0)
+	dnstest.Equal(t, "known answers", len(s.sent[1].msg.Answer), 0)
 	s.replyOneShot(0, `plug.local. 10 HINFO "a" "b"`)
 	s.wantEnd(k, 2001*ms, mdns.Answered, `"a" "b"`)
 }
@@ -202,8 +203,8 @@ func TestLossyLinkAddsOneShotQueries(t *testing.T) {
 			regular = append(regular, p.at-began)
 		}
 	}
-	equal(t, "from port 5353", regular, []time.Duration{0, time.Second})
-	equal(t, "one-shot", oneShot, []time.Duration{150 * ms, 350 * ms, 650 * ms, 1250 * ms})
+	dnstest.Equal(t, "from port 5353", regular, []time.Duration{0, time.Second})
+	dnstest.Equal(t, "one-shot", oneShot, []time.Duration{150 * ms, 350 * ms, 650 * ms, 1250 * ms})
 
 	s.until(time.Hour)
 	s.sent = nil

@@ -5,17 +5,15 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
-	"github.com/google/go-cmp/cmp"
-	"github.com/google/go-cmp/cmp/cmpopts"
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 const ms = time.Millisecond
@@ -133,25 +131,8 @@ func (s *sim) watch(name string, t wire.Type) (stop func()) {
 	}
 }
 
-// records reads zone-file lines. A leading ! sets the cache-flush bit.
-func records(t testing.TB, lines ...string) (rrs []dns.RR) {
-	t.Helper()
-	for _, line := range lines {
-		text, flush := strings.CutPrefix(line, "!")
-		rr, err := dns.NewRR(text)
-		if err != nil {
-			t.Fatal(err)
-		}
-		if flush {
-			rr.Header().Class |= 1 << 15
-		}
-		rrs = append(rrs, rr)
-	}
-	return rrs
-}
-
 func (s *sim) response(lines ...string) *dns.Msg {
-	return &dns.Msg{MsgHdr: dns.MsgHdr{Response: true, Authoritative: true}, Answer: records(s, lines...)}
+	return &dns.Msg{MsgHdr: dns.MsgHdr{Response: true, Authoritative: true}, Answer: dnstest.RRs(lines...)}
 }
 
 func (s *sim) datagram(m *dns.Msg) inet.Datagram {
@@ -173,7 +154,7 @@ func (s *sim) hear(lines ...string) { s.deliver(s.datagram(s.response(lines...))
 
 // query is another host's query.
 func (s *sim) query(name string, t wire.Type, known ...string) inet.Datagram {
-	return s.datagram(&dns.Msg{Question: []dns.Question{{Name: name, Qtype: uint16(t), Qclass: dns.ClassINET}}, Answer: records(s, known...)})
+	return s.datagram(&dns.Msg{Question: []dns.Question{{Name: name, Qtype: uint16(t), Qclass: dns.ClassINET}}, Answer: dnstest.RRs(known...)})
 }
 
 func dataOf(found []mdns.Found) (list []string) {
@@ -181,13 +162,6 @@ func dataOf(found []mdns.Found) (list []string) {
 		list = append(list, f.DataString())
 	}
 	return list
-}
-
-func equal[T any](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty()); diff != "" {
-		t.Errorf("%s (-want +got):\n%s", what, diff)
-	}
 }
 
 // wantEnd checks when and how a lookup ended, running the clock up to then.
@@ -201,7 +175,7 @@ func (s *sim) wantEnd(k mdns.Lookup, at time.Duration, outcome mdns.Outcome, dat
 	if end.at != at || end.Outcome != outcome {
 		s.Errorf("%s %s ended at %s with outcome %d, want %s and %d", k.Name, k.Type, end.at, end.Outcome, at, outcome)
 	}
-	equal(s, "records", dataOf(end.Records), data)
+	dnstest.Equal(s, "records", dataOf(end.Records), data)
 }
 
 func (s *sim) wantCached(name string, t wire.Type, data ...string) {
@@ -209,7 +183,7 @@ func (s *sim) wantCached(name string, t wire.Type, data ...string) {
 	got := dataOf(s.Peek(s.clock(), wire.MustName(name), t, mdns.AllLinks))
 	s.collect()
 	slices.Sort(got)
-	equal(s, fmt.Sprintf("%s %s at %s", name, t, s.at), got, data)
+	dnstest.Equal(s, fmt.Sprintf("%s %s at %s", name, t, s.at), got, data)
 }
 
 func (s *sim) sendTimes() (times []time.Duration) {
@@ -221,7 +195,7 @@ func (s *sim) sendTimes() (times []time.Duration) {
 
 func (s *sim) wantSentAt(times ...time.Duration) {
 	s.Helper()
-	equal(s, "query times", s.sendTimes(), times)
+	dnstest.Equal(s, "query times", s.sendTimes(), times)
 }
 
 func (p sent) questions() (list []string) {

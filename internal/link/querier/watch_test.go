@@ -8,6 +8,7 @@ import (
 
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 func TestContinuousQueryBacksOff(t *testing.T) {
@@ -20,14 +21,14 @@ func TestContinuousQueryBacksOff(t *testing.T) {
 	}
 	want := time.Second
 	for i := 1; i < len(times); i++ {
-		equal(t, "gap", times[i]-times[i-1], want)
+		dnstest.Equal(t, "gap", times[i]-times[i-1], want)
 		want = min(2*want, time.Hour)
 	}
-	equal(t, "queries", len(times), 16)
+	dnstest.Equal(t, "queries", len(times), 16)
 	stop()
 	s.until(24 * time.Hour)
-	equal(t, "queries after the stop", len(s.sent), 16)
-	equal(t, "wakes", s.next.IsZero(), true)
+	dnstest.Equal(t, "queries after the stop", len(s.sent), 16)
+	dnstest.Equal(t, "wakes", s.next.IsZero(), true)
 }
 
 func TestWatchedRecordIsRefreshedThenDropped(t *testing.T) {
@@ -37,18 +38,18 @@ func TestWatchedRecordIsRefreshedThenDropped(t *testing.T) {
 	s.hear("!plug.local. 1000 A 192.0.2.9")
 	s.sent = nil
 	s.until(1000 * time.Second)
-	equal(t, "refresh queries", len(s.sent), 4)
+	dnstest.Equal(t, "refresh queries", len(s.sent), 4)
 	for i, p := range s.sent {
 		if from := time.Duration(800+50*i)*time.Second + 200*ms; p.at < from || p.at > from+20*time.Second {
 			t.Errorf("refresh %d at %s", i, p.at)
 		}
-		equal(t, "known answers", len(p.msg.Answer), 0)
+		dnstest.Equal(t, "known answers", len(p.msg.Answer), 0)
 	}
-	equal(t, "events", s.events, []string{"+192.0.2.9"})
+	dnstest.Equal(t, "events", s.events, []string{"+192.0.2.9"})
 	s.until(1000200 * ms)
-	equal(t, "events", s.events, []string{"+192.0.2.9", "-192.0.2.9"})
+	dnstest.Equal(t, "events", s.events, []string{"+192.0.2.9", "-192.0.2.9"})
 	s.until(1002 * time.Second)
-	equal(t, "queries once the series has started again", len(s.sent), 6)
+	dnstest.Equal(t, "queries once the series has started again", len(s.sent), 6)
 }
 
 func TestAnsweredRefreshKeepsTheRecord(t *testing.T) {
@@ -61,8 +62,8 @@ func TestAnsweredRefreshKeepsTheRecord(t *testing.T) {
 			s.hear(plugA)
 		}
 	}
-	equal(t, "events", s.events, []string{"+192.0.2.9"})
-	equal(t, "about one query in 97 s", len(s.sent) >= 36 && len(s.sent) <= 38, true)
+	dnstest.Equal(t, "events", s.events, []string{"+192.0.2.9"})
+	dnstest.Equal(t, "about one query in 97 s", len(s.sent) >= 36 && len(s.sent) <= 38, true)
 }
 
 func TestWatchFollowsLinks(t *testing.T) {
@@ -71,10 +72,10 @@ func TestWatchFollowsLinks(t *testing.T) {
 	s.until(time.Minute)
 	s.setLinks(lan)
 	s.until(time.Minute + 120*ms)
-	equal(t, "queries", len(s.sent), 1)
+	dnstest.Equal(t, "queries", len(s.sent), 1)
 	s.hear("_ipp._tcp.local. 4500 PTR a._ipp._tcp.local.")
 	s.setLinks()
-	equal(t, "events", s.events, []string{"+a._ipp._tcp.local.", "-a._ipp._tcp.local."})
+	dnstest.Equal(t, "events", s.events, []string{"+a._ipp._tcp.local.", "-a._ipp._tcp.local."})
 }
 
 func TestWatchesBegunTogetherSharePackets(t *testing.T) {
@@ -83,8 +84,8 @@ func TestWatchesBegunTogetherSharePackets(t *testing.T) {
 		s.watch(fmt.Sprintf("_t%d._tcp.local", i), wire.TypePTR)
 	}
 	s.until(500 * ms)
-	equal(t, "packets", len(s.sent), 1)
-	equal(t, "questions", len(s.sent[0].msg.Question), 30)
+	dnstest.Equal(t, "packets", len(s.sent), 1)
+	dnstest.Equal(t, "questions", len(s.sent[0].msg.Question), 30)
 }
 
 func TestLookupRestartsABackedOffSeries(t *testing.T) {

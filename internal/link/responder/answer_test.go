@@ -12,6 +12,7 @@ import (
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 const (
@@ -53,8 +54,8 @@ func TestAnswersAndAdditionalRecords(t *testing.T) {
 	} {
 		s, _ := settled(t, c)
 		p := only(t, s.ask(query(question)))
-		expect(t, question, texts(p.Answers), want[0]...)
-		expect(t, question+", additional", texts(p.Additional), want[1]...)
+		dnstest.Lines(t, question, texts(p.Answers), want[0]...)
+		dnstest.Lines(t, question+", additional", texts(p.Additional), want[1]...)
 	}
 }
 
@@ -79,11 +80,11 @@ func TestEachLinkHasItsOwnAddressesOnly(t *testing.T) {
 	s.run(time.Minute)
 	s.send(netip.MustParseAddrPort("[fe80::9]:5353"), query("pi.local AAAA"))
 	p := only(t, s.run(time.Second))
-	expect(t, "records", texts(append(p.Answers, p.Additional...)), "pi.local. 120 AAAA 2001:db8::1!", "pi.local. 120 AAAA fe80::1!", piA)
+	dnstest.Lines(t, "records", texts(append(p.Answers, p.Additional...)), "pi.local. 120 AAAA 2001:db8::1!", "pi.local. 120 AAAA fe80::1!", piA)
 	if p.To != mdns.Group(inet.IPv6) {
 		t.Errorf("sent to %s", p.To)
 	}
-	expect(t, "the other link's reverse name", answers(s.ask(query("1.100.51.198.in-addr.arpa PTR"))))
+	dnstest.Lines(t, "the other link's reverse name", answers(s.ask(query("1.100.51.198.in-addr.arpa PTR"))))
 }
 
 func TestServiceOfOneFamilyIsSilentInTheOther(t *testing.T) {
@@ -91,9 +92,9 @@ func TestServiceOfOneFamilyIsSilentInTheOther(t *testing.T) {
 	v6 := ipp
 	v6.Only = inet.IPv6
 	s, _ := settled(t, withServices(v6), newLink(1, "192.0.2.1/24", "fe80::1/64"))
-	expect(t, "IPv4", answers(s.ask(query("_ipp._tcp.local PTR"))))
+	dnstest.Lines(t, "IPv4", answers(s.ask(query("_ipp._tcp.local PTR"))))
 	s.send(netip.MustParseAddrPort("[fe80::9]:5353"), query("_ipp._tcp.local PTR"))
-	expect(t, "IPv6", answers(s.run(time.Second)), laserPTR)
+	dnstest.Lines(t, "IPv6", answers(s.run(time.Second)), laserPTR)
 }
 
 func TestDelays(t *testing.T) {
@@ -123,7 +124,7 @@ func TestAnswersToQueriesInARowShareAPacket(t *testing.T) {
 	t.Parallel()
 	s, _ := settled(t, withServices(ipp))
 	s.send(stranger, query("_ipp._tcp.local PTR"))
-	expect(t, "answers", texts(only(t, s.ask(query("pi.local A", "Laser._ipp._tcp.local TXT"))).Answers), laserPTR, piA, laserTXT)
+	dnstest.Lines(t, "answers", texts(only(t, s.ask(query("pi.local A", "Laser._ipp._tcp.local TXT"))).Answers), laserPTR, piA, laserTXT)
 }
 
 func TestRecordIsMulticastAtMostOnceASecond(t *testing.T) {
@@ -153,12 +154,12 @@ func TestKnownAnswerSuppressesWhileHalfItsTTLIsLeft(t *testing.T) {
 	s, _ := settled(t, withServices(ipp), newLink(1, "192.0.2.1/24", "192.0.2.2/24"))
 	m := query("_ipp._tcp.local PTR")
 	m.Answers = []wire.Record{laserPointer(2250)}
-	expect(t, "half left", answers(s.ask(m)))
+	dnstest.Lines(t, "half left", answers(s.ask(m)))
 	m.Answers = []wire.Record{laserPointer(2249)}
-	expect(t, "less left", answers(s.ask(m)), laserPTR)
+	dnstest.Lines(t, "less left", answers(s.ask(m)), laserPTR)
 	m = query("pi.local A")
 	m.Answers = []wire.Record{address("pi.local", "192.0.2.1")}
-	expect(t, "part of a unique set", answers(s.ask(m)), piA, "pi.local. 120 A 192.0.2.2!")
+	dnstest.Lines(t, "part of a unique set", answers(s.ask(m)), piA, "pi.local. 120 A 192.0.2.2!")
 }
 
 func TestKnownAnswersInLaterPacketsCountOnlyForTheirSender(t *testing.T) {
@@ -167,10 +168,10 @@ func TestKnownAnswersInLaterPacketsCountOnlyForTheirSender(t *testing.T) {
 	first, more := query("_ipp._tcp.local PTR"), wire.Message{Answers: []wire.Record{laserPointer(4500)}}
 	first.Flags = wire.TC
 	s.send(stranger, first)
-	expect(t, "the same querier", answers(s.ask(more)))
+	dnstest.Lines(t, "the same querier", answers(s.ask(more)))
 	s.send(netip.MustParseAddrPort("192.0.2.201:5353"), first)
 	s.send(stranger, first)
-	expect(t, "another querier waits", answers(s.ask(more)), laserPTR)
+	dnstest.Lines(t, "another querier waits", answers(s.ask(more)), laserPTR)
 
 	s.run(time.Second)
 	s.send(stranger, first)
@@ -183,16 +184,16 @@ func TestAnswerThatAnotherGaveIsNotRepeated(t *testing.T) {
 	t.Parallel()
 	s, _ := settled(t, withServices(ipp))
 	s.send(stranger, query("_ipp._tcp.local PTR"))
-	expect(t, "the same TTL", answers(s.ask(response(laserPointer(4500)))))
+	dnstest.Lines(t, "the same TTL", answers(s.ask(response(laserPointer(4500)))))
 	s.run(time.Second)
 	s.send(stranger, query("_ipp._tcp.local PTR"))
-	expect(t, "a lower TTL", answers(s.ask(response(laserPointer(4000)))), laserPTR)
+	dnstest.Lines(t, "a lower TTL", answers(s.ask(response(laserPointer(4000)))), laserPTR)
 }
 
 func TestRescuesItsRecordFromAnothersGoodbye(t *testing.T) {
 	t.Parallel()
 	s, _ := settled(t, withServices(ipp))
-	expect(t, "answers", answers(s.ask(response(laserPointer(0)))), laserPTR)
+	dnstest.Lines(t, "answers", answers(s.ask(response(laserPointer(0)))), laserPTR)
 }
 
 func TestQUGetsUnicastUnlessTheRecordIsDueForMulticast(t *testing.T) {
@@ -233,16 +234,16 @@ func TestLegacyReplyIsConventional(t *testing.T) {
 	if p.To != legacy || p.ID != 4242 || !slices.Equal(p.Questions, m.Questions) || p.Flags != wire.QR|wire.AA {
 		t.Errorf("reply %+v to %s", p.Message, p.To)
 	}
-	expect(t, "answers", texts(p.Answers), "Pi.LOCAL. 10 A 192.0.2.1")
+	dnstest.Lines(t, "answers", texts(p.Answers), "Pi.LOCAL. 10 A 192.0.2.1")
 
 	s.send(legacy, query("pi.local AAAA"))
-	expect(t, "a missing type", texts(only(t, s.run(time.Second)).Answers))
+	dnstest.Lines(t, "a missing type", texts(only(t, s.run(time.Second)).Answers))
 	s.send(legacy, query("Laser._ipp._tcp.local SRV"))
 	if data := only(t, s.run(time.Second)).Data; !strings.Contains(string(data), "\x02pi\x05local\x00") {
 		t.Errorf("the SRV target is compressed: %q", data)
 	}
 	s.send(netip.MustParseAddrPort("203.0.113.9:40000"), m)
-	expect(t, "from another subnet", answers(s.run(time.Second)))
+	dnstest.Lines(t, "from another subnet", answers(s.run(time.Second)))
 }
 
 func manyServices(count int) (services []dnssd.Service) {
@@ -321,7 +322,7 @@ func TestSharedRecordsNeedNoNameAndStayOnTheirLink(t *testing.T) {
 	eth0.Name, eth1.Name = "eth0", "eth1"
 	r := wire.NewPointer(wire.MustName("b._dns-sd._udp.local"), wire.TypePTR, otherTTL, wire.MustName("example.com"))
 	n := s.add(Config{Shared: map[string][]wire.Record{"eth0": {r}}}, eth0, eth1)
-	expect(t, "announcements", answers(s.run(time.Minute)), r.String(), r.String(), r.String())
-	expect(t, "answers", answers(s.ask(query("b._dns-sd._udp.local PTR"))), r.String())
-	expect(t, "names", n.states())
+	dnstest.Lines(t, "announcements", answers(s.run(time.Minute)), r.String(), r.String(), r.String())
+	dnstest.Lines(t, "answers", answers(s.ask(query("b._dns-sd._udp.local PTR"))), r.String())
+	dnstest.Lines(t, "names", n.states())
 }

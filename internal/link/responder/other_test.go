@@ -8,6 +8,7 @@ import (
 
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 var (
@@ -34,8 +35,8 @@ func TestHostNameIsLeftToAnotherResponderOnThisMachine(t *testing.T) {
 	if log := s.run(time.Minute); len(log) > 0 || n.HeardOther().IsZero() {
 		t.Errorf("heard the other: %v; sent %q", n.HeardOther(), answers(log))
 	}
-	expect(t, "names", n.states(), "pi.local yielded", "Laser._ipp._tcp.local established")
-	expect(t, "answers", answers(s.ask(query("pi.local ANY"))))
+	dnstest.Lines(t, "names", n.states(), "pi.local yielded", "Laser._ipp._tcp.local established")
+	dnstest.Lines(t, "answers", answers(s.ask(query("pi.local ANY"))))
 	s.send(here, response(theirs...))
 	if log := s.run(time.Minute); len(log) > 0 {
 		t.Errorf("%d packets although the other responder answered", len(log))
@@ -44,7 +45,7 @@ func TestHostNameIsLeftToAnotherResponderOnThisMachine(t *testing.T) {
 	if slices.ContainsFunc(s.run(time.Minute), func(p sent) bool { return p.WantsUnicast }) {
 		t.Error("asked for unicast on a shared port")
 	}
-	expect(t, "once it is silent", n.states(), "pi.local established", "Laser._ipp._tcp.local established")
+	dnstest.Lines(t, "once it is silent", n.states(), "pi.local established", "Laser._ipp._tcp.local established")
 }
 
 func TestAnswersForTheAddressTypeThatTheOtherLacks(t *testing.T) {
@@ -61,17 +62,17 @@ func TestAnswersForTheAddressTypeThatTheOtherLacks(t *testing.T) {
 			s.startOther(tc.theirs, wire.NewTXT(tc.theirs.Name, hostTTL, "x"))
 			s.send(here, probe("pi.local ANY", tc.theirs))
 			s.run(time.Minute)
-			expect(t, "names", n.states(), "pi.local established")
+			dnstest.Lines(t, "names", n.states(), "pi.local established")
 			if got := n.Names()[0].Yielded; got != tc.theirs.Type {
 				t.Errorf("yielded %v beside %v", got, tc.theirs)
 			}
 			// The question for both types also starts a check of the other.
 			for range 10 {
 				p := s.ask(query("pi.local ANY"))[0]
-				expect(t, "answer", texts(slices.Concat(p.Answers, p.Additional)), tc.kept)
+				dnstest.Lines(t, "answer", texts(slices.Concat(p.Answers, p.Additional)), tc.kept)
 				s.run(200 * ms)
 			}
-			expect(t, "denial", answers(s.ask(query("pi.local "+tc.theirs.Type.String()))))
+			dnstest.Lines(t, "denial", answers(s.ask(query("pi.local "+tc.theirs.Type.String()))))
 			if s.run(time.Minute); !n.next.IsZero() || len(n.conflicts) > 0 {
 				t.Errorf("a deadline at %v; %d conflicts", n.next, len(n.conflicts))
 			}
@@ -92,7 +93,7 @@ func TestOthersDenialOfOurAddressIsCorrected(t *testing.T) {
 	s, _ := settled(t, pi, dualStack)
 	theirs := address("pi.local", "fd00::7")
 	s.send(here, response(theirs, wire.NewNSEC(theirs.Name, hostTTL, theirs.Name, wire.TypeAAAA)))
-	expect(t, "sent", answers(s.run(time.Minute)), "pi.local. 120 A 192.0.2.1!")
+	dnstest.Lines(t, "sent", answers(s.run(time.Minute)), "pi.local. 120 A 192.0.2.1!")
 }
 
 func TestNameIsLeftOnlyOnTheLinksWhereTheOtherAnswers(t *testing.T) {
@@ -102,7 +103,7 @@ func TestNameIsLeftOnlyOnTheLinksWhereTheOtherAnswers(t *testing.T) {
 	s.send(here, response(address("pi.local", "192.0.2.1")))
 	s.run(time.Second)
 	s.post(ms, 1, mdns.Packet{Source: stranger, Dest: group4.Addr(), Message: query("pi.local A")})
-	expect(t, "answers", answers(s.ask(query("pi.local A"))), "pi.local. 120 A 198.51.100.1!")
+	dnstest.Lines(t, "answers", answers(s.ask(query("pi.local A"))), "pi.local. 120 A 198.51.100.1!")
 }
 
 func TestPartlyYieldedNameIsDefended(t *testing.T) {
@@ -111,5 +112,5 @@ func TestPartlyYieldedNameIsDefended(t *testing.T) {
 	s.send(here, response(address("pi.local", "fd00::7")))
 	late := s.add(pi)
 	s.run(time.Minute)
-	expect(t, "the latecomer", late.states(), "pi-2.local established")
+	dnstest.Lines(t, "the latecomer", late.states(), "pi-2.local established")
 }

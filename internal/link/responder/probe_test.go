@@ -14,6 +14,7 @@ import (
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 var pi = Config{Host: "pi"}
@@ -33,13 +34,13 @@ func TestProbesThriceThenAnnouncesThenIsSilent(t *testing.T) {
 		p := log[i]
 		between(t, fmt.Sprint("packet ", i), p.at.Sub(log[0].at), offset, offset)
 		if i >= 3 {
-			expect(t, "announcement", texts(p.Answers), "pi.local. 120 A 192.0.2.1!", "1.2.0.192.in-addr.arpa. 120 PTR pi.local.!")
+			dnstest.Lines(t, "announcement", texts(p.Answers), "pi.local. 120 A 192.0.2.1!", "1.2.0.192.in-addr.arpa. 120 PTR pi.local.!")
 			if p.Header != (wire.Header{Flags: wire.QR | wire.AA}) || len(p.Questions) > 0 || p.To != group4 {
 				t.Errorf("announcement %+v to %s", p.Message, p.To)
 			}
 			continue
 		}
-		expect(t, "proposal", texts(p.Authority), "pi.local. 120 A 192.0.2.1")
+		dnstest.Lines(t, "proposal", texts(p.Authority), "pi.local. 120 A 192.0.2.1")
 		if q := p.Questions[0]; q.String() != "pi.local. ANY" || q.Unicast != (i < 2) || p.WantsUnicast != q.Unicast {
 			t.Errorf("probe %d asks %+v", i, q)
 		}
@@ -51,7 +52,7 @@ func TestDoesNotAnswerWhileProbing(t *testing.T) {
 	s := newSim(t, 1)
 	s.add(pi)
 	s.send(stranger, query("pi.local A"))
-	expect(t, "answers", answers(s.run(700*ms)))
+	dnstest.Lines(t, "answers", answers(s.run(700*ms)))
 }
 
 func TestResponseBeforeTheFirstProbeIsIgnored(t *testing.T) {
@@ -60,7 +61,7 @@ func TestResponseBeforeTheFirstProbeIsIgnored(t *testing.T) {
 	n := s.add(pi)
 	s.send(stranger, response(address("pi.local", "192.0.2.200")))
 	s.run(5 * time.Second)
-	expect(t, "names", n.states(), "pi.local established")
+	dnstest.Lines(t, "names", n.states(), "pi.local established")
 }
 
 func TestAnyTypeConflictsWithAProbe(t *testing.T) {
@@ -70,7 +71,7 @@ func TestAnyTypeConflictsWithAProbe(t *testing.T) {
 	s.run(300 * ms)
 	s.send(stranger, response(wire.NewTXT(wire.MustName("PI.local"), 120, "x")))
 	s.run(5 * time.Second)
-	expect(t, "names", n.states(), "pi-2.local established")
+	dnstest.Lines(t, "names", n.states(), "pi-2.local established")
 }
 
 func TestLatecomerRenamesAndRemembers(t *testing.T) {
@@ -80,10 +81,10 @@ func TestLatecomerRenamesAndRemembers(t *testing.T) {
 	s, first := settled(t, c)
 	second := s.add(c)
 	s.run(time.Minute)
-	expect(t, "first", first.states(), "pi.local established", "Laser._ipp._tcp.local established", "pi shell._ssh._tcp.local established")
+	dnstest.Lines(t, "first", first.states(), "pi.local established", "Laser._ipp._tcp.local established", "pi shell._ssh._tcp.local established")
 	want := []string{"pi-2.local established", "Laser #2._ipp._tcp.local established", "pi-2 shell._ssh._tcp.local established"}
-	expect(t, "second", second.states(), want...)
-	expect(t, "SRV", answers(s.ask(query(`Laser\032#2._ipp._tcp.local SRV`))), "Laser #2._ipp._tcp.local. 120 SRV 0 0 631 pi-2.local.!")
+	dnstest.Lines(t, "second", second.states(), want...)
+	dnstest.Lines(t, "SRV", answers(s.ask(query(`Laser\032#2._ipp._tcp.local SRV`))), "Laser #2._ipp._tcp.local. 120 SRV 0 0 631 pi-2.local.!")
 
 	path := filepath.Join(t.TempDir(), "names.json")
 	if err := Save(path, second.Memory()); err != nil {
@@ -96,9 +97,9 @@ func TestLatecomerRenamesAndRemembers(t *testing.T) {
 	s.nodes = s.nodes[:1]
 	again := s.restart(c, memory)
 	s.run(time.Minute)
-	expect(t, "after a restart", again.states(), want...)
+	dnstest.Lines(t, "after a restart", again.states(), want...)
 	s.configure(again, Config{Host: "nas"})
-	expect(t, "with another wanted name", again.states(), "nas.local probing")
+	dnstest.Lines(t, "with another wanted name", again.states(), "nas.local probing")
 }
 
 // restart adds a machine that remembers an earlier run.
@@ -127,7 +128,7 @@ func TestStoredRenameAppliesOnlyWhileTheWantedNameIsTaken(t *testing.T) {
 	s := newSim(t, 1)
 	n := s.restart(c, memory)
 	s.run(time.Minute)
-	expect(t, "alone", n.states(), "pi.local established", "Laser._ipp._tcp.local established")
+	dnstest.Lines(t, "alone", n.states(), "pi.local established", "Laser._ipp._tcp.local established")
 	if len(n.Memory()) > 0 {
 		t.Errorf("still stored: %v", n.Memory())
 	}
@@ -139,8 +140,8 @@ func TestStoredRenameAppliesOnlyWhileTheWantedNameIsTaken(t *testing.T) {
 		s.run(time.Duration(seed%2) * time.Minute)
 		n = s.restart(c, memory)
 		s.run(time.Minute)
-		expect(t, "the holder", holder.states(), "pi.local established", "Laser._ipp._tcp.local established")
-		expect(t, "beside it", n.states(), "pi-4.local established", "Laser #3._ipp._tcp.local established")
+		dnstest.Lines(t, "the holder", holder.states(), "pi.local established", "Laser._ipp._tcp.local established")
+		dnstest.Lines(t, "beside it", n.states(), "pi-4.local established", "Laser #3._ipp._tcp.local established")
 		if !maps.Equal(n.Memory(), memory) {
 			t.Errorf("stored: %v", n.Memory())
 		}
@@ -154,7 +155,7 @@ func TestAddressOfAnUnpluggedInterfaceIsNoConflict(t *testing.T) {
 	s.run(300 * ms)
 	s.send(stranger, response(address("pi.local", "198.51.100.1")))
 	s.run(time.Minute)
-	expect(t, "names", n.states(), "pi.local established")
+	dnstest.Lines(t, "names", n.states(), "pi.local established")
 }
 
 func TestDeprecatedAddressGivesWayToAPreferredOne(t *testing.T) {
@@ -166,11 +167,11 @@ func TestDeprecatedAddressGivesWayToAPreferredOne(t *testing.T) {
 	if got := answers(s.run(time.Minute)); !slices.Contains(got, preferred) || slices.Contains(got, old) {
 		t.Errorf("announced %q", got)
 	}
-	expect(t, "answers", answers(s.ask(query("pi.local AAAA"))), preferred)
+	dnstest.Lines(t, "answers", answers(s.ask(query("pi.local AAAA"))), preferred)
 	n.links[0].Addrs = n.links[0].Addrs[:2]
 	s.relink(n)
 	s.run(time.Minute)
-	expect(t, "with no other", answers(s.ask(query("pi.local AAAA"))), old)
+	dnstest.Lines(t, "with no other", answers(s.ask(query("pi.local AAAA"))), old)
 }
 
 func TestDamagedStoreIsNamedAndGivesNoNames(t *testing.T) {
@@ -189,7 +190,7 @@ func TestDamagedStoreIsNamedAndGivesNoNames(t *testing.T) {
 func TestLongNamesAreCutBetweenCharacters(t *testing.T) {
 	t.Parallel()
 	c := claim{kind: KindHost, wanted: child(wire.Local, strings.Repeat("é", 31)+"x", ""), number: 12}
-	expect(t, "label", []string{c.numbered().First()}, strings.Repeat("é", 30)+"-12")
+	dnstest.Lines(t, "label", []string{c.numbered().First()}, strings.Repeat("é", 30)+"-12")
 }
 
 func TestLaterDataWinsATieAndTheLoserWaitsASecond(t *testing.T) {
@@ -212,7 +213,7 @@ func TestLaterDataWinsATieAndTheLoserWaitsASecond(t *testing.T) {
 			t.Errorf("against %v: deferred = %v", tc.theirs, silent)
 		}
 		s.run(time.Second)
-		expect(t, "after a stale probe", n.states(), "pi.local established")
+		dnstest.Lines(t, "after a stale probe", n.states(), "pi.local established")
 	}
 }
 
@@ -246,11 +247,11 @@ func TestJoinedLinksSettleTheirConflict(t *testing.T) {
 		a, b := s.add(withServices(ipp)), s.add(withServices(ipp))
 		b.segments[0] = 1
 		s.run(time.Minute)
-		expect(t, "apart", b.states(), a.states()...)
+		dnstest.Lines(t, "apart", b.states(), a.states()...)
 		b.segments[0] = 0
 		s.ask(query("pi.local A"))
 		s.run(time.Minute)
-		expect(t, fmt.Sprint("joined, seed ", seed), slices.Sorted(slices.Values(append(a.states(), b.states()...))),
+		dnstest.Lines(t, fmt.Sprint("joined, seed ", seed), slices.Sorted(slices.Values(append(a.states(), b.states()...))),
 			"Laser #2._ipp._tcp.local established", "Laser._ipp._tcp.local established", "pi-2.local established", "pi.local established")
 	}
 }
@@ -264,7 +265,7 @@ func TestConflictInAnySectionBringsProbesButNoRenameIfUndefended(t *testing.T) {
 	if log := s.run(5 * time.Second); len(log) != 6 || len(log[0].Authority) == 0 {
 		t.Errorf("%d packets, want three probes and three announcements", len(log))
 	}
-	expect(t, "names", n.states(), "pi.local established")
+	dnstest.Lines(t, "names", n.states(), "pi.local established")
 }
 
 func TestFifteenConflictsSlowProbingToOneInFiveSeconds(t *testing.T) {
@@ -333,7 +334,7 @@ func TestNeverConflictsWithItself(t *testing.T) {
 			s.run(time.Duration(s.rand.Int64N(int64(2 * time.Second))))
 		}
 		s.run(time.Minute)
-		expect(t, "names", n.states(), "pi.local established", "wiki.local established", "Laser._ipp._tcp.local established")
+		dnstest.Lines(t, "names", n.states(), "pi.local established", "wiki.local established", "Laser._ipp._tcp.local established")
 		if len(n.conflicts) > 0 || !n.HeardOther().IsZero() || len(s.run(time.Hour)) > 0 {
 			t.Errorf("seed %d: %d conflicts, other responder %v, %d late packets", seed, len(n.conflicts), n.HeardOther(), len(s.log))
 		}
@@ -346,7 +347,7 @@ func TestBridgedInterfacesReinstateEachOthersAddressesOnce(t *testing.T) {
 	m := query("pi.local A")
 	n.Receive(s.now, &mdns.Packet{Link: 1, Source: stranger, Dest: group4.Addr(), Message: m})
 	n.next = s.now
-	expect(t, "answers", answers(s.run(time.Minute)), "pi.local. 120 A 192.0.2.1!", "pi.local. 120 A 192.0.2.2!")
+	dnstest.Lines(t, "answers", answers(s.run(time.Minute)), "pi.local. 120 A 192.0.2.1!", "pi.local. 120 A 192.0.2.2!")
 }
 
 func TestAddressChangeIsAnnouncedAndALinkChangeProbed(t *testing.T) {
@@ -354,7 +355,7 @@ func TestAddressChangeIsAnnouncedAndALinkChangeProbed(t *testing.T) {
 	s, n := settled(t, pi)
 	n.links[0] = newLink(1, "192.0.2.7/24")
 	s.relink(n)
-	expect(t, "update", answers(s.run(500*ms)),
+	dnstest.Lines(t, "update", answers(s.run(500*ms)),
 		"1.2.0.192.in-addr.arpa. 0 PTR pi.local.", "pi.local. 120 A 192.0.2.7!", "7.2.0.192.in-addr.arpa. 120 PTR pi.local.!")
 	s.run(time.Minute)
 	n.links[0].Epoch++
@@ -375,7 +376,7 @@ func TestGoodbyeTakesBackOnlyWhatIsGone(t *testing.T) {
 	other.Instance, other.Subtypes = "Inkjet", nil
 	s, n := settled(t, withServices(ipp, other))
 	s.configure(n, withServices(ipp))
-	expect(t, "one service", answers(s.run(time.Minute)),
+	dnstest.Lines(t, "one service", answers(s.run(time.Minute)),
 		"_ipp._tcp.local. 0 PTR Inkjet._ipp._tcp.local.", `Inkjet._ipp._tcp.local. 0 TXT "rp=q"`, "Inkjet._ipp._tcp.local. 0 SRV 0 0 631 pi.local.")
 	s.configure(n, Config{})
 	got := answers(s.run(time.Minute))
@@ -403,10 +404,10 @@ func TestTakenAliasStandsDownUntilItIsFree(t *testing.T) {
 	s.run(time.Minute)
 	s.ask(query("wiki.local A"))
 	s.run(time.Minute)
-	expect(t, "while held", second.states(), "b.local established", "wiki.local taken")
+	dnstest.Lines(t, "while held", second.states(), "b.local established", "wiki.local taken")
 	s.configure(first, Config{})
 	s.run(time.Minute)
-	expect(t, "after the goodbye", answers(s.ask(query("wiki.local A"))), "wiki.local. 120 A 192.0.2.2!")
+	dnstest.Lines(t, "after the goodbye", answers(s.ask(query("wiki.local A"))), "wiki.local. 120 A 192.0.2.2!")
 }
 
 func TestRetiredRecordsAreBounded(t *testing.T) {

@@ -9,6 +9,7 @@ import (
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/dnstest"
 )
 
 func fromFile(file, instance, kind string, port uint16, only inet.Families) dnssd.Service {
@@ -26,7 +27,7 @@ func TestServicesOfAFileAreRenamedTogether(t *testing.T) {
 	if got := answers(s.run(time.Minute)); !slices.Contains(got, "_adisk._tcp.local. 0 PTR Backup._adisk._tcp.local.") {
 		t.Errorf("no goodbye for the old name in %q", got)
 	}
-	expect(t, "names", n.states(), "pi.local established",
+	dnstest.Lines(t, "names", n.states(), "pi.local established",
 		"Backup #3._adisk._tcp.local established", "Backup #3._smb._tcp.local established", "Backup._http._tcp.local established")
 }
 
@@ -40,9 +41,9 @@ func TestOwnServicesShareANameUnlessTheyContradict(t *testing.T) {
 		shell("c", 23, 0), fromFile("c", "Shell", "_sftp-ssh._tcp", 23, 0),
 	), dualStack)
 	const same = "Shell._ssh._tcp.local established"
-	expect(t, "names", n.states(), "pi.local established", same, same, same,
+	dnstest.Lines(t, "names", n.states(), "pi.local established", same, same, same,
 		"Shell #2._ssh._tcp.local established", "Shell #2._sftp-ssh._tcp.local established")
-	expect(t, "IPv4", answers(s.ask(query("Shell._ssh._tcp.local SRV"))), "Shell._ssh._tcp.local. 120 SRV 0 0 22 pi.local.!")
+	dnstest.Lines(t, "IPv4", answers(s.ask(query("Shell._ssh._tcp.local SRV"))), "Shell._ssh._tcp.local. 120 SRV 0 0 22 pi.local.!")
 	s.send(netip.MustParseAddrPort("[fe80::9]:5353"), query("_ssh._tcp.local PTR"))
 	extra := texts(only(t, s.run(time.Second)).Additional)
 	if !slices.Contains(extra, "Shell._ssh._tcp.local. 120 SRV 0 0 2222 pi.local.!") || slices.Contains(extra, "Shell._ssh._tcp.local. 120 SRV 0 0 22 pi.local.!") {
@@ -65,6 +66,6 @@ func TestMachinesWithOneServiceNameInDifferentFamiliesSettle(t *testing.T) {
 	s, _ := settled(t, withServices(fromFile("a", "Shell", "_ssh._tcp", 22, inet.IPv4)), dualStack)
 	n := s.add(Config{Host: "nas", Services: []dnssd.Service{fromFile("a", "Shell", "_ssh._tcp", 22, inet.IPv6)}}, newLink(1, "192.0.2.2/24", "fe80::2/64"))
 	s.run(time.Minute)
-	expect(t, "names", n.states(), "nas.local established", "Shell._ssh._tcp.local established")
-	expect(t, "later", answers(s.run(time.Hour)))
+	dnstest.Lines(t, "names", n.states(), "nas.local established", "Shell._ssh._tcp.local established")
+	dnstest.Lines(t, "later", answers(s.run(time.Hour)))
 }

@@ -9,7 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/google/go-cmp/cmp"
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/base/clock"
@@ -230,13 +229,6 @@ func (n *node) states() (list []string) {
 		list = append(list, name.Name.Short()+" "+string(name.State))
 	}
 	return list
-}
-
-func expect(t testing.TB, what string, got []string, want ...string) {
-	t.Helper()
-	if diff := cmp.Diff(want, got); diff != "" {
-		t.Errorf("%s (-want +got):\n%s", what, diff)
-	}
 }
 
 func only(t testing.TB, log []sent) sent {
