@@ -20,12 +20,6 @@ const (
 	lookupTimeout = 11 * time.Second
 )
 
-// Resolver is the part of a resolver that a lookup without a daemon needs.
-type Resolver interface {
-	Host(context.Context, lookup.HostRequest) lookup.Host
-	Address(context.Context, lookup.AddressRequest) lookup.Host
-}
-
 // Answer returns the reply to one request of the socket protocol. It is how
 // libnss_mdns.so.2 looks up a name when no daemon runs.
 func Answer(ctx context.Context, resolver Resolver, message []byte) []byte {

@@ -11,7 +11,6 @@ import (
 
 	"dotlocal/internal/api/quota"
 	"dotlocal/internal/base/guard"
-	"dotlocal/internal/dns/lookup"
 )
 
 // requestTimeout is how long a client has to send its whole request.
@@ -28,7 +27,7 @@ type protocol struct {
 // Server answers lookups on Unix sockets. Its bounds hold for all of them
 // together.
 type Server struct {
-	resolver   lookup.HostResolver
+	resolver   HostResolver
 	incomplete incompleteRequests
 	waiting    *quota.Quota
 
@@ -44,7 +43,7 @@ type Stats struct {
 }
 
 // NewServer returns a server that answers from resolver.
-func NewServer(resolver lookup.HostResolver) *Server {
+func NewServer(resolver HostResolver) *Server {
 	return &Server{resolver: resolver, waiting: quota.New(waitingLimits)}
 }
 

@@ -14,8 +14,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"dotlocal/internal/dns/lookup"
 )
 
 // lastRepliesWait is how long a shutdown that has run out of time lets the
@@ -45,7 +43,7 @@ type Config struct {
 
 // Server answers DNS queries. Its methods may be called concurrently.
 type Server struct {
-	resolver lookup.Resolver
+	resolver Resolver
 	options  Options
 	allow    atomic.Pointer[[]netip.Prefix]
 	replies  replyCache
@@ -61,7 +59,7 @@ type Server struct {
 }
 
 // New returns a server that listens nowhere until Configure says where.
-func New(resolver lookup.Resolver, options Options) *Server {
+func New(resolver Resolver, options Options) *Server {
 	s := &Server{resolver: resolver, options: options}
 	s.allow.Store(new([]netip.Prefix))
 	s.conns.idleTimeout, s.conns.writeTimeout = idleTimeout, writeTimeout
