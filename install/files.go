@@ -9,9 +9,9 @@ import (
 
 	"github.com/aymanbagabas/go-udiff"
 
+	"dotlocal/internal/base/rootpath"
 	"dotlocal/internal/host/nsswitch"
 	"dotlocal/internal/host/resolvfile"
-	"dotlocal/internal/host/rootpath"
 )
 
 // The marks around what dotlocal adds to a file that is the admin's.

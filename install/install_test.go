@@ -12,9 +12,9 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"dotlocal/internal/base/rootpath"
 	"dotlocal/internal/host/nsswitch"
 	"dotlocal/internal/host/resolvfile"
-	"dotlocal/internal/host/rootpath"
 	"dotlocal/resolvconf"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"dotlocal/internal/host/rootpath"
+	"dotlocal/internal/base/rootpath"
 )
 
 // maxFileSize bounds the files that are edited, since the record holds copies.

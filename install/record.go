@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"dotlocal/internal/host/rootpath"
+	"dotlocal/internal/base/rootpath"
 )
 
 const (

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strings"
 
+	"dotlocal/internal/base/rootpath"
 	"dotlocal/internal/base/textfile"
 	"dotlocal/internal/host/resolvfile"
-	"dotlocal/internal/host/rootpath"
 	"dotlocal/resolvconf"
 )
 

@@ -11,9 +11,9 @@ import (
 	"strings"
 	"syscall"
 
+	"dotlocal/internal/base/rootpath"
 	"dotlocal/internal/host/privilege"
 	"dotlocal/internal/host/resolvfile"
-	"dotlocal/internal/host/rootpath"
 )
 
 // The daemon's user can put anything in resolvfile.RunDir, and /etc/resolv.conf

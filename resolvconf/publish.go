@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/rootpath"
 	"dotlocal/internal/host/resolvfile"
-	"dotlocal/internal/host/rootpath"
 )
 
 // Prepare gives the directory of the generated files to the owner of

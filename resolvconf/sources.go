@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"dotlocal/internal/base/rootpath"
 	"dotlocal/internal/host/resolvfile"
-	"dotlocal/internal/host/rootpath"
 )
 
 // maxEntries bounds the files read from one directory. networkd keeps one for

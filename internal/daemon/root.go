@@ -6,10 +6,10 @@ import (
 	"os"
 	"path/filepath"
 
+	"dotlocal/internal/base/rootpath"
 	"dotlocal/internal/config"
 	"dotlocal/internal/host/privilege"
 	"dotlocal/internal/host/resolvfile"
-	"dotlocal/internal/host/rootpath"
 	"dotlocal/internal/state"
 	"dotlocal/nss"
 )

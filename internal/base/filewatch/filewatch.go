@@ -14,7 +14,7 @@ import (
 
 	"github.com/fsnotify/fsnotify"
 
-	"dotlocal/internal/host/rootpath"
+	"dotlocal/internal/base/rootpath"
 )
 
 const (

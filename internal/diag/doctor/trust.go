@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 	"syscall"
 
+	"dotlocal/internal/base/rootpath"
 	"dotlocal/internal/config"
-	"dotlocal/internal/host/rootpath"
 )
 
 // safeToRead reports whether a configuration file may be read on the daemon's

@@ -13,8 +13,8 @@ import (
 	"strings"
 	"syscall"
 
+	"dotlocal/internal/base/rootpath"
 	"dotlocal/internal/base/textfile"
-	"dotlocal/internal/host/rootpath"
 )
 
 const (

@@ -11,8 +11,8 @@ import (
 
 	"github.com/google/renameio/v2"
 
+	"dotlocal/internal/base/rootpath"
 	"dotlocal/internal/base/textfile"
-	"dotlocal/internal/host/rootpath"
 )
 
 var errLeavesRunDir = errors.New("a link in " + RunDir + " leads out of that directory, and is not followed")

@@ -10,9 +10,9 @@ import (
 	"regexp"
 	"strings"
 
+	"dotlocal/internal/base/rootpath"
 	"dotlocal/internal/base/textfile"
 	"dotlocal/internal/host/resolvfile"
-	"dotlocal/internal/host/rootpath"
 )
 
 // maxFragments is far above one for each protocol of each link.
