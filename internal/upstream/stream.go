@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dotlocal/internal/base/guard"
+	"dotlocal/internal/base/wake"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -78,10 +79,7 @@ func (c *stream) send(t *try) error {
 	start := len(c.unsent)
 	c.unsent = t.appendQuery(append(c.unsent, 0, 0))
 	be.PutUint16(c.unsent[start:], uint16(len(c.unsent)-start-2))
-	select {
-	case c.wake <- struct{}{}:
-	default:
-	}
+	wake.Send(c.wake)
 	return nil
 }
 

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"dotlocal/internal/base/wake"
+
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -77,10 +79,7 @@ func WatchRoutesVia(ctx context.Context, indexes []int, changed func()) error {
 			}) {
 				continue
 			}
-			select {
-			case changedC <- struct{}{}:
-			default:
-			}
+			wake.Send(changedC)
 		}
 	})
 	for listC := time.After(0); ; {

@@ -10,6 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"dotlocal/internal/base/wake"
+
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -104,10 +106,7 @@ func (w *Watcher) read(ctx context.Context) {
 			}
 		}
 		w.mu.Unlock()
-		select {
-		case w.changedC <- struct{}{}:
-		default:
-		}
+		wake.Send(w.changedC)
 	}
 }
 

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"dotlocal/internal/api/quota"
+	"dotlocal/internal/base/wake"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
@@ -181,10 +182,7 @@ func (f *Feed) edit(change func()) {
 		return
 	}
 	change()
-	select {
-	case f.view.changedC <- struct{}{}:
-	default:
-	}
+	wake.Send(f.view.changedC)
 }
 
 // Change adds or removes one record, and reports whether it found no room.

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 
+	"dotlocal/internal/base/wake"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/link"
 	"dotlocal/internal/link/responder"
@@ -31,7 +32,7 @@ func (p *Publisher) follow(r *responderRun, saved responder.Memory, changedC <-c
 		last = status
 		p.mu.Lock()
 		for _, pub := range r.published {
-			nudge(pub.changedC)
+			wake.Send(pub.changedC)
 		}
 		p.mu.Unlock()
 	}

@@ -12,6 +12,7 @@ import (
 	"sync"
 
 	"dotlocal/internal/base/filewatch"
+	"dotlocal/internal/base/wake"
 	"dotlocal/internal/config"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/wire"
@@ -62,13 +63,6 @@ type responderRun struct {
 	// fileProblems are the badFiles, and warnings about files that were read.
 	badFiles, fileProblems []string
 	storeFailed            string
-}
-
-func nudge(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }
 
 // Apply brings what is published in line with machine. It never calls Options.Change.
@@ -134,7 +128,7 @@ func (p *Publisher) begin(named bool) *responderRun {
 		slog.Warn("cannot read the stored names; starting from the wanted ones", "error", err)
 	}
 	changedC := make(chan struct{}, 1)
-	r := &responderRun{driver: responder.Start(p.opts.Links, memory, func() { nudge(changedC) })}
+	r := &responderRun{driver: responder.Start(p.opts.Links, memory, func() { wake.Send(changedC) })}
 	r.ctx, r.cancel = context.WithCancel(p.ctx)
 	p.opts.Go(func() { p.follow(r, memory, changedC) })
 	if !named {

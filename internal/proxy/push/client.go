@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"dotlocal/internal/base/guard"
+	"dotlocal/internal/base/wake"
 	"dotlocal/internal/dns/dso"
 	"dotlocal/internal/dns/wire"
 )
@@ -194,14 +195,7 @@ func (c *Client) later(f func()) {
 	c.mu.Lock()
 	c.todo = append(c.todo, f)
 	c.mu.Unlock()
-	wake(c.wakeC)
-}
-
-func wake(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
+	wake.Send(c.wakeC)
 }
 
 func (c *Client) run(ctx context.Context) {
@@ -258,7 +252,7 @@ func (c *Client) loop(ctx context.Context, messageC <-chan []byte) (err error) {
 			next := c.todo[:min(1, len(c.todo))]
 			c.todo = c.todo[len(next):]
 			if len(c.todo) > 0 {
-				wake(c.wakeC)
+				wake.Send(c.wakeC)
 			}
 			c.mu.Unlock()
 			for _, f := range next {

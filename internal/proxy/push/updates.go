@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 
+	"dotlocal/internal/base/wake"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -13,7 +14,7 @@ func (s *session) markStale(name wire.Name) {
 	defer s.mu.Unlock()
 	if len(s.byName[name]) > 0 {
 		s.stale[name] = true
-		wake(s.wakeC)
+		wake.Send(s.wakeC)
 	}
 }
 
