@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dotlocal/internal/base/accept"
+	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/host/portowner"
 )
 
@@ -193,7 +194,7 @@ func explain(protocol portowner.Protocol, addr netip.AddrPort, err error) error 
 		hint = ": a low port needs root or CAP_NET_BIND_SERVICE"
 	case errno == unix.EAFNOSUPPORT:
 		hint = ": this kernel has no IPv6"
-	case addr.Addr().Is6() && addr.Addr().IsLinkLocalUnicast():
+	case lookup.NeedsScope(addr.Addr()):
 		hint = ": a link-local address needs an interface that exists, as in [fe80::1%eth0]:53"
 	}
 	return fmt.Errorf("cannot listen on %v (%s): %w%s", addr, protocol, err, hint)

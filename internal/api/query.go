@@ -46,7 +46,7 @@ type Record struct {
 func NewRecord(r wire.Record, link string) Record {
 	link = wire.Printable(link)
 	data := r.DataString()
-	if addr, ok := r.Addr(); ok && addr.Is6() && addr.IsLinkLocalUnicast() {
+	if addr, ok := r.Addr(); ok && lookup.NeedsScope(addr) {
 		data = addr.WithZone(link).String()
 	}
 	return Record{Name: r.Name, Type: r.Type, TTL: r.TTL, Data: data, Link: link}

@@ -44,7 +44,7 @@ func ParseServer(text string) (Server, error) {
 	case err != nil:
 	case s.Addr.Addr().IsUnspecified() || s.Addr.Addr().IsMulticast():
 		err = fmt.Errorf("%q is not the address of one server", text)
-	case s.Addr.Addr().Is6() && s.Addr.Addr().IsLinkLocalUnicast() && s.Addr.Addr().Zone() == "":
+	case NeedsScope(s.Addr.Addr()) && s.Addr.Addr().Zone() == "":
 		err = fmt.Errorf("%q is link-local and needs its interface, as in fe80::1%%eth0", text)
 	}
 	return s, err
