@@ -48,7 +48,8 @@ func (in *installer) estimateRecord() {
 	}
 	for _, path := range []string{openresolvConf, dhcpcdHook, dhclientHooks, oldDhclientHooks} {
 		found(path, partStub, editBlock, func(n node) node {
-			if n.Data = []byte(withoutBlock(string(n.Data))); len(bytes.TrimSpace(n.Data)) == 0 {
+			n.Data = []byte(withoutBlock(string(n.Data)))
+			if len(bytes.TrimSpace(n.Data)) == 0 {
 				return node{}
 			}
 			return n

@@ -229,7 +229,8 @@ func (in *installer) installNSSOnly(ctx context.Context) error {
 		// This is the way out when the daemon is broken, so a failure from
 		// here on must not point resolv.conf at it again.
 		err := in.releaseStub(ctx)
-		if in.undo = nil; err != nil {
+		in.undo = nil
+		if err != nil {
 			return err
 		}
 	}

@@ -206,7 +206,8 @@ func TestNSSOnlyLeavesResolvConfAloneOrGivesItBack(t *testing.T) {
 type killer struct{ n int }
 
 func (k *killer) Write(p []byte) (int, error) {
-	if k.n--; k.n < 0 {
+	k.n--
+	if k.n < 0 {
 		panic(k)
 	}
 	return len(p), nil

@@ -93,7 +93,8 @@ func (in *installer) loadRecord() error {
 	if err != nil {
 		return err
 	}
-	if in.record, err = parseRecord(data); err != nil {
+	in.record, err = parseRecord(data)
+	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
 	in.saved = fileNode(string(data), 0o600)

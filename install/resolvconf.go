@@ -185,7 +185,8 @@ func (in *installer) undoneResolvConf(c change, current node) (node, error) {
 	content := current
 	if isStubLink(current) {
 		var err error
-		if content, err = in.get(resolvfile.StubFile); err != nil {
+		content, err = in.get(resolvfile.StubFile)
+		if err != nil {
 			return current, err
 		}
 	}

@@ -105,7 +105,8 @@ func (d *decoder) text(dst reflect.Value, oneOf, text string, at place) bool {
 		return false
 	}
 	if words := strings.Fields(oneOf); len(words) > 0 {
-		if text = strings.ToLower(text); !slices.Contains(words, text) {
+		text = strings.ToLower(text)
+		if !slices.Contains(words, text) {
 			d.fail(at, "%q is not one of %s%s", text, strings.Join(words, ", "), suggest(text, words))
 		}
 	}

@@ -47,7 +47,8 @@ type Mailbox struct{ wire.Name }
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (m *Mailbox) UnmarshalText(text []byte) (err error) {
 	user, domain, isAddress := strings.Cut(string(text), "@")
-	if m.Name, err = wire.ParseName(domain); err == nil {
+	m.Name, err = wire.ParseName(domain)
+	if err == nil {
 		m.Name, err = m.Child(user)
 	}
 	if err != nil || !isAddress {

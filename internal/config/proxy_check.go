@@ -244,7 +244,8 @@ func (c *Config) checkProxyListeners() error {
 		if i := slices.IndexFunc(uses, func(o use) bool { return portowner.Overlap(o.addr, u.addr) }); i >= 0 {
 			return c.Errorf(key, "%s collides with %s, where %s listens; give each its own address or port", u.addr, uses[i].addr, uses[i].by)
 		}
-		if counts[u.by]++; counts[u.by] > maxListeners {
+		counts[u.by]++
+		if counts[u.by] > maxListeners {
 			return c.Errorf(key, "the proxies have more than %d addresses; let them share", maxListeners)
 		}
 		if u.addr.Addr().IsMulticast() {

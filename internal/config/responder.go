@@ -34,7 +34,8 @@ type LocalName struct{ wire.Name }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (n *LocalName) UnmarshalText(text []byte) (err error) {
-	if n.Name, err = dnssd.ParseHost(string(text)); err == nil && !n.Below(wire.Local) {
+	n.Name, err = dnssd.ParseHost(string(text))
+	if err == nil && !n.Below(wire.Local) {
 		return fmt.Errorf("%q must be one label, or end in .local", text)
 	}
 	return err
@@ -46,7 +47,8 @@ type HostAddress struct{ netip.Addr }
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (a *HostAddress) UnmarshalText(text []byte) error {
 	addr, err := netip.ParseAddr(string(text))
-	if a.Addr = addr.Unmap(); err != nil || addr.Zone() != "" || !a.IsGlobalUnicast() && !a.IsLinkLocalUnicast() {
+	a.Addr = addr.Unmap()
+	if err != nil || addr.Zone() != "" || !a.IsGlobalUnicast() && !a.IsLinkLocalUnicast() {
 		return fmt.Errorf("%q is not a host's address such as 192.0.2.7", text)
 	}
 	return nil

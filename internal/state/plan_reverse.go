@@ -23,7 +23,8 @@ func (s *Machine) ReadTunnelRoutes() {
 	for _, tunnel := range s.DNS.Tunnels {
 		if link, ok := s.interfaceOf(tunnel); ok {
 			var err error
-			if routes[link.Index], err = netlink.RoutesVia(link.Index); err != nil {
+			routes[link.Index], err = netlink.RoutesVia(link.Index)
+			if err != nil {
 				routes[link.Index] = s.TunnelRoutes[link.Index]
 			}
 		}

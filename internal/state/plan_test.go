@@ -36,7 +36,8 @@ func TestDomainsGoToTheServersThatCameWithThem(t *testing.T) {
 	p := newState(t, "stub.listen = ['0.0.0.0']\nupstream.servers = ['127.0.0.53', '192.0.2.1', 'tls://198.51.100.1']\n[[route]]\ndomain = 'lan'").Plan()
 	got := fmt.Sprint(p.Default.Servers, p.Policy.Search)
 	for i, d := range p.Policy.Domains {
-		if got += " " + d.Name.String(); p.Domains[i] != nil {
+		got += " " + d.Name.String()
+		if p.Domains[i] != nil {
 			got += fmt.Sprint(p.Domains[i].Servers)
 		}
 	}

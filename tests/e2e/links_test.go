@@ -180,7 +180,8 @@ func (h *home) openTunnel() (carried func(label string) bool) {
 			return err
 		}
 		request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI)
-		if fd, err = unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0); err != nil {
+		fd, err = unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
+		if err != nil {
 			return err
 		}
 		h.t.Cleanup(func() { _ = unix.Close(fd) })

@@ -49,7 +49,8 @@ func TestTheDaemonFollowsEachKindOfFileWithinASecond(t *testing.T) {
 			}
 			// The median, since the machine that runs the tests may stall.
 			slices.Sort(took)
-			if t.Log(took); took[1] > time.Second {
+			t.Log(took)
+			if took[1] > time.Second {
 				t.Error("too slow")
 			}
 		})

@@ -24,7 +24,8 @@ func newNamespaces(t T, setUp func() error) *namespaces {
 		}
 		for name, file := range map[string]**os.File{"net": &n.net, "mnt": &n.mnt, "uts": &n.uts} {
 			var err error
-			if *file, err = os.Open("/proc/thread-self/ns/" + name); err != nil {
+			*file, err = os.Open("/proc/thread-self/ns/" + name)
+			if err != nil {
 				return err
 			}
 		}

@@ -69,7 +69,8 @@ func (u *Upstream) Answer(w dns.ResponseWriter, query *dns.Msg) {
 	reply := new(dns.Msg).SetReply(query)
 	reply.RecursionAvailable = true
 	var exists bool
-	if reply.Answer, exists = u.match(query.Question[0]); !exists {
+	reply.Answer, exists = u.match(query.Question[0])
+	if !exists {
 		reply.Rcode = dns.RcodeNameError
 	}
 	if len(reply.Answer) == 0 {

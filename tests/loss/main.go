@@ -70,7 +70,8 @@ func measure(t lab.T) {
 		close(foundC)
 		var found, inTime int
 		for elapsed := range foundC {
-			if found++; elapsed < deadline {
+			found++
+			if elapsed < deadline {
 				inTime++
 			}
 		}

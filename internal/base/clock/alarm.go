@@ -14,7 +14,8 @@ func (a *Alarm) Set(now, due time.Time, ring func()) {
 	if due.Equal(a.due) {
 		return
 	}
-	switch a.due = due; {
+	a.due = due
+	switch {
 	case due.IsZero():
 		a.timer.Stop()
 	case a.timer == nil:

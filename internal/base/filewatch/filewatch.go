@@ -53,7 +53,8 @@ func New(paths ...string) (*Watcher, error) {
 		w.paths = append(w.paths, abs)
 	}
 	var err error
-	if w.inotify, err = fsnotify.NewWatcher(); err != nil {
+	w.inotify, err = fsnotify.NewWatcher()
+	if err != nil {
 		return nil, fmt.Errorf("watch files (see sysctl fs.inotify.max_user_instances): %w", err)
 	}
 	if err := w.arm(); err != nil {

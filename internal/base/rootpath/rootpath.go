@@ -36,7 +36,8 @@ func Walk(root, path string, visit func(name string)) (string, error) {
 			at = next // not a link; whoever opens it learns more
 			continue
 		}
-		if links++; links > maxLinks {
+		links++
+		if links > maxLinks {
 			return "", &fs.PathError{Op: "resolve", Path: path, Err: syscall.ELOOP}
 		}
 		if filepath.IsAbs(target) {

@@ -84,7 +84,8 @@ func (s Store) Load() (c Config, savedAt time.Time, err error) {
 	if err != nil {
 		return c, savedAt, err
 	}
-	if c, err = s.parse(text); err != nil {
+	c, err = s.parse(text)
+	if err != nil {
 		return Config{}, savedAt, fmt.Errorf("%s: %w", s.path, err)
 	}
 	return c, info.ModTime(), nil
@@ -101,7 +102,8 @@ func (s Store) parse(text string) (c Config, err error) {
 	case file.Version != version || file.Files == nil:
 		return c, errors.New("the file is damaged: it lacks a version or the list of files")
 	}
-	if c.Config, err = config.FromSources(s.main, file.Files); err != nil {
+	c.Config, err = config.FromSources(s.main, file.Files)
+	if err != nil {
 		return c, err
 	}
 	if c.Config.Upstream.CAFile != "" {

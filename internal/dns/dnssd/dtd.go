@@ -136,7 +136,8 @@ func referenceName(token string) (string, bool) {
 func fields(markup string) (list []string) {
 	const separators = space + "=>[?"
 	for {
-		if markup = strings.TrimLeft(markup, separators); markup == "" {
+		markup = strings.TrimLeft(markup, separators)
+		if markup == "" {
 			return list
 		}
 		end := strings.IndexAny(markup, separators+`"'`)

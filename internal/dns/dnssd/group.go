@@ -168,7 +168,8 @@ func (g *group) readService(s *Service, service *element) (inLocal bool, err err
 		if i > 0 {
 			g.notef(e, "is repeated; only the last one counts")
 		}
-		if s.Port, err = g.readPort(e); err != nil {
+		s.Port, err = g.readPort(e)
+		if err != nil {
 			return false, e.errorf("%w", err)
 		}
 	}
@@ -189,7 +190,8 @@ func (g *group) readService(s *Service, service *element) (inLocal bool, err err
 }
 
 func (s *Service) setDomain(text string) error {
-	if text = strings.TrimSpace(text); text == "" {
+	text = strings.TrimSpace(text)
+	if text == "" {
 		return nil
 	}
 	domain, _ := wire.ParseName(text)
@@ -210,7 +212,8 @@ func (s *Service) setType(text string) (err error) {
 }
 
 func (s *Service) setHost(text string) (err error) {
-	if text = strings.TrimSpace(text); text == "" {
+	text = strings.TrimSpace(text)
+	if text == "" {
 		return nil
 	}
 	if _, err := netip.ParseAddr(text); err == nil {
@@ -282,7 +285,8 @@ func (g *group) addTXT(s *Service, e *element) error {
 	case hasValue && key == "":
 		// Clients ignore a string that starts with "=" (RFC 6763 section 6.4).
 		g.notef(e, `%.20q has no key; its first "=" is left out`, text)
-		if text = value; strings.HasPrefix(text, "=") {
+		text = value
+		if strings.HasPrefix(text, "=") {
 			return nil
 		}
 	case decode != nil && !hasValue:

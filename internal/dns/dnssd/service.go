@@ -149,7 +149,8 @@ func ParseSelector(text string) (Selector, error) {
 		s.Subtype, n = n.First(), n.Parent().Parent()
 	}
 	s.Domain = n.Parent().Parent()
-	if s.Type, _ = n.Trim(s.Domain); !IsType(s.Type) {
+	s.Type, _ = n.Trim(s.Domain)
+	if !IsType(s.Type) {
 		return Selector{}, errType(text)
 	}
 	return s, nil

@@ -64,7 +64,8 @@ func Parse(path, text string) (*Table, error) {
 		if len(words) == 1 {
 			problem("%.80q has no name after it", words[0])
 		}
-		if addr = addr.WithZone(""); len(t.addrs) == 0 || t.addrs[len(t.addrs)-1] != addr {
+		addr = addr.WithZone("")
+		if len(t.addrs) == 0 || t.addrs[len(t.addrs)-1] != addr {
 			t.addrs = append(t.addrs, addr)
 		}
 		for _, word := range words[1:] {

@@ -179,7 +179,8 @@ func holder(inode string) (pid int) {
 		fds, _ := os.ReadDir(dir)
 		for _, fd := range fds {
 			if target, _ := os.Readlink(filepath.Join(dir, fd.Name())); target == "socket:["+inode+"]" {
-				if pid = n; pid != 1 {
+				pid = n
+				if pid != 1 {
 					return pid
 				}
 			}
