@@ -16,17 +16,17 @@ import (
 func (in *installer) estimateRecord() {
 	in.notef("only root can read %s, so what was there before dotlocal is inferred from the files", recordPath)
 	in.record = record{Version: recordVersion}
-	found := func(path string, p part, e edit, before func(node) node) {
+	found := func(path string, which component, e edit, before func(node) node) {
 		if current, err := in.get(path); err == nil && current.Kind != absent && !before(current).sameContent(current) {
-			in.record.Changes = append(in.record.Changes, change{Path: path, Part: p, Edit: e, Before: before(current), After: current})
+			in.record.Changes = append(in.record.Changes, change{Path: path, Component: which, Edit: e, Before: before(current), After: current})
 		}
 	}
 	nothing := func(node) node { return node{} }
 	hosts, _, _ := in.target(nsswitch.Path)
-	found(hosts, partCommon, editHostsLine, func(n node) node { return n.withText(string(nsswitch.Remove(n.Data))) })
-	found(serviceLink, partCommon, editWhole, nothing)
-	found(stubOffPath, partNSSOnly, editWhole, nothing)
-	found(purgeGuardPath, partPurge, editWhole, nothing)
+	found(hosts, componentCommon, editHostsLine, func(n node) node { return n.withText(string(nsswitch.Remove(n.Data))) })
+	found(serviceLink, componentCommon, editWhole, nothing)
+	found(stubOffPath, componentNSSOnly, editWhole, nothing)
+	found(purgeGuardPath, componentPurge, editWhole, nothing)
 	original, err := in.get(resolvfile.Original)
 	if err != nil || original.Kind == absent {
 		return
@@ -34,20 +34,20 @@ func (in *installer) estimateRecord() {
 	for _, path := range slices.Concat(pppHooks, []string{
 		resolvfile.Original, stubUnitPath, stubHop, resolvconfGuardPath, dhclientHook, dispatcherScript, networkManagerConf,
 	}) {
-		found(path, partStub, editWhole, nothing)
+		found(path, componentStub, editWhole, nothing)
 	}
 	for _, unit := range resolvedUnits {
 		if mask, _ := in.get(maskPath(unit)); mask.Target == os.DevNull {
-			found(maskPath(unit), partStub, editWhole, nothing)
+			found(maskPath(unit), componentStub, editWhole, nothing)
 		}
 	}
 	for _, command := range in.resolvconfCommands() {
 		if command.program == filepath.Base(in.program()) {
-			found(command.path, partStub, editWhole, nothing)
+			found(command.path, componentStub, editWhole, nothing)
 		}
 	}
 	for _, path := range []string{openresolvConf, dhcpcdHook, dhclientHooks, oldDhclientHooks} {
-		found(path, partStub, editBlock, func(n node) node {
+		found(path, componentStub, editBlock, func(n node) node {
 			n.Data = []byte(withoutBlock(string(n.Data)))
 			if len(bytes.TrimSpace(n.Data)) == 0 {
 				return node{}
@@ -56,6 +56,6 @@ func (in *installer) estimateRecord() {
 		})
 	}
 	if in.namesStub() {
-		found(resolvfile.System, partStub, editResolvConf, func(node) node { return original })
+		found(resolvfile.System, componentStub, editResolvConf, func(node) node { return original })
 	}
 }

@@ -196,8 +196,8 @@ func (in *installer) apply(c change) error {
 }
 
 // add installs a whole file or link.
-func (in *installer) add(p part, path string, n node) error {
-	return in.apply(change{Path: path, Part: p, Edit: editWhole, After: n})
+func (in *installer) add(which component, path string, n node) error {
+	return in.apply(change{Path: path, Component: which, Edit: editWhole, After: n})
 }
 
 // target returns the file that path leads to, so that editing it leaves a
@@ -224,7 +224,7 @@ func (in *installer) addBlock(path, lines string, mode uint32) error {
 	if strings.Contains(string(n.Data), block) {
 		return nil
 	}
-	return in.apply(change{Path: path, Part: partStub, Edit: editBlock, After: n.withText(endLine(withoutBlock(string(n.Data))) + block)})
+	return in.apply(change{Path: path, Component: componentStub, Edit: editBlock, After: n.withText(endLine(withoutBlock(string(n.Data))) + block)})
 }
 
 func withoutBlock(text string) string {
@@ -295,17 +295,19 @@ func (in *installer) revert(match func(change) bool) error {
 	return nil
 }
 
-func inPart(p part) func(change) bool { return func(c change) bool { return c.Part == p } }
+func inComponent(which component) func(change) bool {
+	return func(c change) bool { return c.Component == which }
+}
 
-// remove undoes a part and drops it from the record.
-func (in *installer) remove(p part) error {
-	if !in.record.has(p) {
+// remove undoes a component and drops it from the record.
+func (in *installer) remove(which component) error {
+	if !in.record.has(which) {
 		return nil
 	}
-	if err := in.revert(inPart(p)); err != nil {
+	if err := in.revert(inComponent(which)); err != nil {
 		return err
 	}
-	in.record.Changes = slices.DeleteFunc(in.record.Changes, inPart(p))
+	in.record.Changes = slices.DeleteFunc(in.record.Changes, inComponent(which))
 	return in.saveRecord()
 }
 

@@ -59,7 +59,7 @@ func (in *installer) checkVPN(ctx context.Context) error {
 	switch {
 	case isFront:
 	case byStranger && known && (managed.Source != resolvfile.Original || first.Addr().IsLoopback()):
-	case (byStranger || in.record.has(partStub)) && isInTunnel(first):
+	case (byStranger || in.record.has(componentStub)) && isInTunnel(first):
 	default:
 		return nil
 	}

@@ -116,7 +116,7 @@ func (in *installer) hookResolvconf(context.Context) error {
 		if !in.exists(filepath.Dir(path)) {
 			continue
 		}
-		if err := in.add(partStub, path, fileNode(in.script("ppp.sh"), 0o755)); err != nil {
+		if err := in.add(componentStub, path, fileNode(in.script("ppp.sh"), 0o755)); err != nil {
 			return err
 		}
 	}
@@ -152,7 +152,7 @@ func (in *installer) linkResolvconf(commands []resolvconfCommand) (string, error
 		case i > 0 && in.isReadOnly(filepath.Dir(path)):
 			in.notef("%s cannot be written, so a VPN that calls it by that path will not reach dotlocal", path)
 		default:
-			if err := in.add(partStub, path, linkNode(in.program())); err != nil {
+			if err := in.add(componentStub, path, linkNode(in.program())); err != nil {
 				return "", err
 			}
 		}
@@ -160,14 +160,14 @@ func (in *installer) linkResolvconf(commands []resolvconfCommand) (string, error
 	if !resolveds || !in.exists(filepath.Dir(resolvconfGuardPath)) || in.isReadOnly(filepath.Dir(usual)) {
 		return paths[0], nil
 	}
-	return paths[0], in.add(partStub, resolvconfGuardPath, fileNode(in.script("dpkg-resolvconf.cfg"), 0o644))
+	return paths[0], in.add(componentStub, resolvconfGuardPath, fileNode(in.script("dpkg-resolvconf.cfg"), 0o644))
 }
 
 func (in *installer) hookDhclient(context.Context) error {
 	script := in.script("dhclient.sh")
 	switch {
 	case in.exists(dhclientHooks + ".d"):
-		return in.add(partStub, dhclientHook, fileNode(script, 0o755))
+		return in.add(componentStub, dhclientHook, fileNode(script, 0o755))
 	case in.firstExisting("dhclient-script", commandDirs...) == "":
 		return nil
 	case in.exists(filepath.Dir(dhclientHooks)):
@@ -182,10 +182,10 @@ func (in *installer) hookNetworkManager(ctx context.Context) error {
 		return nil
 	}
 	before := in.changes
-	if err := in.add(partStub, dispatcherScript, fileNode(in.script("nm-dispatcher.sh"), 0o755)); err != nil {
+	if err := in.add(componentStub, dispatcherScript, fileNode(in.script("nm-dispatcher.sh"), 0o755)); err != nil {
 		return err
 	}
-	if err := in.add(partStub, networkManagerConf, fileNode(hook("NetworkManager.conf"), 0o644)); err != nil {
+	if err := in.add(componentStub, networkManagerConf, fileNode(hook("NetworkManager.conf"), 0o644)); err != nil {
 		return err
 	}
 	if in.changes > before {
@@ -207,7 +207,7 @@ func (in *installer) reloadNetworkManager(ctx context.Context) {
 // can still be purged.
 func (in *installer) guardAgainstPurge() error {
 	if scripts, _ := filepath.Glob(in.Root + "/var/lib/dpkg/info/libnss-mdns*.postrm"); len(scripts) == 0 {
-		return in.remove(partPurge)
+		return in.remove(componentPurge)
 	}
-	return in.add(partPurge, purgeGuardPath, fileNode(in.script("dpkg.cfg"), 0o644))
+	return in.add(componentPurge, purgeGuardPath, fileNode(in.script("dpkg.cfg"), 0o644))
 }

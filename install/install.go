@@ -210,7 +210,7 @@ func (in *installer) hookNSS() error {
 		return fmt.Errorf("%s%s: %w", in.Root, path, err)
 	}
 	before := in.changes
-	if err := in.apply(change{Path: path, Part: partCommon, Edit: editHostsLine, After: n.withText(string(data))}); err != nil {
+	if err := in.apply(change{Path: path, Component: componentCommon, Edit: editHostsLine, After: n.withText(string(data))}); err != nil {
 		return err
 	}
 	if in.changes > before {
@@ -225,7 +225,7 @@ func (in *installer) hookNSS() error {
 }
 
 func (in *installer) installNSSOnly(ctx context.Context) error {
-	if in.record.has(partStub) {
+	if in.record.has(componentStub) {
 		// This is the way out when the daemon is broken, so a failure from
 		// here on must not point resolv.conf at it again.
 		err := in.releaseStub(ctx)
@@ -235,7 +235,7 @@ func (in *installer) installNSSOnly(ctx context.Context) error {
 		}
 	}
 	if in.resolvedInUse() || in.portIsAnothers(ctx) {
-		if err := in.add(partNSSOnly, stubOffPath, fileNode(hook("stub-off.toml"), 0o644)); err != nil {
+		if err := in.add(componentNSSOnly, stubOffPath, fileNode(hook("stub-off.toml"), 0o644)); err != nil {
 			return err
 		}
 	}

@@ -30,11 +30,11 @@ type record struct {
 
 // A change is one path, before and after.
 type change struct {
-	Path   string `json:"path"`
-	Part   part   `json:"part"`
-	Edit   edit   `json:"edit"`
-	Before node   `json:"before"`
-	After  node   `json:"after"`
+	Path      string    `json:"path"`
+	Component component `json:"part"`
+	Edit      edit      `json:"edit"`
+	Before    node      `json:"before"`
+	After     node      `json:"after"`
 	// Earlier is the version of ours that After replaces, which a run that was
 	// killed may have left in place.
 	Earlier *node `json:"earlier,omitempty"`
@@ -45,14 +45,14 @@ func (c change) wrote(n node) bool {
 	return n.sameContent(c.After) || c.Earlier != nil && n.sameContent(*c.Earlier)
 }
 
-// A part is a set of changes that come and go together.
-type part string
+// A component is a set of changes that come and go together.
+type component string
 
 const (
-	partCommon  part = "common"
-	partStub    part = "stub"     // not with --nss-only
-	partNSSOnly part = "nss-only" // only with it
-	partPurge   part = "purge"    // until libnss-mdns is purged
+	componentCommon  component = "common"
+	componentStub    component = "stub"     // not with --nss-only
+	componentNSSOnly component = "nss-only" // only with it
+	componentPurge   component = "purge"    // until libnss-mdns is purged
 )
 
 // An edit says how to undo a change to a file that has changed again since.
@@ -78,7 +78,7 @@ func (r *record) find(path string) *change {
 	return nil
 }
 
-func (r *record) has(p part) bool { return slices.ContainsFunc(r.Changes, inPart(p)) }
+func (r *record) has(which component) bool { return slices.ContainsFunc(r.Changes, inComponent(which)) }
 
 // loadRecord leaves in.record.Version at 0 if dotlocal is not installed.
 func (in *installer) loadRecord() error {

@@ -13,7 +13,7 @@ import (
 // resolv.conf that someone has replaced, and starts nothing.
 func Refresh(ctx context.Context, opts Options) error {
 	return run(opts, func(in *installer) error {
-		if !in.record.has(partStub) {
+		if !in.record.has(componentStub) {
 			return nil
 		}
 		in.refreshing = true

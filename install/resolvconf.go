@@ -70,7 +70,7 @@ func (in *installer) installStub(ctx context.Context) error {
 		probed = []netip.AddrPort{resolvfile.Stub}
 	}
 	online := in.live && !in.DryRun && anyResolves(ctx, probed)
-	if err := in.remove(partNSSOnly); err != nil {
+	if err := in.remove(componentNSSOnly); err != nil {
 		return err
 	}
 	if err := in.retireResolved(ctx, original); err != nil {
@@ -123,7 +123,7 @@ func (in *installer) saveOriginal() (*resolvfile.File, error) {
 	if err := errors.Join(in.keepServers(file, text), in.replaceDaemons(resolvfile.Displaced, "")); err != nil {
 		return nil, err
 	}
-	return file, in.add(partStub, resolvfile.Original, fileNode(text, 0o644))
+	return file, in.add(componentStub, resolvfile.Original, fileNode(text, 0o644))
 }
 
 // keepServers deals with servers that the network's managers do not list. In a
@@ -138,7 +138,7 @@ func (in *installer) keepServers(file *resolvfile.File, text string) error {
 	case len(managed.Servers) == 0, managed.Source == resolvfile.Original:
 	case (len(lost) > 0 || lostDomain) && !file.Generated && !in.exists(resolvfile.Static):
 		in.notef("resolv.conf differs from %s, so it stays in force as %s; delete that to follow DHCP", managed.Source, resolvfile.Static)
-		return in.add(partStub, resolvfile.Static, fileNode(text, 0o644))
+		return in.add(componentStub, resolvfile.Static, fileNode(text, 0o644))
 	case len(lost) > 0:
 		in.notef("%s does not list %v; to keep using them, put them in %s", managed.Source, lost, resolvfile.Static)
 	}
@@ -147,10 +147,10 @@ func (in *installer) keepServers(file *resolvfile.File, text string) error {
 
 // linkResolvConf replaces resolv.conf itself, and not what it links to.
 func (in *installer) linkResolvConf() error {
-	if err := in.add(partStub, stubHop, linkNode(directLink)); err != nil {
+	if err := in.add(componentStub, stubHop, linkNode(directLink)); err != nil {
 		return err
 	}
-	return in.apply(change{Path: resolvfile.System, Part: partStub, Edit: editLink, After: linkNode(stubLink)})
+	return in.apply(change{Path: resolvfile.System, Component: componentStub, Edit: editLink, After: linkNode(stubLink)})
 }
 
 func (in *installer) switchResolvConf(original *resolvfile.File) error {
@@ -169,7 +169,7 @@ func (in *installer) switchResolvConf(original *resolvfile.File) error {
 	if err != nil {
 		return err
 	}
-	return in.apply(change{Path: resolvfile.System, Part: partStub, Edit: editResolvConf, After: current.withText(original.StubText())})
+	return in.apply(change{Path: resolvfile.System, Component: componentStub, Edit: editResolvConf, After: current.withText(original.StubText())})
 }
 
 // undoneResolvConf restores the original unless someone has pointed the file
@@ -247,7 +247,7 @@ func addedLines(edited, original string) string {
 
 // releaseStub gives resolv.conf and port 53 back.
 func (in *installer) releaseStub(ctx context.Context) error {
-	if !in.record.has(partStub) {
+	if !in.record.has(componentStub) {
 		return nil
 	}
 	inUse := in.system().Load()
@@ -281,7 +281,7 @@ func (in *installer) releaseStub(ctx context.Context) error {
 		}
 	}
 	if err := in.revert(func(c change) bool {
-		return c.Part == partStub && !c.isResolvConf() && (c.Edit != editGenerated || !daemons)
+		return c.Component == componentStub && !c.isResolvConf() && (c.Edit != editGenerated || !daemons)
 	}); err != nil {
 		return err
 	}
@@ -298,7 +298,7 @@ func (in *installer) releaseStub(ctx context.Context) error {
 	}
 	in.noteFront("goes on asking the stub")
 	in.noteStaleServers(inUse)
-	in.record.Changes = slices.DeleteFunc(in.record.Changes, inPart(partStub))
+	in.record.Changes = slices.DeleteFunc(in.record.Changes, inComponent(componentStub))
 	return in.saveRecord()
 }
 
@@ -314,7 +314,7 @@ func (in *installer) bypassStub(file *resolvfile.File) error {
 	if err != nil {
 		return err
 	}
-	c := change{Path: resolvfile.System, Part: partStub, Edit: editResolvConf, After: current.withText(direct.UpstreamsText())}
+	c := change{Path: resolvfile.System, Component: componentStub, Edit: editResolvConf, After: current.withText(direct.UpstreamsText())}
 	if old := in.record.find(c.Path); old != nil {
 		old.After = current // so that apply keeps old.Before
 	}

@@ -63,7 +63,7 @@ func (in *installer) retireResolved(ctx context.Context, upstreams *resolvfile.F
 		if i > 0 && in.firstExisting(unit, unitDirs...) == "" {
 			continue
 		}
-		if err := in.add(partStub, maskPath(unit), linkNode(os.DevNull)); err != nil {
+		if err := in.add(componentStub, maskPath(unit), linkNode(os.DevNull)); err != nil {
 			return err
 		}
 		stop = append(stop, unit)

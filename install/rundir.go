@@ -40,7 +40,7 @@ func (in *installer) isDaemons(uid int) bool {
 	if resolved, err := user.Lookup("systemd-resolve"); err == nil && resolved.Uid == strconv.Itoa(uid) {
 		return false
 	}
-	return in.record.has(partStub) || uid == privilege.DaemonUser().UID || uid == in.owner(resolvfile.DaemonDir) || uid == in.owner(stateDir)
+	return in.record.has(componentStub) || uid == privilege.DaemonUser().UID || uid == in.owner(resolvfile.DaemonDir) || uid == in.owner(stateDir)
 }
 
 func (in *installer) daemonOwnsRunDir() bool {
@@ -83,7 +83,7 @@ func (in *installer) seedRecorded(path, text string) error {
 	if isGenerated(current) || edited {
 		return nil
 	}
-	return in.apply(change{Path: path, Part: partStub, Edit: editGenerated, After: fileNode(text, 0o644)})
+	return in.apply(change{Path: path, Component: componentStub, Edit: editGenerated, After: fileNode(text, 0o644)})
 }
 
 // seedDaemons replaces a file that the daemon would leave alone as another's.

@@ -77,14 +77,14 @@ func (in *installer) enableService(ctx context.Context) error {
 	} else if in.managed() {
 		in.onRollback(ctx, in.reloadSystemd)
 	}
-	return in.add(partCommon, serviceLink, linkNode(unit))
+	return in.add(componentCommon, serviceLink, linkNode(unit))
 }
 
 func (in *installer) addStubUnit(context.Context) error {
 	if in.unitFile() == "" {
 		return nil
 	}
-	return in.add(partStub, stubUnitPath, fileNode(hook("stub.conf"), 0o644))
+	return in.add(componentStub, stubUnitPath, fileNode(hook("stub.conf"), 0o644))
 }
 
 func (in *installer) restartService(ctx context.Context) error {
