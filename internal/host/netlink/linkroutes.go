@@ -49,13 +49,13 @@ func RoutesVia(index int) ([]netip.Prefix, error) {
 	return slices.Compact(routes), nil
 }
 
-// parseLinkRoute reads a struct rtmsg and its attributes, if it is a unicast route.
+// parseLinkRoute returns the interface and destination of a unicast route.
 func parseLinkRoute(data []byte) (index int, destination netip.Prefix) {
-	if len(data) < unix.SizeofRtMsg || data[0] != unix.AF_INET && data[0] != unix.AF_INET6 || data[7] != unix.RTN_UNICAST {
+	r, ok := parseRoute(data)
+	if !ok || !r.unicast {
 		return 0, netip.Prefix{}
 	}
-	a := parseAttributes(data[unix.SizeofRtMsg:])
-	return int(a.number(unix.RTA_OIF)), netip.PrefixFrom(addrOf(a[unix.RTA_DST]), int(data[1]))
+	return r.index(), netip.PrefixFrom(addrOf(r.attributes[unix.RTA_DST]), r.bits)
 }
 
 // WatchRoutesVia calls changed once it has subscribed, and then whenever the

@@ -84,3 +84,25 @@ func (a address) usable() bool {
 	tentative := a.flags&(unix.IFA_F_TENTATIVE|unix.IFA_F_OPTIMISTIC) == unix.IFA_F_TENTATIVE
 	return !tentative && a.flags&unix.IFA_F_DADFAILED == 0
 }
+
+// route is an entry of a routing table, or the path to one address.
+type route struct {
+	bits       int // of the destination
+	unicast    bool
+	flags      uint32
+	attributes attributes
+}
+
+// parseRoute reads a struct rtmsg and its attributes, if it is a route for IP.
+func parseRoute(data []byte) (route, bool) {
+	if len(data) < unix.SizeofRtMsg || data[0] != unix.AF_INET && data[0] != unix.AF_INET6 {
+		return route{}, false
+	}
+	return route{
+		bits: int(data[1]), unicast: data[7] == unix.RTN_UNICAST, flags: binary.NativeEndian.Uint32(data[8:]),
+		attributes: parseAttributes(data[unix.SizeofRtMsg:]),
+	}, true
+}
+
+// index is the interface out of which r leads.
+func (r route) index() int { return int(r.attributes.number(unix.RTA_OIF)) }

@@ -4,7 +4,6 @@ package netlink
 import (
 	"cmp"
 	"fmt"
-	"net"
 	"net/netip"
 	"path"
 	"slices"
@@ -82,7 +81,7 @@ func assemble(links, addresses []netlink.Message) []Interface {
 	return list
 }
 
-func addrOf(ip net.IP) netip.Addr {
+func addrOf(ip []byte) netip.Addr {
 	addr, _ := netip.AddrFromSlice(ip)
 	return addr.Unmap()
 }

@@ -53,9 +53,19 @@ func (r *Routes) OnLink(index int, addr netip.Addr) bool {
 }
 
 func (d destination) hasDirectRoute() bool {
+	// Asked for a path and not for the table's entry, the kernel takes any IPv4
+	// address without a route to be on the link.
+	r, ok := d.route(unix.RTM_F_FIB_MATCH)
+	// Before Linux 4.13 the reply is a path all the same, marked as cloned.
+	return ok && r.unicast && r.bits >= minSubnetBits && r.flags&unix.RTM_F_CLONED == 0 &&
+		r.index() == d.index && r.attributes[unix.RTA_GATEWAY] == nil && r.attributes[unix.RTA_VIA] == nil
+}
+
+// route asks the kernel for the route to d. Index 0 stands for any interface.
+func (d destination) route(flags uint32) (route, bool) {
 	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
 	if err != nil {
-		return false
+		return route{}, false
 	}
 	defer conn.Close()
 	request := make([]byte, unix.SizeofRtMsg)
@@ -63,9 +73,7 @@ func (d destination) hasDirectRoute() bool {
 	if d.addr.Is4() {
 		request[0] = unix.AF_INET
 	}
-	// Asked for a path and not for the table's entry, the kernel takes any IPv4
-	// address without a route to be on the link.
-	binary.NativeEndian.PutUint32(request[8:], unix.RTM_F_FIB_MATCH)
+	binary.NativeEndian.PutUint32(request[8:], flags)
 	encoder := netlink.NewAttributeEncoder()
 	encoder.Bytes(unix.RTA_DST, d.addr.AsSlice())
 	encoder.Uint32(unix.RTA_OIF, uint32(d.index))
@@ -75,17 +83,8 @@ func (d destination) hasDirectRoute() bool {
 		Header: netlink.Header{Type: unix.RTM_GETROUTE, Flags: netlink.Request},
 		Data:   slices.Concat(request, encoded),
 	})
-	return len(replies) == 1 && d.isDirect(replies[0].Data)
-}
-
-// isDirect reads a struct rtmsg and its attributes.
-func (d destination) isDirect(route []byte) bool {
-	if len(route) < unix.SizeofRtMsg {
-		return false
+	if len(replies) != 1 {
+		return route{}, false
 	}
-	bits, kind, flags := route[1], route[7], binary.NativeEndian.Uint32(route[8:])
-	a := parseAttributes(route[unix.SizeofRtMsg:])
-	// Before Linux 4.13 the reply is a path all the same, marked as cloned.
-	return kind == unix.RTN_UNICAST && bits >= minSubnetBits && flags&unix.RTM_F_CLONED == 0 &&
-		a.number(unix.RTA_OIF) == uint32(d.index) && a[unix.RTA_GATEWAY] == nil && a[unix.RTA_VIA] == nil
+	return parseRoute(replies[0].Data)
 }

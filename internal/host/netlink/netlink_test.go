@@ -2,6 +2,7 @@ package netlink
 
 import (
 	"encoding/binary"
+	"fmt"
 	"net/netip"
 	"reflect"
 	"slices"
@@ -12,6 +13,7 @@ import (
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/dnstest"
 	"dotlocal/tests/lab"
 )
 
@@ -125,5 +127,95 @@ func TestRouteLookupsAreBounded(t *testing.T) {
 	}
 	if len(routes.answers) != maxRouteLookups {
 		t.Errorf("%d lookups", len(routes.answers))
+	}
+}
+
+// on returns what f finds in h's namespace.
+func on[V any](t *testing.T, h *lab.Host, f func() (V, error)) (value V) {
+	t.Helper()
+	if err := h.Do(func() (err error) { value, err = f(); return err }); err != nil {
+		t.Fatal(err)
+	}
+	return value
+}
+
+func named(list []Interface, name string) Interface {
+	if at := slices.IndexFunc(list, func(i Interface) bool { return i.Name == name }); at >= 0 {
+		return list[at]
+	}
+	return Interface{}
+}
+
+func TestEachKindOfLinkIsListedAndJudged(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		create  []string // x0
+		refusal string
+	}{
+		"macvlan":     {[]string{"link add x0 link eth0 type macvlan"}, ""},
+		"bridge":      {[]string{"link add x0 type bridge", "link set eth0 master x0"}, ""},
+		"bridge port": {[]string{"link add br0 type bridge", "link add x0 master br0 type veth peer name x1"}, "port of a bridge or bond"},
+		"no carrier":  {[]string{"link add x0 type veth peer name x1"}, "down"},
+		"unicast":     {[]string{"link add x0 link eth0 multicast off type macvlan"}, "no multicast"},
+		"tun":         {[]string{"tuntap add x0 mode tun"}, "point-to-point"},
+		"tap":         {[]string{"tuntap add x0 mode tap"}, "down"},
+		"vxlan":       {[]string{"link add x0 type vxlan id 7 dstport 4789"}, ""},
+		"sit":         {[]string{"link add x0 type sit remote 192.0.2.9"}, "point-to-point"},
+		"wireguard":   {[]string{"link add x0 type wireguard"}, "point-to-point"},
+		"VRF member":  {[]string{"link add red type vrf table 7", "link add x0 link eth0 master red type macvlan"}, ""},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			h := lab.NewHost(t, "pi", lab.NewLink(t, lab.DualStack))
+			// Kernels differ in their drivers, so this is no failure even in CI.
+			if result := h.Run(strings.Fields("ip " + c.create[0])...); result.Code != 0 {
+				t.Skip("this machine cannot make such a link:", result.Stderr)
+			}
+			ip(h, c.create[1:]...)
+			ip(h, "link set x0 up", "addr add 203.0.113.1/24 dev x0")
+			var x0 Interface
+			// A carrier can come a moment after the link is up.
+			lab.Within(lab.Patience, func() bool {
+				x0 = named(on(t, h, List), "x0")
+				return Filter{}.Refusal(x0) == c.refusal
+			})
+			dnstest.Equal(t, "refusal", Filter{}.Refusal(x0), c.refusal)
+			dnstest.Contains(t, h.MustRun("ip", "-oneline", "link", "show", "x0"), fmt.Sprint(x0.Index, ": x0"), fmt.Sprint(" mtu ", x0.MTU, " "))
+			dnstest.Contains(t, fmt.Sprint(x0.Addrs), "203.0.113.1/24")
+		})
+	}
+}
+
+func TestUnprovenAndDuplicateAddressesAreLeftOut(t *testing.T) {
+	t.Parallel()
+	lan := lab.NewLink(t, lab.DualStack)
+	h, other := lab.NewHost(t, "pi", lan), lab.NewHost(t, "other", lan)
+	h.Sysctl("net/ipv6/conf/eth0/accept_dad", "1")
+	h.Sysctl("net/ipv6/conf/eth0/dad_transmits", "1000")
+	ip(h, "addr add 2001:db8:1::99/64 dev eth0", fmt.Sprintf("addr add %v/64 dev eth0", other.V6()))
+	lab.Eventually(t, "the duplicate to be found", func() bool { return strings.Contains(h.MustRun("ip", "addr"), "dadfailed") })
+	var got []netip.Addr
+	for _, p := range named(on(t, h, List), "eth0").Addrs {
+		got = append(got, p.Addr())
+	}
+	slices.SortFunc(got, netip.Addr.Compare)
+	dnstest.Equal(t, "addresses", got, []netip.Addr{h.V4(), h.V6(), h.NICs[0].LinkLocal})
+}
+
+func TestListingSpansManyDatagrams(t *testing.T) {
+	t.Parallel()
+	const bridges = 100
+	h := lab.NewHost(t, "pi")
+	before := len(on(t, h, List))
+	var batch strings.Builder
+	for i := range bridges {
+		fmt.Fprintf(&batch, "link add br%d type bridge\naddr add 203.0.113.%[1]d/32 dev br%[1]d\n", i)
+	}
+	h.WriteFile("/run/batch", batch.String())
+	ip(h, "-batch /run/batch")
+	list := on(t, h, List)
+	dnstest.Equal(t, "interfaces", len(list), before+bridges)
+	for i := range bridges {
+		dnstest.Lines(t, "addresses", dnstest.Texts(named(list, fmt.Sprint("br", i)).Addrs), fmt.Sprintf("203.0.113.%d/32", i))
 	}
 }
