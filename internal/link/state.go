@@ -1,4 +1,3 @@
-// Package link has what the protocols on a link share.
 package link
 
 // State is how far a claim to a name has come.

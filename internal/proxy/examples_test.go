@@ -85,14 +85,14 @@ func TestTiming(t *testing.T) {
 		dnstest.Equal(t, "a miss", s.questions(), []string{"0s" + q, "1s" + q, "3s" + q})
 
 		const address = "prnt.bldg-1.example.com. 10 A 203.0.113.2"
-		time.AfterFunc(4*time.Second, func() { s.announce(printerA) })
+		time.AfterFunc(4*time.Second, func() { s.startAnnouncing(printerA) })
 		s.expectAfter(4*time.Second, "prnt.bldg-1.example.com", wire.TypeA, address)
 		s.questions()
 		s.expectAfter(0, "prnt.bldg-1.example.com", wire.TypeA, address)
 		time.Sleep(5 * time.Second)
 		dnstest.Equal(t, "a cached answer", s.questions(), nil)
 
-		time.AfterFunc(time.Second, func() { s.announce(`My\ Printer._ipp._tcp.local. NSEC My\ Printer._ipp._tcp.local. SRV`) })
+		time.AfterFunc(time.Second, func() { s.startAnnouncing(`My\ Printer._ipp._tcp.local. NSEC My\ Printer._ipp._tcp.local. SRV`) })
 		s.expectAfter(time.Second, printer, wire.TypeTXT)
 	})
 }

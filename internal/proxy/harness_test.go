@@ -1,8 +1,6 @@
 package proxy
 
 import (
-	"context"
-	"math/rand/v2"
 	"net"
 	"net/netip"
 	"slices"
@@ -18,6 +16,8 @@ import (
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/dnstest"
+	"dotlocal/internal/host/netlink"
+	"dotlocal/internal/link/linktest"
 	"dotlocal/internal/link/querier"
 	"dotlocal/internal/proxy/push"
 )
@@ -44,11 +44,13 @@ const (
 
 var someClient = netip.MustParseAddr("10.1.1.1")
 
-func simLink(index int, name string) inet.Link {
-	return inet.Link{Index: index, Name: name, MTU: 1500, Addrs: []netip.Prefix{netip.MustParsePrefix("203.0.113.1/24")}, Families: inet.IPv4}
+func simLink(index int, name string) netlink.Interface {
+	i := linktest.Interface(index, "203.0.113.1/24")
+	i.Name = name
+	return i
 }
 
-// sim is a proxy on the real querier, with simulated links and a fake clock.
+// sim is a proxy on the querier's real service, with simulated links and a fake clock.
 type sim struct {
 	t        *testing.T
 	resolver *resolver
@@ -57,11 +59,10 @@ type sim struct {
 	server   push.Server
 	start    time.Time
 
-	mu       sync.Mutex
-	querier  *querier.Querier
-	timer    *time.Timer
-	waiting  map[mdns.Lookup][]chan mdns.Result
-	watchers map[mdns.WatchID]func(mdns.Event)
+	network linktest.Network
+	querier *querier.Service
+
+	mu sync.Mutex
 	// devices answer on link 1 after 30 ms, with no additional records.
 	devices []wire.Record
 	asked   []string
@@ -74,15 +75,13 @@ func simulate(t *testing.T, text string, scenario func(*sim)) {
 		t.Fatal(err)
 	}
 	synctest.Test(t, func(t *testing.T) {
-		s := &sim{
-			t: t, resolver: &resolver{load: new(load)}, start: time.Now(),
-			querier: querier.NewQuerier(c.MDNS.Options(), rand.New(rand.NewPCG(1, 2))),
-			waiting: map[mdns.Lookup][]chan mdns.Result{}, watchers: map[mdns.WatchID]func(mdns.Event){},
-		}
-		s.timer = time.AfterFunc(time.Hour, func() { s.do(func(time.Time) {}) })
+		s := &sim{t: t, resolver: &resolver{load: new(load)}, start: time.Now()}
+		s.network.Tap = s.hear
+		s.querier = querier.NewOn(s.network.NewHost(simLink(1, "eth0"), simLink(2, "eth1"), simLink(3, "eth2")), c.MDNS.Options())
+		t.Cleanup(s.querier.Close)
 		zones := zoneTable{}
 		for i := range c.Proxies {
-			s.sites = append(s.sites, newSite(&c.Proxies[i], s))
+			s.sites = append(s.sites, newSite(&c.Proxies[i], s.querier))
 			zones.add(s.sites[i])
 		}
 		s.resolver.zones.Store(&zones)
@@ -91,53 +90,44 @@ func simulate(t *testing.T, text string, scenario func(*sim)) {
 	})
 }
 
-func (s *sim) setLinks(links ...inet.Link) {
-	s.do(func(now time.Time) { s.querier.SetLinks(now, links) })
+func (s *sim) setLinks(interfaces ...netlink.Interface) {
+	s.querier.SetLinks(interfaces)
 	for _, site := range s.sites {
-		site.follow(links)
+		site.follow(s.querier.Links())
 	}
 	s.topics.linksChanged()
 }
 
-func (s *sim) do(event func(time.Time)) {
+// hear notes a query, and has the devices answer it.
+func (s *sim) hear(d inet.Datagram) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	event(time.Now())
-	out := s.querier.Advance(time.Now())
-	for _, p := range out.Packets {
-		m, _, _ := wire.ParseMulticast(p.Data)
-		var answers []wire.Record
-		for _, q := range m.Questions {
-			s.asked = append(s.asked, time.Since(s.start).String()+" "+q.String())
-			for _, r := range s.devices {
-				if p.Link == 1 && r.Name.Equal(q.Name) && (r.Type == q.Type || q.Type == wire.TypeANY || r.Type == wire.TypeCNAME) {
-					answers = append(answers, r)
-				}
+	m, _, _ := wire.ParseMulticast(d.Data)
+	var answers []wire.Record
+	for _, q := range m.Questions {
+		s.asked = append(s.asked, time.Since(s.start).String()+" "+q.String())
+		for _, r := range s.devices {
+			if d.Link == 1 && r.Name.Equal(q.Name) && (r.Type == q.Type || q.Type == wire.TypeANY || r.Type == wire.TypeCNAME) {
+				answers = append(answers, r)
 			}
 		}
-		if len(answers) > 0 {
-			time.AfterFunc(30*time.Millisecond, func() { s.receive(p.Link, answers) })
-		}
 	}
-	for _, f := range out.Finished {
-		for _, c := range s.waiting[f.Lookup] {
-			c <- f.Result
-		}
-		delete(s.waiting, f.Lookup)
-	}
-	for _, e := range out.Events {
-		s.watchers[e.Watch](e)
-	}
-	if s.timer.Stop(); !out.Next.IsZero() {
-		s.timer.Reset(time.Until(out.Next))
+	if len(answers) > 0 {
+		time.AfterFunc(30*time.Millisecond, func() { s.multicast(d.Link, answers) })
 	}
 }
 
+// receive returns when the querier has taken the records in.
 func (s *sim) receive(link int, records []wire.Record) {
+	s.multicast(link, records)
+	synctest.Wait()
+}
+
+func (s *sim) multicast(link int, records []wire.Record) {
 	b := wire.NewMulticastBuilder(wire.Header{Flags: wire.QR | wire.AA}, mdns.MaxPacket)
 	b.Add(wire.Answer, records...)
 	d := inet.Datagram{Link: link, Source: netip.MustParseAddrPort("203.0.113.2:5353"), Dest: mdns.Group(inet.IPv4).Addr(), HopLimit: 255, Data: b.Finish()}
-	s.do(func(now time.Time) { s.querier.Receive(now, d) })
+	s.network.Deliver(mdns.Port, d)
 }
 
 // parseRecords marks every record but a PTR as unique.
@@ -151,60 +141,21 @@ func parseRecords(lines ...string) []wire.Record {
 
 func (s *sim) announce(lines ...string) { s.receive(1, parseRecords(lines...)) }
 
+// startAnnouncing is announce for timers, of which only one at a time could wait.
+func (s *sim) startAnnouncing(lines ...string) { s.multicast(1, parseRecords(lines...)) }
+
 func (s *sim) setDevices(lines ...string) {
-	s.do(func(time.Time) { s.devices = parseRecords(lines...) })
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.devices = parseRecords(lines...)
 }
 
 // questions returns what the link was asked since the last call, and when.
 func (s *sim) questions() (asked []string) {
-	s.do(func(time.Time) { asked, s.asked = s.asked, nil })
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	asked, s.asked = s.asked, nil
 	return asked
-}
-
-func (s *sim) Cached(k mdns.Lookup) (r mdns.Result, ok bool) {
-	s.do(func(now time.Time) { r, ok = s.querier.Cached(now, k) })
-	return r, ok
-}
-
-func (s *sim) Lookup(ctx context.Context, k mdns.Lookup) mdns.Result {
-	resultC := make(chan mdns.Result, 1)
-	s.do(func(now time.Time) {
-		if r, done := s.querier.Start(now, k); done {
-			resultC <- r
-		} else {
-			s.waiting[k.Key()] = append(s.waiting[k.Key()], resultC)
-		}
-	})
-	select {
-	case r := <-resultC:
-		return r
-	case <-ctx.Done():
-		return mdns.Result{Outcome: mdns.Busy}
-	}
-}
-
-func (s *sim) Peek(name wire.Name, t wire.Type, link int) (found []mdns.Found) {
-	s.do(func(now time.Time) { found = s.querier.Peek(now, name, t, link) })
-	return found
-}
-
-func (s *sim) Related(answers []mdns.Found) (found []mdns.Found) {
-	s.do(func(now time.Time) { found = s.querier.Related(now, answers) })
-	return found
-}
-
-func (s *sim) Reconfirm(d mdns.Dispute) (n int) {
-	s.do(func(now time.Time) { n = s.querier.Reconfirm(now, d) })
-	return n
-}
-
-func (s *sim) Watch(w mdns.Watch, report func(mdns.Event)) (stop func(), err error) {
-	var id mdns.WatchID
-	s.do(func(now time.Time) {
-		id, err = s.querier.Watch(now, w)
-		s.watchers[id] = report
-	})
-	return func() { s.do(func(time.Time) { s.querier.Unwatch(w.Name, id) }) }, err
 }
 
 // askAs asks as the DNS listener does, and also returns how long that took.

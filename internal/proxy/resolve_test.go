@@ -30,7 +30,7 @@ func TestFirstBrowseGathersTheSlowerDevices(t *testing.T) {
 	simulate(t, building, func(s *sim) {
 		for i := range 70 {
 			time.AfterFunc(20*time.Millisecond+time.Duration(i)*100*time.Millisecond/70, func() {
-				s.announce(fmt.Sprintf("_ipp._tcp.local. PTR p%d._ipp._tcp.local.", i), fmt.Sprintf("p%d._ipp._tcp.local. SRV 0 0 631 prnt.local.", i), printerA)
+				s.startAnnouncing(fmt.Sprintf("_ipp._tcp.local. PTR p%d._ipp._tcp.local.", i), fmt.Sprintf("p%d._ipp._tcp.local. SRV 0 0 631 prnt.local.", i), printerA)
 			})
 		}
 		time.AfterFunc(50*time.Millisecond, func() {
@@ -126,8 +126,8 @@ func TestUnusableRecordsAreSuppressed(t *testing.T) {
 func TestUsableAddressMayComeInALaterPacket(t *testing.T) {
 	t.Parallel()
 	simulate(t, building, func(s *sim) {
-		time.AfterFunc(10*time.Millisecond, func() { s.announce(printerSRV, "prnt.local. AAAA fe80::2") })
-		time.AfterFunc(15*time.Millisecond, func() { s.announce(printerSRV, printerA) })
+		time.AfterFunc(10*time.Millisecond, func() { s.startAnnouncing(printerSRV, "prnt.local. AAAA fe80::2") })
+		time.AfterFunc(15*time.Millisecond, func() { s.startAnnouncing(printerSRV, printerA) })
 		s.expect(printer, wire.TypeSRV, printer+" 10 SRV 0 0 631 prnt.bldg-1.example.com.")
 	})
 }

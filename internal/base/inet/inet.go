@@ -98,8 +98,8 @@ type Datagram struct {
 	Dest   netip.Addr
 	// HopLimit is the IP TTL.
 	HopLimit int
-	// OneShot is set when it came to the ephemeral port of one-shot queries.
-	OneShot bool
+	// Ephemeral is set when it came to an ephemeral port, not the protocol's.
+	Ephemeral bool
 	// Data is valid only until its receiver returns, and is cut at a little over
 	// 9,000 bytes.
 	Data []byte
@@ -111,9 +111,9 @@ type Outgoing struct {
 	To   netip.AddrPort
 	// From, if valid, is the source address to use.
 	From netip.Addr
-	// OneShot sends from the ephemeral port instead of 5353.
-	OneShot bool
-	// WantsUnicast marks a query with QU questions, such as a probe.
+	// Ephemeral sends from an ephemeral port instead of the protocol's.
+	Ephemeral bool
+	// WantsUnicast marks an mDNS query with QU questions, such as a probe.
 	WantsUnicast bool
 	Data         []byte
 }

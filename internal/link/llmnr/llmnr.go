@@ -6,16 +6,10 @@ import (
 	"io"
 	"net/netip"
 	"slices"
-	"strings"
-	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/link/socket"
 )
 
 const (
@@ -40,18 +34,6 @@ func group(family inet.Families) netip.AddrPort {
 		return netip.AddrPortFrom(netip.AddrFrom4([4]byte{224, 0, 0, 252}), port)
 	}
 	return netip.AddrPortFrom(netip.AddrFrom16([16]byte{0: 0xff, 1: 0x02, 13: 1, 15: 3}), port)
-}
-
-func linksOf(interfaces []netlink.Interface, routes *netlink.Routes) []inet.Link {
-	var links []inet.Link
-	for _, i := range interfaces {
-		l := inet.Link{Index: i.Index, Name: i.Name, MTU: i.MTU, Addrs: i.Addrs, Deprecated: i.Deprecated, Routes: routes, Epoch: i.Epoch}
-		for _, p := range i.Addrs {
-			l.Families |= inet.FamilyOf(p.Addr())
-		}
-		links = append(links, l)
-	}
-	return links
 }
 
 func hasAddr(l *inet.Link, addr netip.Addr) bool {
@@ -81,17 +63,10 @@ func source(l *inet.Link, to netip.Addr) (from netip.Addr) {
 	return from
 }
 
+// multicast returns a query. Those leave from an ephemeral port.
 func multicast(l *inet.Link, family inet.Families, data []byte) inet.Outgoing {
 	to := group(family)
-	return inet.Outgoing{Link: l.Index, To: to, From: source(l, to.Addr()), Data: data}
-}
-
-// send takes a failure for a loss on the way: one bad link must not spoil the
-// others. conn is nil where a socket could not be had.
-func send(conn *socket.Conn, p inet.Outgoing) {
-	if conn != nil {
-		_ = conn.Send(p.Link, p.From, p.To, p.Data)
-	}
+	return inet.Outgoing{Link: l.Index, To: to, From: source(l, to.Addr()), Ephemeral: true, Data: data}
 }
 
 // parse drops what section 2.1.1 says to discard. The response code of a query
@@ -141,20 +116,6 @@ func isReplyTo(m *wire.Message, id uint16, q wire.Question) bool {
 func packQuery(id uint16, flags wire.Flags, q wire.Question, additional ...wire.Record) []byte {
 	m := wire.Message{Header: wire.Header{ID: id, Flags: flags}, Questions: []wire.Question{q}, Additional: additional}
 	return m.Pack(nil, smallestLimit)
-}
-
-// stayOnLink gives a TCP socket an IP TTL of 1, so that no connection can be made
-// across a router (section 2.5).
-func stayOnLink(network, _ string, c syscall.RawConn) error {
-	level, option := unix.IPPROTO_IP, unix.IP_TTL
-	if strings.HasSuffix(network, "6") {
-		level, option = unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS
-	}
-	var err error
-	if closed := c.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), level, option, 1) }); closed != nil {
-		return closed
-	}
-	return err
 }
 
 func writeTCP(w io.Writer, message []byte) error {

@@ -1,6 +1,7 @@
 package llmnr
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -9,12 +10,12 @@ import (
 	"sync"
 	"time"
 
-	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/guard"
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/netlink"
+	"dotlocal/internal/link"
 )
 
 const (
@@ -24,20 +25,31 @@ const (
 	maxCached = 1024
 )
 
+var errInternal = errors.New("internal error")
+
 // Querier finds the addresses of single-label names, and implements
 // lookup.Resolver. It has sockets only while it asks. The zero value has no links.
 type Querier struct {
-	tasks  sync.WaitGroup
-	routes netlink.Routes
+	// simulated, if not nil, takes the place of the kernel.
+	simulated system
+	tasks     sync.WaitGroup
 
-	mu    sync.Mutex
-	links []inet.Link
+	mu     sync.Mutex
+	routes inet.Routes
+	links  []inet.Link
 	// cache has the questions being asked, and the outcomes that still hold.
 	cache   map[wire.Question]*entry
 	queries int
 	// ctx ends the queries when the last link goes.
 	ctx    context.Context
 	cancel func()
+}
+
+func (q *Querier) system() system {
+	if q.simulated != nil {
+		return q.simulated
+	}
+	return kernel{}
 }
 
 // entry is the result for a name and type. The rest is set before doneC closes.
@@ -61,9 +73,9 @@ func (e *entry) done() bool {
 
 // settle keeps even an outcome that is not to be cached while its query goes on
 // collecting replies, so that one busy client cannot take every place.
-func (e *entry) settle(o *outcome) {
+func (e *entry) settle(now time.Time, o *outcome) {
 	if o != nil && !e.done() {
-		e.outcome, e.expires = *o, clock.Now().Add(max(o.life, collecting))
+		e.outcome, e.expires = *o, now.Add(max(o.life, collecting))
 		close(e.doneC)
 	}
 }
@@ -79,7 +91,10 @@ func (e *entry) fail(err error) {
 func (q *Querier) SetLinks(interfaces []netlink.Interface) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if links := linksOf(interfaces, &q.routes); !reflect.DeepEqual(links, q.links) {
+	if q.routes == nil {
+		q.routes = q.system().NewRoutes()
+	}
+	if links := link.FromInterfaces(interfaces, q.routes); !reflect.DeepEqual(links, q.links) {
 		q.links, q.cache = links, nil
 	}
 	if len(q.links) == 0 && q.cancel != nil {
@@ -99,7 +114,7 @@ func (q *Querier) Cached(req lookup.Request) (lookup.Answer, bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if e := q.knownLocked(keyOf(req.Question)); e != nil && e.done() {
-		return e.answer(req.Question, true), true
+		return e.answer(q.system().Now(), req.Question, true), true
 	}
 	return lookup.Answer{}, false
 }
@@ -118,7 +133,7 @@ func (q *Querier) knownLocked(key wire.Question) *entry {
 		close(e.doneC)
 		return e
 	}
-	if e := q.cache[key]; e != nil && (!e.done() || clock.Now().Before(e.expires)) {
+	if e := q.cache[key]; e != nil && (!e.done() || q.system().Now().Before(e.expires)) {
 		return e
 	}
 	return nil
@@ -130,7 +145,7 @@ func (q *Querier) Resolve(ctx context.Context, req lookup.Request) lookup.Answer
 		cached := e.done()
 		select {
 		case <-e.doneC:
-			return e.answer(req.Question, cached)
+			return e.answer(q.system().Now(), req.Question, cached)
 		case <-ctx.Done():
 		}
 	}
@@ -157,7 +172,7 @@ func (q *Querier) seek(question wire.Question) *entry {
 	}
 	q.queries++
 	q.tasks.Go(func() {
-		ask(ctx, sought, entries)
+		ask(ctx, q.system(), sought, entries)
 		q.mu.Lock()
 		defer q.mu.Unlock()
 		q.queries--
@@ -166,17 +181,18 @@ func (q *Querier) seek(question wire.Question) *entry {
 }
 
 // ask leaves both entries done.
-func ask(ctx context.Context, q *query, entries [2]*entry) {
-	err := errors.New("internal error")
+func ask(ctx context.Context, system system, q *query, entries [2]*entry) {
+	var err error
 	guard.Run("LLMNR lookup", func() {
-		err = q.run(ctx, func() {
+		err = q.run(ctx, system, func(now time.Time) {
 			for i, e := range entries {
-				e.settle(q.outcomes[i])
+				e.settle(now, q.outcomes[i])
 			}
 		})
 	})
+	// Without an error, only a panic leaves an entry open.
 	for _, e := range entries {
-		e.fail(err)
+		e.fail(cmp.Or(err, errInternal))
 	}
 }
 
@@ -186,7 +202,7 @@ func (q *Querier) makeRoomLocked() {
 		q.cache = map[wire.Question]*entry{}
 	}
 	full := func() bool { return len(q.cache)+len(addressTypes) > maxCached }
-	if now := clock.Now(); full() {
+	if now := q.system().Now(); full() {
 		maps.DeleteFunc(q.cache, func(_ wire.Question, e *entry) bool { return e.done() && (!e.exists || now.After(e.expires)) })
 		maps.DeleteFunc(q.cache, func(_ wire.Question, e *entry) bool { return e.done() && full() })
 	}
@@ -194,7 +210,7 @@ func (q *Querier) makeRoomLocked() {
 
 // answer gives NODATA for a host that lacks the type, as musl would drop its other
 // answer after NXDOMAIN.
-func (e *entry) answer(question wire.Question, cached bool) lookup.Answer {
+func (e *entry) answer(now time.Time, question wire.Question, cached bool) lookup.Answer {
 	if e.err != nil {
 		return lookup.Failure(wire.ServFail, wire.ErrorNetwork, "cannot ask by LLMNR: "+e.err.Error())
 	}
@@ -202,7 +218,7 @@ func (e *entry) answer(question wire.Question, cached bool) lookup.Answer {
 	if !e.exists {
 		a.Rcode = wire.NXDomain
 	}
-	left := uint32(max(0, e.expires.Sub(clock.Now())/time.Second))
+	left := uint32(max(0, e.expires.Sub(now)/time.Second))
 	for _, r := range e.records {
 		if r.Type == question.Type {
 			r.Name, r.TTL = question.Name, left

@@ -9,6 +9,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
@@ -272,7 +273,7 @@ func TestQuerierIsBounded(t *testing.T) {
 	for i := range 2 * maxCached {
 		q.makeRoomLocked()
 		e := newEntry()
-		e.settle(&outcome{exists: true, life: time.Hour})
+		e.settle(clock.Now(), &outcome{exists: true, life: time.Hour})
 		q.cache[wire.NewQuestion(wire.MustName(fmt.Sprint(i)), wire.TypeA)] = e
 	}
 	if len(q.cache) > maxCached || q.cache[key] == nil {

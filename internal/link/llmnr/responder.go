@@ -3,24 +3,20 @@ package llmnr
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
-	"math/rand/v2"
 	"net"
 	"net/netip"
-	"sync"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"dotlocal/internal/base/accept"
-	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/guard"
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/netlink"
 	"dotlocal/internal/link"
-	"dotlocal/internal/link/socket"
 )
 
 const (
@@ -31,38 +27,36 @@ const (
 
 // Responder answers for one name. It is safe for concurrent use.
 type Responder struct {
+	system      system
 	ctx         context.Context
 	cancel      func()
-	tasks       sync.WaitGroup
 	connections accept.Limit
-	routes      netlink.Routes
+	routes      inet.Routes
 
-	mu      sync.Mutex
+	// loop guards the rest.
+	loop    *link.Loop
+	sockets *link.Sockets
 	machine machine
-	alarm   clock.Alarm
 	logged  link.State
 	// quietUntil is when each message about a conflict may be logged again.
 	quietUntil map[conflictKind]time.Time
-	groups     map[groupKey]*socket.Conn
-	// askers send the uniqueness checks, whose replies come by unicast.
-	askers    map[inet.Families]*socket.Conn
+	// listening has the families that have a TCP listener.
 	listening inet.Families
 }
 
-type groupKey struct {
-	link   int
-	epoch  uint64
-	family inet.Families
-}
-
 // NewResponder returns a responder that has no sockets yet.
-func NewResponder() *Responder {
+func NewResponder() *Responder { return newResponder(kernel{}) }
+
+func newResponder(system system) *Responder {
 	r := &Responder{
-		machine:     machine{rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))},
+		system:      system,
+		routes:      system.NewRoutes(),
+		machine:     machine{rand: system.NewRand()},
 		connections: make(accept.Limit, maxConnections),
 		quietUntil:  map[conflictKind]time.Time{},
-		askers:      map[inet.Families]*socket.Conn{},
 	}
+	r.loop = link.NewLoop(system, link.Protocol{Name: "LLMNR", Advance: r.advance})
+	r.sockets = link.NewSockets(r.loop, group, r.receive)
 	r.ctx, r.cancel = context.WithCancel(context.Background())
 	return r
 }
@@ -72,63 +66,46 @@ func NewResponder() *Responder {
 // next call tries again.
 func (r *Responder) Configure(name wire.Name, interfaces, all []netlink.Interface) error {
 	var errs []error
-	r.do(func(now time.Time) {
-		links, old := linksOf(interfaces, &r.routes), r.groups
-		r.groups = map[groupKey]*socket.Conn{}
+	r.loop.Do(func(now time.Time) {
+		links := link.FromInterfaces(interfaces, r.routes)
+		closeOld := r.sockets.Join(links, func(_ int, _ inet.Families, err error) {
+			if !errors.Is(err, unix.ENODEV) { // the interface has gone since it was listed
+				errs = append(errs, err)
+			}
+		})
+		closeOld()
 		var families inet.Families
 		for _, l := range links {
 			families |= l.Families
-			for _, family := range l.Families.Each() {
-				key := groupKey{l.Index, l.Epoch, family}
-				if conn := old[key]; conn != nil {
-					r.groups[key] = conn
-					delete(old, key)
-				} else if err := r.join(key); !errors.Is(err, unix.ENODEV) {
-					errs = append(errs, err)
-				}
-			}
-		}
-		for _, conn := range old {
-			conn.Close()
 		}
 		for _, family := range families.Each() {
-			errs = append(errs, r.openAsker(family), r.listenTCP(family))
+			errs = append(errs, r.sockets.OpenEphemeral(family), r.listenTCP(family))
 		}
-		r.machine.configure(now, name, links, linksOf(all, &r.routes))
+		r.machine.configure(now, name, links, link.FromInterfaces(all, r.routes))
 	})
 	return errors.Join(errs...)
 }
 
 // Status returns the name and its state.
-func (r *Responder) Status() (wire.Name, link.State) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.machine.name, r.machine.state()
+func (r *Responder) Status() (name wire.Name, state link.State) {
+	r.loop.Locked(func() { name, state = r.machine.name, r.machine.state() })
+	return name, state
 }
 
 // Close closes every socket, and waits for the readers.
 func (r *Responder) Close() {
-	_ = r.Configure(wire.Name{}, nil, nil) // it opens nothing
-	for _, conn := range r.askers {
-		conn.Close()
-	}
-	r.cancel()
-	r.tasks.Wait()
+	r.loop.Stop(func(now time.Time) {
+		r.machine.configure(now, wire.Name{}, nil, nil)
+		r.sockets.Close()
+		r.cancel()
+	})
 }
 
-func (r *Responder) do(event func(now time.Time)) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	now := clock.Now()
-	event(now)
+func (r *Responder) advance(now time.Time) (next time.Time) {
 	out := r.machine.advance(now)
-	for _, p := range out.queries {
-		send(r.askers[inet.FamilyOf(p.To.Addr())], p)
+	for _, p := range slices.Concat(out.queries, out.replies) {
+		_ = r.sockets.Send(p) // as if lost on the way: one bad link must not spoil the others
 	}
-	for _, p := range out.replies {
-		send(r.groups[groupKey{p.Link, r.machine.link(p.Link).Epoch, inet.FamilyOf(p.To.Addr())}], p)
-	}
-	r.alarm.Set(now, out.next, r.wake)
 	for _, c := range out.conflicts {
 		if !now.Before(r.quietUntil[c.kind]) {
 			r.quietUntil[c.kind] = now.Add(logGap)
@@ -142,67 +119,35 @@ func (r *Responder) do(event func(now time.Time)) {
 		slog.Warn("another machine has this name in LLMNR; not answering until it is free", "name", r.machine.name.Short())
 	}
 	r.logged = state
+	return out.next
 }
 
-func (r *Responder) wake() {
-	defer guard.Recover("LLMNR timer")
-	r.do(func(time.Time) { r.alarm.Rang() })
-}
-
-func (r *Responder) serve(conn *socket.Conn, handle func(time.Time, *packet)) {
-	r.tasks.Go(func() {
-		conn.Serve(func(d inet.Datagram) {
-			defer guard.Recover("LLMNR packet")
-			if p, ok := parseDatagram(d); ok {
-				r.do(func(now time.Time) { handle(now, p) })
-			}
-		})
+// receive takes replies to the uniqueness checks on the ephemeral port, and queries
+// on the group's. Nothing listens for a query by unicast UDP (section 2.4).
+func (r *Responder) receive(d inet.Datagram) {
+	p, ok := parseDatagram(d)
+	if !ok {
+		return
+	}
+	r.loop.Do(func(now time.Time) {
+		if d.Ephemeral {
+			r.machine.receiveReply(now, p)
+		} else {
+			r.machine.receiveQuery(now, p)
+		}
 	})
-}
-
-// join binds to the group, so a query sent by unicast UDP never arrives (section 2.4).
-func (r *Responder) join(key groupKey) error {
-	conn, err := socket.Join(key.link, group(key.family))
-	if err != nil {
-		return err
-	}
-	r.groups[key] = conn
-	r.serve(conn, r.machine.receiveQuery)
-	return nil
-}
-
-func (r *Responder) openAsker(family inet.Families) error {
-	if r.askers[family] != nil {
-		return nil
-	}
-	conn, err := socket.Unicast(group(family).Addr(), 0)
-	if err != nil {
-		return err
-	}
-	r.askers[family] = conn
-	r.serve(conn, r.machine.receiveReply)
-	return nil
-}
-
-func tcpNetwork(family inet.Families) string {
-	if family == inet.IPv4 {
-		return "tcp4"
-	}
-	return "tcp6"
 }
 
 func (r *Responder) listenTCP(family inet.Families) error {
 	if r.listening&family != 0 {
 		return nil
 	}
-	config := net.ListenConfig{Control: stayOnLink}
-	config.SetMultipathTCP(false) // its subflows would not keep the IP TTL
-	ln, err := config.Listen(r.ctx, tcpNetwork(family), fmt.Sprint(":", port))
+	ln, err := r.system.listenTCP(r.ctx, family)
 	if err != nil {
 		return err
 	}
 	r.listening |= family
-	r.tasks.Go(func() { accept.Serve(r.ctx, ln, r.connections, r.serveTCP) })
+	r.loop.Go(func() { accept.Serve(r.ctx, ln, r.connections, r.serveTCP) })
 	return nil
 }
 
@@ -214,7 +159,7 @@ func (r *Responder) serveTCP(conn net.Conn) {
 	for {
 		var reply []byte
 		if query, ok := readTCP(conn); ok {
-			r.do(func(now time.Time) { reply = r.machine.answerTCP(now, local, remote, &query) })
+			r.loop.Do(func(now time.Time) { reply = r.machine.answerTCP(now, local, remote, &query) })
 		}
 		if reply == nil || writeTCP(conn, reply) != nil {
 			return

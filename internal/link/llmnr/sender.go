@@ -2,93 +2,131 @@ package llmnr
 
 import (
 	"context"
-	"net"
 	"net/netip"
 	"strconv"
-	"sync"
 	"time"
 
-	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/guard"
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/socket"
+	"dotlocal/internal/link"
 )
 
-// replyQueue holds a few hosts' replies to every transmission.
-const replyQueue = 32
+// maxBacklog holds a few hosts' replies to every transmission.
+const maxBacklog = 32
 
-// run carries out q from ports of its own, and calls progress after each step.
-func (q *query) run(ctx context.Context, progress func()) error {
-	var readers sync.WaitGroup
-	defer readers.Wait()
+// sender carries out one query, from ports of its own.
+type sender struct {
+	system   system
+	query    *query
+	loop     *link.Loop
+	sockets  *link.Sockets
+	progress func(now time.Time)
+	// tcpCtx bounds all retries together, however many hosts send truncated replies.
+	tcpCtx context.Context
+	// end makes run return.
+	end func()
+
+	// While a truncated reply is retried over TCP the query stands still, and
+	// other replies wait in backlog: they must count before a deadline does.
+	retrying bool
+	backlog  []*packet
+	over     bool
+}
+
+// run carries out q, and calls progress after each step.
+func (q *query) run(ctx context.Context, system system, progress func(now time.Time)) error {
+	running, end := context.WithCancel(ctx)
+	defer end()
+	tcpCtx, cancel := context.WithTimeout(running, transmissions*resendInterval+tcpTimeout)
+	defer cancel()
+	s := &sender{system: system, query: q, progress: progress, tcpCtx: tcpCtx, end: end}
+	s.loop = link.NewLoop(system, link.Protocol{Name: "LLMNR lookup", Advance: s.advance})
+	s.sockets = link.NewSockets(s.loop, group, s.receive)
+	defer s.loop.Stop(func(time.Time) {
+		s.over = true
+		s.sockets.Close()
+	})
 	var err error
-	conns, replyC := map[inet.Families]*socket.Conn{}, make(chan *packet, replyQueue)
-	for _, family := range addressFamilies {
-		var conn *socket.Conn
-		conn, err = socket.Unicast(group(family).Addr(), 0)
-		if err == nil {
-			defer conn.Close()
-			conns[family] = conn
-			readers.Go(func() { conn.Serve(func(d inet.Datagram) { enqueue(d, replyC) }) })
+	s.loop.Do(func(time.Time) {
+		err4, err6 := s.sockets.OpenEphemeral(inet.IPv4), s.sockets.OpenEphemeral(inet.IPv6)
+		if err4 != nil && err6 != nil {
+			s.over, err = true, err6
 		}
-	}
-	if len(conns) == 0 {
+	})
+	if err != nil {
 		return err
 	}
-	// However many hosts send truncated replies, they share this much time.
-	tcpCtx, cancel := context.WithTimeout(ctx, transmissions*resendInterval+tcpTimeout)
-	defer cancel()
-	for {
-		now := clock.Now()
-		packets, next := q.advance(now)
-		for _, p := range packets {
-			send(conns[inet.FamilyOf(p.To.Addr())], p)
-		}
-		progress()
-		if next.IsZero() {
-			return nil
-		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(next.Sub(now)):
-		case p := <-replyC:
-			q.complete(tcpCtx, p)
-		}
-		// What came meanwhile must count before a deadline does.
-		for range len(replyC) {
-			q.complete(tcpCtx, <-replyC)
-		}
-	}
+	<-running.Done()
+	return ctx.Err()
 }
 
-func enqueue(d inet.Datagram, replyC chan<- *packet) {
-	defer guard.Recover("LLMNR reply")
-	if p, ok := parseDatagram(d); ok {
-		select {
-		case replyC <- p:
-		default:
+func (s *sender) receive(d inet.Datagram) {
+	p, ok := parseDatagram(d)
+	if !ok {
+		return
+	}
+	s.loop.Do(func(time.Time) {
+		if len(s.backlog) < maxBacklog {
+			s.backlog = append(s.backlog, p)
 		}
-	}
+	})
 }
 
-// complete receives p, or what TCP gives in its place if it is truncated
-// (section 2.4).
-func (q *query) complete(ctx context.Context, p *packet) {
-	if i, ok := q.wants(p); ok && p.Flags.Has(wire.TC) && q.outcomes[i] == nil {
-		q.retryOverTCP(ctx, i, p)
+func (s *sender) advance(now time.Time) (next time.Time) {
+	if s.over || s.retrying {
+		return time.Time{}
 	}
-	q.receive(clock.Now(), p)
+	// Deferred, so that a panic too ends the lookup.
+	defer func() {
+		if next.IsZero() && !s.retrying {
+			s.over = true
+			s.end()
+		}
+	}()
+	q := s.query
+	for len(s.backlog) > 0 {
+		p := s.backlog[0]
+		s.backlog = s.backlog[1:]
+		if i, ok := q.wants(p); ok && p.Flags.Has(wire.TC) && q.outcomes[i] == nil {
+			s.retry(i, p)
+			return time.Time{}
+		}
+		q.receive(now, p)
+	}
+	packets, next := q.advance(now)
+	for _, p := range packets {
+		_ = s.sockets.Send(p) // as if lost on the way: one bad link must not spoil the others
+	}
+	s.progress(now)
+	return next
 }
 
-func (q *query) retryOverTCP(ctx context.Context, i int, p *packet) {
-	ctx, cancel := context.WithTimeout(ctx, tcpTimeout)
+// retry receives what TCP gives in place of the truncated p (section 2.4).
+func (s *sender) retry(i int, p *packet) {
+	s.retrying = true
+	s.loop.Go(func() {
+		ok := guard.Run("LLMNR retry", func() {
+			s.askOverTCP(i, p)
+			s.loop.Do(func(now time.Time) {
+				s.retrying = false
+				s.query.receive(now, p)
+			})
+		})
+		if !ok {
+			s.end()
+		}
+	})
+}
+
+// askOverTCP runs outside the loop, and so reads only what never changes in the query.
+func (s *sender) askOverTCP(i int, p *packet) {
+	q := s.query
+	ctx, cancel := context.WithTimeout(s.tcpCtx, tcpTimeout)
 	defer cancel()
 	zone := strconv.Itoa(p.link)
 	local := netip.AddrPortFrom(source(q.link(p.link), p.from.Addr()).WithZone(zone), 0)
-	dialer := net.Dialer{Control: stayOnLink}
-	conn, err := dialer.DialTCP(ctx, tcpNetwork(p.family()), local, netip.AddrPortFrom(p.from.Addr().WithZone(zone), port))
+	conn, err := s.system.dialTCP(ctx, local, netip.AddrPortFrom(p.from.Addr().WithZone(zone), port))
 	if err != nil {
 		return
 	}

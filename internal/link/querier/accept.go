@@ -65,7 +65,7 @@ func (q *Querier) accept(d inet.Datagram) (*linkState, *mdns.Packet, Drop) {
 		return nil, nil, DropHopLimit
 	}
 	m, broken, _ := wire.ParseMulticast(d.Data)
-	if (d.OneShot || response && !toGroup) && !q.solicited(l, &m, d.OneShot) {
+	if (d.Ephemeral || response && !toGroup) && !q.solicited(l, &m, d.Ephemeral) {
 		return nil, nil, DropUnsolicited
 	}
 	if broken > 0 {

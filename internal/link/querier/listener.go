@@ -1,14 +1,10 @@
 package querier
 
 import (
-	"errors"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/mdns"
-	"dotlocal/internal/link/socket"
 )
 
 // Listener is a responder on the service's sockets. Its methods are called
@@ -24,9 +20,7 @@ type Listener interface {
 func (s *Service) SetListener(l Listener) {
 	s.linkChanges.Lock()
 	defer s.linkChanges.Unlock()
-	s.mu.Lock()
-	s.listener = l
-	s.mu.Unlock()
+	s.loop.Locked(func() { s.listener = l })
 	if l != nil {
 		l.LinksChanged(s.Links())
 	}
@@ -34,7 +28,7 @@ func (s *Service) SetListener(l Listener) {
 
 // Send transmits the listener's packets. They are outside the query rate limit.
 func (s *Service) Send(packets ...inet.Outgoing) {
-	s.do(func(now time.Time) {
+	s.loop.Do(func(now time.Time) {
 		for _, p := range packets {
 			if p.WantsUnicast {
 				s.querier.ExpectUnicast(now, p.Link)
@@ -47,24 +41,13 @@ func (s *Service) Send(packets ...inet.Outgoing) {
 // ListenUnicast starts or stops receiving what is sent to port 5353 of this
 // machine's own addresses. Only one program on a machine can (RFC 6762 section
 // 15.1), so this takes it away from any other responder.
-func (s *Service) ListenUnicast(on bool) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if !on {
-		closeAll(s.unicast)
-		return nil
-	}
-	var errs []error
-	for _, family := range (inet.IPv4 | inet.IPv6).Each() {
-		if s.unicast[family] != nil {
-			continue
+func (s *Service) ListenUnicast(on bool) (err error) {
+	s.loop.Do(func(time.Time) {
+		if on {
+			err = s.sockets.OpenUnicast()
+		} else {
+			s.sockets.CloseUnicast()
 		}
-		if conn, err := socket.Unicast(mdns.Group(family).Addr(), mdns.Port); err == nil {
-			s.unicast[family] = conn
-			s.serve(conn, false)
-		} else if !errors.Is(err, unix.EAFNOSUPPORT) {
-			errs = append(errs, err)
-		}
-	}
-	return errors.Join(errs...)
+	})
+	return err
 }

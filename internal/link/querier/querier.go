@@ -225,7 +225,7 @@ func (q *Querier) Receive(now time.Time, d inet.Datagram) *mdns.Packet {
 	}
 	switch {
 	case p.Flags.Has(wire.QR):
-		q.learn(l, p, d.OneShot)
+		q.learn(l, p, d.Ephemeral)
 	case !own:
 		q.observe(l, p)
 	}

@@ -196,7 +196,7 @@ func (q *Querier) sendOneShot(l *linkState, b batch, families inet.Families) {
 		l.oneShotUntil = q.now.add(unicastWindow)
 		m := wire.NewMulticastBuilder(wire.Header{ID: l.oneShotID}, l.MessageLimit())
 		m.AddQuestions(b.questions...)
-		q.emit(l, inet.Outgoing{To: mdns.Group(family), OneShot: true, Data: m.Finish()})
+		q.emit(l, inet.Outgoing{To: mdns.Group(family), Ephemeral: true, Data: m.Finish()})
 	}
 }
 

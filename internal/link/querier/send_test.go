@@ -23,7 +23,7 @@ func TestQueryFormat(t *testing.T) {
 	dnstest.Equal(t, "packets", len(s.sent), 2)
 	for i, p := range s.sent {
 		dnstest.Equal(t, "destination", p.To.String(), []string{"224.0.0.251:5353", "[ff02::fb]:5353"}[i])
-		dnstest.Equal(t, "ephemeral port", p.OneShot, false)
+		dnstest.Equal(t, "ephemeral port", p.Ephemeral, false)
 		dnstest.Equal(t, "header", p.Data[:4], []byte{0, 0, 0, 0})
 		dnstest.Equal(t, "questions", p.msg.Question, []dns.Question{
 			{Name: "plug.local.", Qtype: dns.TypeA, Qclass: dns.ClassINET},
@@ -158,8 +158,8 @@ func TestOneShotMode(t *testing.T) {
 	held.OneShot = inet.IPv4
 	s := newSim(t, held)
 	k := s.begin(question("plug.local", wire.TypeA))
-	if p := s.sent[0]; !p.OneShot || p.msg.Id == 0 {
-		t.Fatalf("query from the ephemeral port: %t, ID %d", p.OneShot, p.msg.Id)
+	if p := s.sent[0]; !p.Ephemeral || p.msg.Id == 0 {
+		t.Fatalf("query from the ephemeral port: %t, ID %d", p.Ephemeral, p.msg.Id)
 	}
 	s.replyOneShot(s.sent[0].msg.Id, "plug.local. 10 A 192.0.2.9")
 	s.wantEnd(k, 0, mdns.Answered, "192.0.2.9")
@@ -182,7 +182,7 @@ func (s *sim) replyOneShot(id uint16, lines ...string) {
 	m := s.response(lines...)
 	m.Id = id
 	d := s.datagram(m)
-	d.Dest, d.OneShot = lan.Addrs[0].Addr(), true
+	d.Dest, d.Ephemeral = lan.Addrs[0].Addr(), true
 	s.deliver(d)
 }
 
@@ -197,7 +197,7 @@ func TestLossyLinkAddsOneShotQueries(t *testing.T) {
 	s.wantEnd(s.begin(question("absent.local", wire.TypeA)), began+1500*ms, mdns.Miss)
 	var regular, oneShot []time.Duration
 	for _, p := range s.sent {
-		if p.OneShot {
+		if p.Ephemeral {
 			oneShot = append(oneShot, p.at-began)
 		} else {
 			regular = append(regular, p.at-began)
@@ -226,7 +226,7 @@ func TestLookupsSurviveHeavyLoss(t *testing.T) {
 				if random.Float64() >= 0.49 {
 					continue
 				}
-				if p.OneShot {
+				if p.Ephemeral {
 					s.replyOneShot(p.msg.Id, name+" 10 A 192.0.2.9")
 				} else {
 					s.hear("!" + name + " 120 A 192.0.2.9")

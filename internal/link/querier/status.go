@@ -40,7 +40,7 @@ type LinkStatus struct {
 // Status returns the present state.
 func (s *Service) Status() Status {
 	status := Status{Links: []LinkStatus{}}
-	s.do(func(now time.Time) {
+	s.loop.Do(func(now time.Time) {
 		status.Stats = s.querier.Stats(now)
 		for _, l := range s.links {
 			ls := LinkStatus{

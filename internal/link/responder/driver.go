@@ -1,36 +1,29 @@
 package responder
 
 import (
-	"math/rand/v2"
 	"sync"
 	"time"
 
-	"dotlocal/internal/base/clock"
-	"dotlocal/internal/base/guard"
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/mdns"
+	"dotlocal/internal/host/portowner"
+	"dotlocal/internal/link"
 	"dotlocal/internal/link/querier"
 )
 
-// leastSleep tells a suspend from a delay between the readings of two clocks.
-const leastSleep = 5 * time.Second
-
-// Driver runs a Machine on the querier's sockets and the real clock. It is safe
-// for concurrent use.
+// Driver runs a Machine on the querier's sockets. It is safe for concurrent use.
 type Driver struct {
 	service *querier.Service
 	changed func()
-	// checking keeps checks of the port in order. It is taken before mu.
+	// findHolder looks for another program's socket on port 5353.
+	findHolder func() (portowner.Socket, bool)
+	// checking keeps checks of the port in order. It is taken before the loop's lock.
 	checking sync.Mutex
 
-	mu      sync.Mutex
+	// loop guards the rest.
+	loop    *link.Loop
 	machine *Machine
-	alarm   clock.Alarm
-	// The time of the last event, by the clock that runs during suspend and by
-	// the one that does not.
-	last, lastAwake time.Time
-	port            port
-	closed          bool
+	port    port
 }
 
 // Status is the state of a Driver.
@@ -44,17 +37,18 @@ type Status struct {
 // Start attaches a responder that publishes nothing yet. changed is called when
 // Status may give something new; it must neither block nor call the driver.
 func Start(service *querier.Service, memory Memory, changed func()) *Driver {
-	d := &Driver{service: service, changed: changed, machine: NewMachine(memory, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))}
+	system := service.System()
+	d := &Driver{service: service, changed: changed, findHolder: findHolder, machine: NewMachine(memory, system.NewRand())}
+	d.loop = link.NewLoop(system, link.Protocol{Name: "responder", Advance: d.advance, Resume: d.machine.Resume})
 	service.SetListener(d)
 	return d
 }
 
 // Close says goodbye, and detaches.
 func (d *Driver) Close() {
-	d.do(func(now time.Time) {
+	d.loop.Stop(func(now time.Time) {
 		d.machine.Configure(now, Config{})
 		d.wantUnicast(false)
-		d.closed = true
 	})
 	d.service.SetListener(nil)
 }
@@ -64,21 +58,21 @@ func (d *Driver) Configure(c Config) {
 	// Only names that are probed for have a use for unicast. Who has the port
 	// must be known before the first probe.
 	var starts bool
-	d.do(func(time.Time) { starts = d.wantUnicast(c.Host != "") })
+	d.loop.Do(func(time.Time) { starts = d.wantUnicast(c.Host != "") })
 	if starts {
 		d.checkPort()
 	}
-	d.do(func(now time.Time) { d.machine.Configure(now, c) })
+	d.loop.Do(func(now time.Time) { d.machine.Configure(now, c) })
 }
 
-// LinksChanged implements link.Listener.
+// LinksChanged implements querier.Listener.
 func (d *Driver) LinksChanged(links []inet.Link) {
-	d.do(func(now time.Time) { d.machine.SetLinks(now, links) })
+	d.loop.Do(func(now time.Time) { d.machine.SetLinks(now, links) })
 }
 
-// Received implements link.Listener.
+// Received implements querier.Listener.
 func (d *Driver) Received(p *mdns.Packet) {
-	d.do(func(now time.Time) {
+	d.loop.Do(func(now time.Time) {
 		d.machine.Receive(now, p)
 		if d.port.listening && !d.machine.HeardOther().IsZero() {
 			d.stopListening()
@@ -88,26 +82,12 @@ func (d *Driver) Received(p *mdns.Packet) {
 }
 
 // Status returns the present state. It does no I/O.
-func (d *Driver) Status() Status {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return Status{Names: d.machine.Names(), Memory: d.machine.Memory(), Other: d.port.other}
+func (d *Driver) Status() (s Status) {
+	d.loop.Locked(func() { s = Status{Names: d.machine.Names(), Memory: d.machine.Memory(), Other: d.port.other} })
+	return s
 }
 
-// do runs one event of the machine, and carries out what comes of it.
-func (d *Driver) do(event func(now time.Time)) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.closed {
-		return
-	}
-	now, awake := clock.Now(), time.Now()
-	// Most links lose their carrier in a suspend, but not all.
-	if !d.last.IsZero() && now.Sub(d.last)-awake.Sub(d.lastAwake) > leastSleep {
-		d.machine.Resume(now)
-	}
-	d.last, d.lastAwake = now, awake
-	event(now)
+func (d *Driver) advance(now time.Time) (next time.Time) {
 	out := d.machine.Advance(now)
 	if len(out.Packets) > 0 {
 		d.service.Send(out.Packets...)
@@ -115,13 +95,5 @@ func (d *Driver) do(event func(now time.Time)) {
 	if out.Changed {
 		d.changed()
 	}
-	if d.closed {
-		out.Next = time.Time{}
-	}
-	d.alarm.Set(now, out.Next, d.wake)
-}
-
-func (d *Driver) wake() {
-	defer guard.Recover("responder timer")
-	d.do(func(time.Time) { d.alarm.Rang() })
+	return out.Next
 }

@@ -65,18 +65,17 @@ func (d *Driver) checkPortAfter(delay time.Duration) {
 func (d *Driver) checkPort() {
 	d.checking.Lock()
 	defer d.checking.Unlock()
-	d.mu.Lock()
-	before := d.port
-	d.mu.Unlock()
+	var before port
+	d.loop.Locked(func() { before = d.port })
 	if !before.wanted || before.listening {
 		return
 	}
-	holder, held := findHolder()
+	holder, held := d.findHolder()
 	other := before.other
 	if held && holder != before.holder {
 		other = holder.Owner().String()
 	}
-	d.do(func(now time.Time) {
+	d.loop.Do(func(now time.Time) {
 		if !d.port.wanted {
 			return
 		}
