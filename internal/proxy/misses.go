@@ -1,10 +1,10 @@
 package proxy
 
 import (
-	"maps"
 	"sync"
 	"time"
 
+	"dotlocal/internal/base/expiry"
 	"dotlocal/internal/dns/mdns"
 )
 
@@ -19,25 +19,18 @@ const (
 // misses remembers the lookups that have just found nothing. The zero value is empty.
 type misses struct {
 	mu    sync.Mutex
-	ended map[mdns.Lookup]time.Time
+	ended expiry.Set[mdns.Lookup]
 }
 
 func (m *misses) has(k mdns.Lookup) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return time.Since(m.ended[k.Key()]) < missMemory
+	return m.ended.Has(time.Now(), k.Key())
 }
 
 func (m *misses) add(k mdns.Lookup) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.ended == nil {
-		m.ended = map[mdns.Lookup]time.Time{}
-	}
-	if len(m.ended) >= maxMisses {
-		maps.DeleteFunc(m.ended, func(_ mdns.Lookup, at time.Time) bool { return time.Since(at) >= missMemory })
-	}
-	if len(m.ended) < maxMisses {
-		m.ended[k.Key()] = time.Now()
-	}
+	m.ended.Limit = maxMisses
+	m.ended.Add(time.Now(), k.Key(), missMemory)
 }

@@ -114,9 +114,9 @@ func (q *Querier) Flush(now time.Time, name wire.Name) int {
 	q.tick(now)
 	name, before := name.Fold(), q.cache.records
 	if name.IsRoot() {
-		q.misses = misses{}
+		q.misses.Clear()
 	}
-	q.misses.forget(name)
+	q.misses.Delete(name)
 	for _, l := range q.links {
 		if name.IsRoot() {
 			q.forgetLink(l)
@@ -160,7 +160,7 @@ func (q *Querier) Stats(now time.Time) Stats {
 	q.tick(now)
 	s := Stats{
 		Records: q.cache.records, Bytes: q.cache.bytes, Evictions: q.cache.evictions,
-		Misses: len(q.misses.byName), Pending: q.pendingCount[0] + q.pendingCount[1], Watches: q.watchCount,
+		Misses: q.misses.Len(), Pending: q.pendingCount[0] + q.pendingCount[1], Watches: q.watchCount,
 		Drops: maps.Clone(q.drops), ByLink: map[int]LinkStats{},
 	}
 	for _, l := range q.links {

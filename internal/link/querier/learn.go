@@ -70,7 +70,7 @@ func (q *Querier) learnRecord(l *linkState, name wire.Name, r wire.Record, oneSh
 		return nil
 	}
 	// Other names are kept only when the policy has sent them to the link.
-	if n == nil && !name.Below(wire.Local) && !mdns.IsReverse(name) && len(l.asks[name]) == 0 && !q.misses.has(name) {
+	if n == nil && !name.Below(wire.Local) && !mdns.IsReverse(name) && len(l.asks[name]) == 0 && !q.misses.Has(q.now.time(), name) {
 		q.drops[DropForeignName]++
 		return nil
 	}
@@ -88,7 +88,7 @@ func (q *Querier) learnRecord(l *linkState, name wire.Name, r wire.Record, oneSh
 			return nil
 		}
 		e.added = q.now
-		q.misses.forget(name)
+		q.misses.Delete(name)
 	}
 	if r.Type.IsAddress() && l.byAddr[e.data] == nil {
 		l.byAddr[e.data] = e

@@ -185,7 +185,7 @@ func (q *Querier) giveUp(p *pending) mdns.Result {
 		return mdns.Result{Outcome: mdns.Busy}
 	}
 	if remembersMisses(p.Lookup) {
-		q.misses.add(q.now, p.Lookup, outcome, lastSent)
+		q.rememberMiss(p.Lookup, outcome, lastSent)
 	}
 	return mdns.Result{Outcome: outcome}
 }

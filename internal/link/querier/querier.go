@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/expiry"
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
@@ -44,7 +45,7 @@ type Querier struct {
 	pending      map[wire.Name][]*pending
 	pendingCount [2]int // local, remote
 	nextJudging  instant
-	misses       misses
+	misses       expiry.Map[wire.Name, []miss]
 	watches      map[wire.Name][]*watch
 	watchCount   int
 	lastWatch    mdns.WatchID
@@ -82,6 +83,7 @@ func NewQuerier(opts mdns.Options, random *rand.Rand) *Querier {
 		watches:     map[wire.Name][]*watch{},
 		drops:       map[Drop]uint64{},
 	}
+	q.misses.Limit = maxMisses
 	q.cache.init(maxCacheBytes)
 	return q
 }
@@ -92,7 +94,7 @@ func (q *Querier) SetOptions(opts mdns.Options) { q.opts = opts }
 // tick starts every event. After it, all that is in the cache is live.
 func (q *Querier) tick(now time.Time) {
 	q.now = max(q.now, instantOf(now))
-	q.misses.expire(q.now)
+	q.misses.Expire(q.now.time())
 	q.maintain()
 }
 
@@ -157,7 +159,7 @@ func (q *Querier) SetLinks(now time.Time, links []inet.Link) {
 		q.dropAsks(l)
 	}
 	for _, l := range fresh {
-		q.misses = misses{}
+		q.misses.Clear()
 		q.askAgain(l)
 	}
 }

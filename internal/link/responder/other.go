@@ -91,7 +91,7 @@ func (m *Machine) hearOtherResponder(l *linkState, p *mdns.Packet) {
 	if !isProbe(p) {
 		records = slices.Concat(p.Answers, p.Additional)
 	}
-	ceded, reverse, known := len(l.ceded), m.otherReverse, len(m.own)
+	ceded, reverse := len(l.ceded), m.otherReverse
 	for _, r := range records {
 		if addr, ok := r.Name.ReverseAddr(); ok && l.hasAddr(addr) {
 			m.cedeReverseNames(inet.FamilyOf(addr))
@@ -101,8 +101,6 @@ func (m *Machine) hearOtherResponder(l *linkState, p *mdns.Packet) {
 	}
 	if len(l.ceded) != ceded || m.otherReverse != reverse {
 		m.rebuild()
-	} else if len(m.own) > known {
-		m.own.prune(m.now)
 	}
 }
 
@@ -129,7 +127,7 @@ func (m *Machine) hearOthersRecord(l *linkState, family inet.Families, r wire.Re
 			}
 		}
 	}
-	m.own.addRetired(m.now, r)
+	m.own.addWithdrawn(m.now, r)
 }
 
 func (m *Machine) cedeReverseNames(family inet.Families) {

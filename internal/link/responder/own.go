@@ -2,37 +2,64 @@ package responder
 
 import (
 	"hash/maphash"
-	"maps"
 	"slices"
 	"time"
 
+	"dotlocal/internal/base/expiry"
 	"dotlocal/internal/dns/wire"
 )
 
 const (
-	// retiredLife is how long a reflector may repeat a withdrawn address from its cache.
-	retiredLife = hostTTL * time.Second
-	maxRetired  = 4096
+	// withdrawnLife is how long a reflector may repeat a withdrawn address from its cache.
+	withdrawnLife = hostTTL * time.Second
+	maxWithdrawn  = 4096
 	// echoLife is the least time for which a packet that we sent is recognized.
 	echoLife = 10 * time.Second
 )
 
-// ownRecords are the unique records of all links, and the recently withdrawn ones
-// with the time when they cease to count. Bridges, reflectors and a second
-// interface bring them back to us, and they must never pass for a conflict.
-type ownRecords map[setKey]time.Time
+// ownRecords are the unique records of all links, and the recently withdrawn ones.
+// Bridges, reflectors and a second interface bring them back to us, and they must
+// never pass for a conflict.
+type ownRecords struct {
+	// published tells of each record whether the latest rebuild has added it.
+	published map[setKey]bool
+	withdrawn expiry.Set[setKey]
+}
 
-func (o ownRecords) add(r wire.Record) {
-	if r.Flush {
-		o[keyOf(r, false)] = time.Time{}
+func newOwnRecords() *ownRecords {
+	return &ownRecords{published: map[setKey]bool{}, withdrawn: expiry.Set[setKey]{Limit: maxWithdrawn}}
+}
+
+// beginRebuild is followed by add for each record that stays, and by endRebuild.
+func (o *ownRecords) beginRebuild() {
+	for key := range o.published {
+		o.published[key] = false
 	}
 }
 
-// addRetired makes r count for as long as a withdrawn record does.
-func (o ownRecords) addRetired(now time.Time, r wire.Record) {
-	key := keyOf(r, false)
-	if until, ok := o[key]; !ok || !until.IsZero() {
-		o[key] = now.Add(retiredLife)
+func (o *ownRecords) add(r wire.Record) {
+	if r.Flush {
+		key := keyOf(r, false)
+		o.published[key] = true
+		o.withdrawn.Delete(key)
+	}
+}
+
+// endRebuild withdraws the records that were not added again.
+func (o *ownRecords) endRebuild(now time.Time) {
+	for key, stays := range o.published {
+		if !stays {
+			delete(o.published, key)
+			o.withdrawn.Add(now, key, withdrawnLife)
+		}
+	}
+	o.withdrawn.Expire(now)
+}
+
+// addWithdrawn makes r count for as long as a withdrawn record does.
+func (o *ownRecords) addWithdrawn(now time.Time, r wire.Record) {
+	if key := keyOf(r, false); !o.published[key] {
+		o.withdrawn.Add(now, key, withdrawnLife)
 	}
 }
 
@@ -43,40 +70,16 @@ func (m *Machine) isOwn(r wire.Record) bool {
 	return m.own.has(m.now, r) || isAddr && slices.Contains(m.config.LocalAddrs, addr)
 }
 
-func (o ownRecords) has(now time.Time, r wire.Record) bool {
-	until, ok := o[keyOf(r, false)]
-	return ok && (until.IsZero() || now.Before(until))
-}
-
-func (o ownRecords) retireAll(now time.Time) {
-	for key, until := range o {
-		if until.IsZero() {
-			o[key] = now.Add(retiredLife)
-		}
-	}
-}
-
-// prune drops what has lapsed and, past the bound, the older half of the rest.
-func (o ownRecords) prune(now time.Time) {
-	for left := retiredLife; ; left /= 2 {
-		retired, cutoff := 0, now.Add(retiredLife-left)
-		for key, until := range o {
-			if !until.IsZero() && !until.After(cutoff) {
-				delete(o, key)
-			} else if !until.IsZero() {
-				retired++
-			}
-		}
-		if retired <= maxRetired {
-			return
-		}
-	}
+func (o *ownRecords) has(now time.Time, r wire.Record) bool {
+	key := keyOf(r, false)
+	_, published := o.published[key]
+	return published || o.withdrawn.Has(now, key)
 }
 
 // disownServices forgets the withdrawn SRV records. After a lost host name, the
 // winner's may be just the same.
-func (o ownRecords) disownServices() {
-	maps.DeleteFunc(o, func(key setKey, until time.Time) bool { return key.typ == wire.TypeSRV && !until.IsZero() })
+func (o *ownRecords) disownServices() {
+	o.withdrawn.DeleteFunc(func(key setKey) bool { return key.typ == wire.TypeSRV })
 }
 
 // echoes tells our own multicasts from those of another responder on this

@@ -412,18 +412,18 @@ func TestTakenAliasStandsDownUntilItIsFree(t *testing.T) {
 
 func TestRetiredRecordsAreBounded(t *testing.T) {
 	t.Parallel()
-	own, now := ownRecords{}, time.Unix(1, 0)
+	own, now := newOwnRecords(), time.Unix(1, 0)
 	var last wire.Record
-	for i := range 2 * maxRetired {
+	for i := range 2 * maxWithdrawn {
 		last = address("pi.local", fmt.Sprintf("2001:db8::%x", i))
 		last.Flush = true
 		if own.add(last); i%256 == 255 {
 			now = now.Add(time.Second)
-			own.retireAll(now)
-			own.prune(now)
+			own.beginRebuild()
+			own.endRebuild(now)
 		}
 	}
-	if len(own) > maxRetired || !own.has(now, last) {
-		t.Errorf("%d records; the newest is kept: %v", len(own), own.has(now, last))
+	if own.withdrawn.Len()+len(own.published) > maxWithdrawn || !own.has(now, last) {
+		t.Errorf("%d records; the newest is kept: %v", own.withdrawn.Len()+len(own.published), own.has(now, last))
 	}
 }

@@ -64,7 +64,7 @@ type Machine struct {
 	links  []*linkState
 	memory Memory
 
-	own    ownRecords
+	own    *ownRecords
 	echoes echoes
 	// sharedPort: another program here may get the unicast to port 5353.
 	sharedPort bool
@@ -100,7 +100,7 @@ type linkState struct {
 
 // NewMachine returns a machine that publishes nothing. memory may be nil.
 func NewMachine(memory Memory, random *rand.Rand) *Machine {
-	return &Machine{rand: random, memory: memory, own: ownRecords{}}
+	return &Machine{rand: random, memory: memory, own: newOwnRecords()}
 }
 
 // Configure replaces what is published. The zero Config withdraws everything.

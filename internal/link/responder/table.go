@@ -88,7 +88,7 @@ func (l *linkState) find(r wire.Record) *set {
 // rebuild brings every link in line with the configuration and the names.
 func (m *Machine) rebuild() {
 	m.settleClaims()
-	m.own.retireAll(m.now)
+	m.own.beginRebuild()
 	// A service's records are the same on every link, and so share their memory.
 	services := map[*claim][]wire.Record{}
 	for _, c := range m.claims {
@@ -101,7 +101,7 @@ func (m *Machine) rebuild() {
 		m.settleStakes(l)
 		m.fill(l, services)
 	}
-	m.own.prune(m.now)
+	m.own.endRebuild(m.now)
 	m.out.Changed = true
 }
 
