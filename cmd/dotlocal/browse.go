@@ -72,7 +72,8 @@ With --watch a line is printed whenever a service comes (+), changes (~) or goes
 
 func parseSelector(args []string, domain string) (s dnssd.Selector, err error) {
 	if len(args) > 0 {
-		if s, err = dnssd.ParseSelector(args[0]); err != nil {
+		s, err = dnssd.ParseSelector(args[0])
+		if err != nil {
 			return s, fmt.Errorf("%w; for all types in a domain, use --domain", err)
 		}
 	}

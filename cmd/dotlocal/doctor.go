@@ -39,7 +39,8 @@ The exit status is 1 when there is a problem; warnings and notes leave it 0.`,
 		if err != nil {
 			return err
 		}
-		if opts.Name = name.Name; len(args) > 0 && !opts.Name.Below(wire.Local) {
+		opts.Name = name.Name
+		if len(args) > 0 && !opts.Name.Below(wire.Local) {
 			return exitError{exitUsage, errors.New(`the name must end in .local; "dotlocal explain" follows any name`)}
 		}
 		r := doctor.Examine(cmd.Context(), opts)

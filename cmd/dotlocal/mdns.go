@@ -35,7 +35,8 @@ for all links, and setting that one clears the others.`,
 			return exitError{exitUsage, fmt.Errorf(`%q is not on, off or reset, which come first; "dotlocal status" shows the links`, args[0])}
 		}
 		if len(args) > 1 {
-			if change.Link = args[1]; change.Link == "" {
+			change.Link = args[1]
+			if change.Link == "" {
 				return exitError{exitUsage, errors.New("the link's name is empty; leave it out to mean all links")}
 			}
 		}

@@ -90,7 +90,8 @@ func (m *monitor) print(reply api.MonitorReply) error {
 			return err
 		}
 		m.lag = time.Since(l.Time)
-		if m.seen++; m.seen == m.limit {
+		m.seen++
+		if m.seen == m.limit {
 			return errEnough
 		}
 	}

@@ -63,7 +63,8 @@ func (p *page) heading(format string, args ...any) {
 
 // gap adds an empty line, except at the top.
 func (p *page) gap() {
-	if p.endTable(); p.out.Len() > 0 {
+	p.endTable()
+	if p.out.Len() > 0 {
 		p.out.WriteByte('\n')
 	}
 }

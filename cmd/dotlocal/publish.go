@@ -53,14 +53,17 @@ offered, put a file in /etc/dotlocal/services instead.`,
 
 func parseService(args []string, host string, subtypes []string) (p api.PublishArgs, err error) {
 	p.Instance = args[0]
-	if p.Type, err = dnssd.ParseLocalType(args[1]); err != nil {
+	p.Type, err = dnssd.ParseLocalType(args[1])
+	if err != nil {
 		return p, err
 	}
-	if p.Port, err = dnssd.ParsePort(args[2]); err != nil {
+	p.Port, err = dnssd.ParsePort(args[2])
+	if err != nil {
 		return p, err
 	}
 	if host != "" {
-		if p.Host, err = dnssd.ParseHost(host); err != nil {
+		p.Host, err = dnssd.ParseHost(host)
+		if err != nil {
 			return p, err
 		}
 	}

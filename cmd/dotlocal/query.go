@@ -134,7 +134,8 @@ func describeSource(reply api.QueryReply) string {
 	default:
 		source = string(reply.Source) + " " + strings.TrimSuffix(reply.Server, ":53")
 	}
-	if source = strings.TrimSpace(source); reply.Cached {
+	source = strings.TrimSpace(source)
+	if reply.Cached {
 		source += ", cached,"
 	}
 	return source

@@ -353,7 +353,8 @@ var doctorCases = []doctorCase{
 	{name: "a provider that answers everything", arg: "db.corp.local", before: func(h *home) {
 		h.upstream.Handle(func(w dns.ResponseWriter, q *dns.Msg) {
 			reply := new(dns.Msg).SetReply(q)
-			if reply.RecursionAvailable = true; q.Question[0].Qtype == dns.TypeA {
+			reply.RecursionAvailable = true
+			if q.Question[0].Qtype == dns.TypeA {
 				reply.Answer = lab.Records(q.Question[0].Name + " A 203.0.113.1")
 			}
 			_ = w.WriteMsg(reply)

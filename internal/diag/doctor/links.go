@@ -98,7 +98,8 @@ func (e *exam) enableLink(l api.UnusedLink) string {
 // links goes by the daemon if there is one, since it knows the switches.
 func (e *exam) links() (used []netlink.Interface, unused []api.UnusedLink, enabled bool) {
 	reasons := map[string]string{}
-	if enabled = e.State.MulticastOn(); e.Status != nil {
+	enabled = e.State.MulticastOn()
+	if e.Status != nil {
 		enabled = e.Status.MDNS.Enabled
 		for _, l := range e.Status.MDNS.Unused {
 			reasons[l.Name] = l.Reason

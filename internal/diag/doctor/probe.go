@@ -85,7 +85,8 @@ func (p *probe) run(ctx context.Context) {
 		conn, p.err = socket.Join(p.link.Index, group)
 		p.portHeld = errors.Is(p.err, unix.EADDRINUSE)
 	}
-	if p.oneShot = p.oneShot || p.portHeld; p.oneShot {
+	p.oneShot = p.oneShot || p.portHeld
+	if p.oneShot {
 		conn, p.err = socket.Unicast(group.Addr(), 0)
 	}
 	if p.err != nil {
@@ -101,7 +102,8 @@ func (p *probe) run(ctx context.Context) {
 	}
 	query := wire.NewMulticastBuilder(wire.Header{}, mdns.MaxPacket)
 	query.AddQuestions(wire.NewQuestion(anyService, wire.TypePTR))
-	if p.err = conn.Send(p.link.Index, netip.Addr{}, group, query.Finish()); p.err != nil {
+	p.err = conn.Send(p.link.Index, netip.Addr{}, group, query.Finish())
+	if p.err != nil {
 		return
 	}
 	pause(ctx, probeWait)

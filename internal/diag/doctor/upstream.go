@@ -97,7 +97,8 @@ func (e *exam) judgeServers(servers []*server, f *findings) {
 	defaults := 0
 	for _, s := range servers {
 		if s.domain.IsRoot() {
-			if defaults++; s.status.Replies > 0 {
+			defaults++
+			if s.status.Replies > 0 {
 				answering = append(answering, s.Server)
 			}
 		}

@@ -164,7 +164,8 @@ func (m *Machine) ask(ctx context.Context, source nsswitch.Source, q Question) (
 		return s, err
 	case source.IsMDNS():
 		s.Detail = "the module of nss-mdns, which asks Avahi and not dotlocal"
-		if s.aside = !q.Name.Below(wire.Local); s.aside {
+		s.aside = !q.Name.Below(wire.Local)
+		if s.aside {
 			s.Outcome = api.Declined
 		}
 	case source.Name != "resolve":
@@ -244,7 +245,8 @@ func (m *Machine) askDNS(ctx context.Context, s *Source, q Question) error {
 		trace := api.TraceReply{Outcome: api.Unknown, Steps: []api.Step{}}
 		if ours {
 			var err error
-			if trace, err = m.trace(ctx, api.TraceArgs{QueryArgs: api.QueryArgs{Name: name, Type: q.Type}}); err != nil {
+			trace, err = m.trace(ctx, api.TraceArgs{QueryArgs: api.QueryArgs{Name: name, Type: q.Type}})
+			if err != nil {
 				return err
 			}
 			trace.DropScoped("only at link-local IPv6 addresses, which DNS cannot carry")

@@ -77,7 +77,8 @@ func TestConnectionsPastTheBoundAreClosed(t *testing.T) {
 	})
 	var last net.Conn
 	for i := range maxConnections + 1 {
-		if last, err = net.Dial("unix", ln.Addr().String()); err != nil {
+		last, err = net.Dial("unix", ln.Addr().String())
+		if err != nil {
 			t.Fatal(err)
 		}
 		defer last.Close()
