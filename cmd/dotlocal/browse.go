@@ -87,7 +87,7 @@ func parseSelector(args []string, domain string) (s dnssd.Selector, err error) {
 }
 
 // followServices passes on events until ctx ends, which is no error. Then come
-// the instances whose details are still awaited follow, as far as they are known.
+// the instances whose details are still awaited, as far as they are known.
 func followServices(ctx context.Context, cmd *cobra.Command, args api.BrowseArgs, each func([]api.BrowseEvent) error) error {
 	var held []api.Instance
 	err := control.Browse.Stream(ctx, args, func(u api.BrowseUpdate) error {
@@ -100,11 +100,7 @@ func followServices(ctx context.Context, cmd *cobra.Command, args api.BrowseArgs
 	if ctx.Err() == nil {
 		return err
 	}
-	var last []api.BrowseEvent
-	for _, i := range held {
-		last = append(last, api.BrowseEvent{Change: api.Added, Instance: i})
-	}
-	return each(last)
+	return each(api.AsAdded(held))
 }
 
 func listServices(ctx context.Context, cmd *cobra.Command, asJSON bool, selector dnssd.Selector) error {

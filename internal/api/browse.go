@@ -79,3 +79,13 @@ func ApplyEvents(list []Instance, events []BrowseEvent) []Instance {
 	}
 	return list
 }
+
+// AsAdded returns the events that add instances, such as those that are still held
+// back when a client stops listening.
+func AsAdded(instances []Instance) []BrowseEvent {
+	var events []BrowseEvent
+	for _, i := range instances {
+		events = append(events, BrowseEvent{Change: Added, Instance: i})
+	}
+	return events
+}
