@@ -28,10 +28,10 @@ func (d *daemon) Change(edit func(*state.Machine)) {
 // follow puts machine in force in every feature that can take it.
 func (d *daemon) follow(machine *state.Machine) {
 	if err := d.applyListeners(machine.Config); err != nil {
-		d.complain("listen", cannotListen, err)
+		d.warn("listen", cannotListen, err)
 	}
 	d.applyCore(machine)
-	d.complainOfFeatures(d.applyFeatures(machine))
+	d.warnOfFeatures(d.applyFeatures(machine))
 	d.storeConfig()
 }
 
@@ -58,7 +58,7 @@ func (d *daemon) Reload() error {
 	configureLog(next.Config.Log)
 	slog.Info("reloaded", "files", next.Config.Files)
 	d.fallback = nil
-	d.complain("ca_file", "", nil)
+	d.warn("ca_file", "", nil)
 	d.storeConfig()
 	return nil
 }
@@ -77,14 +77,14 @@ func (d *daemon) tryConfig(machine *state.Machine) error {
 	faults := d.applyFeatures(machine)
 	var fresh []error
 	for i, err := range faults {
-		if d.complaints[featureTopic(i)] == "" {
+		if d.warnings[featureTopic(i)] == "" {
 			fresh = append(fresh, err)
 		}
 	}
 	if err := errors.Join(fresh...); err != nil {
 		return err
 	}
-	d.complainOfFeatures(faults)
+	d.warnOfFeatures(faults)
 	return nil
 }
 
@@ -96,7 +96,7 @@ func (d *daemon) applyCore(machine *state.Machine) {
 	d.machine.Store(machine)
 	if reconfigured {
 		d.limitHeap(c)
-		d.complain("config", "a setting has no effect", c.Warnings())
+		d.warn("config", "a setting has no effect", c.Warnings())
 	}
 	d.multicast.SetOptions(c.MDNS.Options())
 	if reconfigured || !reflect.DeepEqual(old.Links(), machine.Links()) {

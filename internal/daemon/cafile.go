@@ -30,7 +30,7 @@ func (w *caWatch) apply(machine *state.Machine) error {
 }
 
 func (w *caWatch) read(s *state.Machine) {
-	w.d.complain("ca_file", "keeping the certificates that were read before", s.ReadAuthorities())
+	w.d.warn("ca_file", "keeping the certificates that were read before", s.ReadAuthorities())
 }
 
 func (w *caWatch) close() {

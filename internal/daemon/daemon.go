@@ -71,8 +71,8 @@ type daemon struct {
 	stopped  bool
 	machine  atomic.Pointer[state.Machine]
 	plan     atomic.Pointer[state.Plan]
-	// complaints holds what was last logged about each source, so that it is said once.
-	complaints map[string]string
+	// warnings holds what was last logged about each source, so that it is said once.
+	warnings map[string]string
 	// unbound are the stub's addresses that could not be had.
 	unbound []netip.AddrPort
 	// fallback is set while the stored configuration stands in for the files.
@@ -101,11 +101,11 @@ func Run(ctx context.Context, opts Options) error {
 func newDaemon(ctx context.Context, opts Options) *daemon {
 	d := &daemon{
 		Options: opts, started: clock.Now(), inherited: activation.Files(true), ctx: ctx,
-		collector:  idlegc.Start(),
-		multicast:  querier.New(config.Default().MDNS.Options()),
-		forwarder:  upstream.New(slog.New(currentLog{})),
-		complaints: map[string]string{},
-		hangUpC:    make(chan os.Signal, 1),
+		collector: idlegc.Start(),
+		multicast: querier.New(config.Default().MDNS.Options()),
+		forwarder: upstream.New(slog.New(currentLog{})),
+		warnings:  map[string]string{},
+		hangUpC:   make(chan os.Signal, 1),
 	}
 	signal.Notify(d.hangUpC, syscall.SIGHUP)
 	// No question arrives before the first change has published a real snapshot.
@@ -163,7 +163,7 @@ func (d *daemon) start() error {
 	if err := d.applyListeners(machine.Config); err != nil {
 		return err
 	}
-	d.complainOfFeatures(d.applyFeatures(machine))
+	d.warnOfFeatures(d.applyFeatures(machine))
 	d.storeConfig()
 	for _, task := range slices.Concat(follow, serve) {
 		d.tasks.Go(task)

@@ -44,13 +44,13 @@ func (d *daemon) applyFeatures(machine *state.Machine) []error {
 			plain = append(plain, s.Addr)
 		}
 	}
-	d.complain("publish", "cannot update the generated resolv.conf", machine.Resolvconf().Publish(machine.DNS, plain))
+	d.warn("publish", "cannot update the generated resolv.conf", machine.Resolvconf().Publish(machine.DNS, plain))
 	return faults
 }
 
-func (d *daemon) complainOfFeatures(faults []error) {
+func (d *daemon) warnOfFeatures(faults []error) {
 	for i, err := range faults {
-		d.complain(featureTopic(i), "a feature is out of order; the others go on", err)
+		d.warn(featureTopic(i), "a feature is out of order; the others go on", err)
 	}
 }
 

@@ -36,12 +36,12 @@ func (d *daemon) watchLinks(machine *state.Machine) func() {
 	const advice = "cannot list the links, so multicast DNS has none"
 	links, err := netlink.NewWatcher()
 	if err != nil {
-		d.complain("links", advice, fmt.Errorf("%w; mend that and restart the daemon", err))
+		d.warn("links", advice, fmt.Errorf("%w; mend that and restart the daemon", err))
 		return func() {}
 	}
 	context.AfterFunc(d.ctx, links.Close)
 	first, err := links.List()
-	d.complain("links", advice, err)
+	d.warn("links", advice, err)
 	machine.Interfaces = first
 	return func() { links.Run(d.ctx, first, d.linksChanged) }
 }
@@ -49,17 +49,17 @@ func (d *daemon) watchLinks(machine *state.Machine) func() {
 // watchFiles returns a task that calls read when the files change, until ctx
 // ends. A machine that has run out of inotify instances still gets DNS.
 func (d *daemon) watchFiles(ctx context.Context, read func(*state.Machine), paths ...string) func() {
-	complain := func(err error) {
-		d.complain("watch "+paths[0], "cannot watch files", fmt.Errorf("changes to %s need a reload, until a restart of the daemon: %w", paths[0], err))
+	warn := func(err error) {
+		d.warn("watch "+paths[0], "cannot watch files", fmt.Errorf("changes to %s need a reload, until a restart of the daemon: %w", paths[0], err))
 	}
 	w, err := filewatch.New(paths...)
 	if err != nil {
-		complain(err)
+		warn(err)
 		return func() {}
 	}
 	return func() {
 		if err := w.Run(ctx, func() { d.Change(read) }); err != nil && ctx.Err() == nil {
-			d.Change(func(*state.Machine) { complain(err) })
+			d.Change(func(*state.Machine) { warn(err) })
 		}
 	}
 }
@@ -89,7 +89,7 @@ func (d *daemon) followHostname() {
 func (d *daemon) linksChanged(interfaces []netlink.Interface) {
 	d.Change(func(s *state.Machine) {
 		s.Interfaces = interfaces
-		d.complain("links", "", nil)
+		d.warn("links", "", nil)
 		s.ReadHostname()
 		// Which servers are ourselves, and which link's files count, may differ now.
 		d.readSmallFiles(s)
@@ -104,18 +104,18 @@ func (d *daemon) readFiles(s *state.Machine) {
 }
 
 func (d *daemon) readHosts(s *state.Machine) {
-	d.complain("hosts", "problem in the hosts file", s.ReadHosts())
+	d.warn("hosts", "problem in the hosts file", s.ReadHosts())
 	if s.Hosts.Len() >= largeHosts {
 		debug.FreeOSMemory()
 	}
 }
 
 func (d *daemon) readSmallFiles(s *state.Machine) {
-	d.complain("allow", "problem in mdns.allow", s.ReadAllow())
+	d.warn("allow", "problem in mdns.allow", s.ReadAllow())
 	s.ReadDNS()
 	var errs []error
 	for _, w := range s.DNS.Warnings {
 		errs = append(errs, errors.New(w.String()))
 	}
-	d.complain("dns", "problem in the system's DNS configuration", errors.Join(errs...))
+	d.warn("dns", "problem in the system's DNS configuration", errors.Join(errs...))
 }

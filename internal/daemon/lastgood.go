@@ -74,5 +74,5 @@ func (d *daemon) storeConfig() {
 		// The name of a temporary file would make each failure a new one.
 		err = fmt.Errorf("cannot store the last good configuration in %s: %w", stateDir, cmp.Or(errors.Unwrap(err), err))
 	}
-	d.complain("store", "a later start cannot fall back on this configuration", err)
+	d.warn("store", "a later start cannot fall back on this configuration", err)
 }

@@ -61,6 +61,6 @@ func (d *daemon) applyListeners(c *config.Config) error {
 		return errors.Join(errs...)
 	}
 	d.unbound = unbound
-	d.complain("listen", cannotListen, errors.Join(errs...))
+	d.warn("listen", cannotListen, errors.Join(errs...))
 	return nil
 }

@@ -44,7 +44,7 @@ func (f *llmnrFeature) apply(machine *state.Machine) error {
 	} else {
 		f.closeResponder()
 	}
-	f.complain("llmnr", "the LLMNR responder lacks a socket", err)
+	f.warn("llmnr", "the LLMNR responder lacks a socket", err)
 	return nil
 }
 

@@ -54,7 +54,7 @@ func (d *daemon) listenUnix(cfg *config.Config) ([]func(), error) {
 	case nssErr != nil && len(cfg.Stub.Listen) == 0:
 		return nil, nssErr
 	}
-	d.complain("sockets", "serving DNS, but the NSS modules or the commands cannot reach the daemon", err)
+	d.warn("sockets", "serving DNS, but the NSS modules or the commands cannot reach the daemon", err)
 	return tasks, nil
 }
 

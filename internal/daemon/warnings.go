@@ -7,12 +7,12 @@ import (
 	"strings"
 )
 
-// complain logs err unless it is what was last logged about the topic.
-func (d *daemon) complain(topic, message string, err error) {
+// warn logs err unless it is what was last logged about the topic.
+func (d *daemon) warn(topic, message string, err error) {
 	if err == nil {
-		delete(d.complaints, topic)
-	} else if text := err.Error(); d.complaints[topic] != text {
-		d.complaints[topic] = text
+		delete(d.warnings, topic)
+	} else if text := err.Error(); d.warnings[topic] != text {
+		d.warnings[topic] = text
 		slog.Warn(message, "error", text)
 	}
 }
@@ -22,8 +22,8 @@ func (d *daemon) warningsLocked() []string {
 	if d.fallback != nil {
 		warnings = append(warnings, d.fallback.String())
 	}
-	for _, topic := range slices.Sorted(maps.Keys(d.complaints)) {
-		warnings = append(warnings, strings.Split(d.complaints[topic], "\n")...)
+	for _, topic := range slices.Sorted(maps.Keys(d.warnings)) {
+		warnings = append(warnings, strings.Split(d.warnings[topic], "\n")...)
 	}
 	return warnings
 }
