@@ -118,7 +118,8 @@ func denial(name wire.Name, t wire.Type, records []wire.Record) wire.Record {
 	// SHA-1 with no flags, iterations or salt (RFC 9276), then the next hash.
 	next := sha1.Sum(name.Fold().Append(nil))
 	for i := range slices.Backward(next[:]) {
-		if next[i]++; next[i] != 0 {
+		next[i]++
+		if next[i] != 0 {
 			break
 		}
 	}
@@ -133,7 +134,8 @@ func successor(name wire.Name) wire.Name {
 	next, err := name.Child("\x00")
 	for ; err != nil; name = name.Parent() {
 		label := []byte(name.Fold().First())
-		if next, err = name.Parent().Child(string(label) + "\x00"); err != nil && label[len(label)-1] < 0xff {
+		next, err = name.Parent().Child(string(label) + "\x00")
+		if err != nil && label[len(label)-1] < 0xff {
 			label[len(label)-1]++
 			next, err = name.Parent().Child(string(label))
 		}

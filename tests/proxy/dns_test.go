@@ -106,7 +106,8 @@ func TestMissingNameIsNODATAAfterSixSeconds(t *testing.T) {
 	// this takes dig's second try.
 	dig := c.client.Start("dig", "+tries=6", "@"+unbound, "nobody.bldg-1.example.com")
 	reply := ask(t, c.client, proxyAddr, "nothing.bldg-1.example.com.", dns.TypeA)
-	if expect(t, reply, dns.RcodeSuccess); len(reply.Ns) != 1 || reply.Ns[0].Header().Ttl != 10 || reply.Elapsed < 6*time.Second {
+	expect(t, reply, dns.RcodeSuccess)
+	if len(reply.Ns) != 1 || reply.Ns[0].Header().Ttl != 10 || reply.Elapsed < 6*time.Second {
 		t.Errorf("after %s: %s", reply.Elapsed, reply.Msg)
 	}
 	result := dig.Wait()

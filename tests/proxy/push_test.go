@@ -210,7 +210,8 @@ func TestSubscriberThatNeverReadsIsDropped(t *testing.T) {
 	reader.mustSubscribe(1, prnt, dns.TypeA)
 	round := 0
 	lab.Eventually(t, "the subscriber to be dropped", func() bool {
-		if round++; round < 50 {
+		round++
+		if round < 50 {
 			peer.Announce(`My\ Printer._ipp._tcp.local. 1 TXT ` + strings.Repeat(fmt.Sprintf(`"%0250d" `, round), 20))
 			return false
 		}
@@ -240,7 +241,8 @@ func TestFloodOfSessionsIsBounded(t *testing.T) {
 					refused++
 				}
 			}
-			if s.send(lab.Pack(lab.Question(zone, dns.TypeSOA))); len(s.read()) == 0 {
+			s.send(lab.Pack(lab.Question(zone, dns.TypeSOA)))
+			if len(s.read()) == 0 {
 				t.Fatal("no reply to a query")
 			}
 		}

@@ -40,7 +40,8 @@ func ParseServer(text string) (Server, error) {
 		}
 	}
 	var err error
-	switch s.Addr, err = ParseAddrPort(rest, port); {
+	s.Addr, err = ParseAddrPort(rest, port)
+	switch {
 	case err != nil:
 	case s.Addr.Addr().IsUnspecified() || s.Addr.Addr().IsMulticast():
 		err = fmt.Errorf("%q is not the address of one server", text)

@@ -236,7 +236,8 @@ func attributes(txt wire.Record) []string {
 	texts, _ := txt.Strings()
 	for _, text := range texts {
 		key, _, _ := strings.Cut(text, "=")
-		if key = strings.ToLower(key); !seen[key] {
+		key = strings.ToLower(key)
+		if !seen[key] {
 			seen[key], list = true, append(list, wire.Printable(text))
 		}
 	}

@@ -238,7 +238,8 @@ func TestUnicastDomainIsPolledByTTLAndAFailureLosesNothing(t *testing.T) {
 		const laser = " Laser  printer.local:631 [192.0.2.7] []"
 		dnstest.Lines(t, "events", w.after(61*time.Second), "added"+laser)
 		w.mu.Lock()
-		if w.broken = true; w.lookups != 1 {
+		w.broken = true
+		if w.lookups != 1 {
 			t.Errorf("%d lookups within the TTL", w.lookups)
 		}
 		w.mu.Unlock()

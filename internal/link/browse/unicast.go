@@ -113,7 +113,8 @@ func (u *Unicast) work() {
 		answer := lookup.Answer{Rcode: wire.ServFail}
 		guard.Run("browsing lookup", func() { answer = u.resolver.Resolve(u.ctx, lookup.Request{Question: it.question}) })
 		u.mu.Lock()
-		if it.queued = false; u.items[it] && it.pushed == nil {
+		it.queued = false
+		if u.items[it] && it.pushed == nil {
 			it.timer.Reset(it.take(answer))
 		} else if u.items[it] {
 			it.timer.Reset(pushSettle)
@@ -203,7 +204,8 @@ func (u *Unicast) subscribeLocked(it *item) {
 			if it.pushed == nil {
 				return
 			}
-			if it.pushed[r.FoldedData()] = r; removed {
+			it.pushed[r.FoldedData()] = r
+			if removed {
 				delete(it.pushed, r.FoldedData())
 			}
 			// The session must not go on holding what the budget has refused.

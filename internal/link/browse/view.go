@@ -123,7 +123,8 @@ func (v *View) Records(name wire.Name, t wire.Type) ([]mdns.Found, error) {
 	f := v.feeds[q]
 	if f == nil {
 		var err error
-		if f, err = v.open(name, t); err != nil {
+		f, err = v.open(name, t)
+		if err != nil {
 			return nil, err
 		}
 		v.feeds[q], v.started = f, true
@@ -144,7 +145,8 @@ func (v *View) open(name wire.Name, t wire.Type) (f *Feed, err error) {
 	err = ErrLimit
 	if v.account.Take(quota.Cost{Count: 1}) {
 		f = &Feed{view: v, records: map[recordKey]arrived{}}
-		if f.stop, err = v.source(name, t, f); err != nil {
+		f.stop, err = v.source(name, t, f)
+		if err != nil {
 			v.account.Return(quota.Cost{Count: 1})
 		}
 	}

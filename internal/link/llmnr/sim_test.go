@@ -131,7 +131,8 @@ func (s *sim) setLinks(links ...inet.Link) {
 
 func (s *sim) collect() {
 	out := s.advance(s.clock())
-	if s.next = out.next; !s.next.IsZero() && !s.next.After(s.clock()) {
+	s.next = out.next
+	if !s.next.IsZero() && !s.next.After(s.clock()) {
 		s.Fatalf("at %s the machine asks to be woken at once", s.at)
 	}
 	for _, p := range out.queries {

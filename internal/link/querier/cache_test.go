@@ -185,7 +185,8 @@ func TestPassiveObservationOfFailures(t *testing.T) {
 				s.until(at)
 				s.deliver(d)
 			}
-			if s.until(14 * time.Second); c.answer {
+			s.until(14 * time.Second)
+			if c.answer {
 				s.hear(plugA)
 			}
 			s.wantCached("plug.local", wire.TypeA, "192.0.2.9")

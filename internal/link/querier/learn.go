@@ -83,7 +83,8 @@ func (q *Querier) learnRecord(l *linkState, name wire.Name, r wire.Record, oneSh
 	}
 	isNew := e == nil
 	if isNew {
-		if e = q.cache.add(l, name, r); e == nil {
+		e = q.cache.add(l, name, r)
+		if e == nil {
 			q.drops[DropNameFull]++
 			return nil
 		}

@@ -46,7 +46,7 @@ func (q *Querier) Cached(now time.Time, k mdns.Lookup) (mdns.Result, bool) {
 // Start begins a lookup, or joins an equal one. Unless it is done at once, its
 // result comes in Output.Finished.
 func (q *Querier) Start(now time.Time, k mdns.Lookup) (result mdns.Result, done bool) {
-	if result, done = q.Cached(now, k); done {
+	if result, ok := q.Cached(now, k); ok {
 		return result, true
 	}
 	k = k.Key()

@@ -237,7 +237,8 @@ func TestLeaseEndsWithAnyChange(t *testing.T) {
 		if !result.Stamp.Current() {
 			t.Error("a repeated record ended the lease")
 		}
-		if change(s); result.Stamp.Current() {
+		change(s)
+		if result.Stamp.Current() {
 			t.Errorf("%s: the lease still holds", name)
 		}
 	}

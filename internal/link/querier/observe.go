@@ -69,7 +69,8 @@ func (q *Querier) expectAnswers(s *rrset, family inet.Families, known map[*entry
 		if known[e] || e.doubted || e.family != family || q.now.sub(e.received) < time.Second {
 			continue
 		}
-		if e.unanswered++; e.unanswered >= unansweredLimit {
+		e.unanswered++
+		if e.unanswered >= unansweredLimit {
 			q.doubt(e, doubtPeriod)
 		}
 	}

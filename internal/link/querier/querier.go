@@ -236,7 +236,8 @@ func (q *Querier) Receive(now time.Time, d inet.Datagram) *mdns.Packet {
 
 // without removes v from the slice at m[key], and the key with the last one.
 func without[V comparable](m map[wire.Name][]V, key wire.Name, v V) {
-	if m[key] = slices.DeleteFunc(m[key], func(o V) bool { return o == v }); len(m[key]) == 0 {
+	m[key] = slices.DeleteFunc(m[key], func(o V) bool { return o == v })
+	if len(m[key]) == 0 {
 		delete(m, key)
 	}
 }

@@ -73,7 +73,8 @@ func (s *sim) setLinks(links ...inet.Link) {
 
 func (s *sim) collect() {
 	out := s.Advance(s.clock())
-	if s.next = out.Next; !s.next.IsZero() && !s.next.After(s.clock()) {
+	s.next = out.Next
+	if !s.next.IsZero() && !s.next.After(s.clock()) {
 		s.Fatalf("at %s the querier asks to be woken at once", s.at)
 	}
 	for _, p := range out.Packets {

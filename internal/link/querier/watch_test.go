@@ -58,7 +58,8 @@ func TestAnsweredRefreshKeepsTheRecord(t *testing.T) {
 	s.watch("plug.local", wire.TypeA)
 	for s.at < time.Hour {
 		before := len(s.sent)
-		if s.until(s.at + time.Second); len(s.sent) > before {
+		s.until(s.at + time.Second)
+		if len(s.sent) > before {
 			s.hear(plugA)
 		}
 	}

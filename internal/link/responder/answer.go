@@ -160,7 +160,8 @@ func (r *reply) add(s *set, unicast bool) {
 		r.wantsMulticast = map[*set]bool{}
 	}
 	multicast, listed := r.wantsMulticast[s]
-	if r.wantsMulticast[s] = multicast || !unicast; !listed {
+	r.wantsMulticast[s] = multicast || !unicast
+	if !listed {
 		r.sets = append(r.sets, s)
 	}
 }

@@ -66,7 +66,8 @@ func TestSilentAboutWhatIsNotItsOwn(t *testing.T) {
 	chaos := query("pi.local A")
 	chaos.Questions[0].Class = 3
 	for _, m := range []wire.Message{query("other.local A"), query("_ipp._tcp.local SRV"), query("_http._tcp.local PTR"), chaos} {
-		if s.send(legacy, m); len(s.ask(m)) > 0 {
+		s.send(legacy, m)
+		if len(s.ask(m)) > 0 {
 			t.Errorf("answered %v", m.Questions)
 		}
 	}
@@ -138,7 +139,8 @@ func TestRecordIsMulticastAtMostOnceASecond(t *testing.T) {
 				if gap := p.at.Sub(last[r]); gap < time.Second {
 					t.Fatalf("%s again after %s", r, gap)
 				}
-				if last[r] = p.at; r == piA {
+				last[r] = p.at
+				if r == piA {
 					count++
 				}
 			}
@@ -309,7 +311,8 @@ func FuzzReceive(f *testing.F) {
 			s.run(time.Duration(mode) * 5 * ms)
 			s.send([]netip.AddrPort{stranger, legacy, netip.MustParseAddrPort("192.0.2.1:5353")}[mode%3], m)
 		}
-		if s.run(time.Minute); !n.next.IsZero() {
+		s.run(time.Minute)
+		if !n.next.IsZero() {
 			t.Error("the machine never comes to rest")
 		}
 	})

@@ -73,7 +73,8 @@ func TestAnswersForTheAddressTypeThatTheOtherLacks(t *testing.T) {
 				s.run(200 * ms)
 			}
 			dnstest.Lines(t, "denial", answers(s.ask(query("pi.local "+tc.theirs.Type.String()))))
-			if s.run(time.Minute); !n.next.IsZero() || len(n.conflicts) > 0 {
+			s.run(time.Minute)
+			if !n.next.IsZero() || len(n.conflicts) > 0 {
 				t.Errorf("a deadline at %v; %d conflicts", n.next, len(n.conflicts))
 			}
 

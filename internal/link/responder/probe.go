@@ -121,7 +121,8 @@ func (m *Machine) announce(l *linkState, s *stake) {
 		}
 	}
 	s.due = m.now.Add(announceInterval << s.sentCount)
-	if s.sentCount++; s.sentCount == announceCount {
+	s.sentCount++
+	if s.sentCount == announceCount {
 		s.due = time.Time{}
 	}
 }

@@ -417,7 +417,8 @@ func TestRetiredRecordsAreBounded(t *testing.T) {
 	for i := range 2 * maxWithdrawn {
 		last = address("pi.local", fmt.Sprintf("2001:db8::%x", i))
 		last.Flush = true
-		if own.add(last); i%256 == 255 {
+		own.add(last)
+		if i%256 == 255 {
 			now = now.Add(time.Second)
 			own.beginRebuild()
 			own.endRebuild(now)

@@ -118,7 +118,8 @@ func (m *Machine) SetLinks(now time.Time, links []inet.Link) {
 	var next []*linkState
 	for _, info := range links {
 		// Responses must come from port 5353 (RFC 6762 section 6).
-		if info.Families &^= info.OneShot; info.Families == 0 {
+		info.Families &^= info.OneShot
+		if info.Families == 0 {
 			continue
 		}
 		l := m.link(info.Index)

@@ -167,7 +167,8 @@ func (m *Machine) sayGoodbye(l *linkState, sets []*set) {
 }
 
 func (m *Machine) emit(out inet.Outgoing, b *wire.Builder) {
-	if out.Data = b.Finish(); out.To.Addr().IsMulticast() {
+	out.Data = b.Finish()
+	if out.To.Addr().IsMulticast() {
 		m.echoes.add(m.now, out.Data)
 	}
 	m.out.Packets = append(m.out.Packets, out)

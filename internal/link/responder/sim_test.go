@@ -104,7 +104,8 @@ func (s *sim) relink(n *node) {
 
 func (s *sim) advance(n *node) {
 	out := n.Advance(s.now)
-	if n.next = out.Next; !n.next.IsZero() && !n.next.After(s.now) {
+	n.next = out.Next
+	if !n.next.IsZero() && !n.next.After(s.now) {
 		s.t.Fatalf("the next deadline is not in the future")
 	}
 	for _, o := range out.Packets {

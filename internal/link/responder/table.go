@@ -112,7 +112,8 @@ func (m *Machine) settleStakes(l *linkState) {
 		if c.families()&l.Families == 0 {
 			continue
 		}
-		if l.stakes[c] = old[c]; old[c] == nil {
+		l.stakes[c] = old[c]
+		if old[c] == nil {
 			l.stakes[c] = &stake{claim: c}
 			m.startProbing(l, l.stakes[c])
 		}
@@ -147,7 +148,8 @@ func (m *Machine) fill(l *linkState, services map[*claim][]wire.Record) {
 			key := keyOf(r, r.Flush && c.kind != KindService)
 			s := l.sets[key]
 			if s == nil {
-				if s = old[key]; s == nil {
+				s = old[key]
+				if s == nil {
 					s = &set{}
 				}
 				s.records, s.owners = nil, nil
