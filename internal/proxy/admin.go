@@ -69,10 +69,10 @@ func isEnumeration(head wire.Name, kind zoneKind) bool {
 	return kind == reverse || rest == dnsSD
 }
 
-// crosses reports whether records of a type pass from the link into a zone. The
+// isProxied reports whether records of a type pass from the link into a zone. The
 // link has no delegations (RFC 8766 section 6.3), its NSEC records mean something
 // else (section 5.5.3), and the zone is not signed.
-func crosses(t wire.Type) bool {
+func isProxied(t wire.Type) bool {
 	switch uint16(t) {
 	case dns.TypeSOA, dns.TypeNS, dns.TypeDS, dns.TypeDNAME, dns.TypeNSEC, dns.TypeNSEC3, dns.TypeNSEC3PARAM, dns.TypeRRSIG, dns.TypeDNSKEY:
 		return false
@@ -90,5 +90,5 @@ func (z *zone) immediate(name wire.Name, t wire.Type) (records []wire.Record, ok
 	records = slices.DeleteFunc(records, func(r wire.Record) bool { return r.Type != t })
 	// Minimising resolvers ask for addresses on their way to a service or a reverse name.
 	noHost := z.kind == reverse || name.IsService()
-	return records, only || !crosses(t) || t.IsAddress() && noHost
+	return records, only || !isProxied(t) || t.IsAddress() && noHost
 }

@@ -71,7 +71,7 @@ multicast_enumeration = true`
 			s.expectAfter(0, "dr._dns-sd._udp"+parent, wire.TypePTR)
 		}
 		dnstest.Equal(t, "questions", s.questions(), nil)
-		dnstest.Equal(t, "multicast", dnstest.Texts(s.sites[0].MulticastRecords()), want(".local.", "4500"))
+		dnstest.Equal(t, "multicast", dnstest.Texts(s.proxies[0].MulticastRecords()), want(".local.", "4500"))
 	})
 }
 

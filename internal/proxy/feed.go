@@ -13,8 +13,8 @@ import (
 )
 
 // Of the querier's 4,096 continuous queries, subscribers may hold this many, and
-// those that only watch for evidence stop earlier.
-const maxWatches, maxEvidenceWatches = 3072, 2048
+// those that only watch for a reachQuestion stop earlier.
+const maxWatches, maxReachWatches = 3072, 2048
 
 // source serves the zones of one DNS Push listener.
 type source struct {
@@ -114,7 +114,7 @@ func (ts *topics) join(key topicKey, changed func()) (push.Feed, wire.Rcode) {
 	t := ts.byKey[key]
 	if t == nil {
 		t = &topic{topicKey: key, all: ts, feeds: map[*feed]bool{}, watches: map[mdns.Watch]func(){}}
-		if !t.watch(t.spec(key.name, key.typ, int(key.zone.link.Load())), maxWatches) {
+		if !t.watch(t.spec(key.name, key.typ, int(key.zone.ifIndex.Load())), maxWatches) {
 			return nil, wire.ServFail
 		}
 		t.stale.Store(true)
@@ -174,26 +174,26 @@ func (t *topic) Records() []wire.Record {
 	if t.watches == nil || !t.stale.Swap(false) {
 		return t.records
 	}
-	s := view{t.zone, t.needs, int(t.zone.link.Load())}.sieve()
-	kept := s.keep(t.zone.querier.Peek(t.name, t.typ, s.index))
+	filter := view{t.zone, t.needs, int(t.zone.ifIndex.Load())}.newReachFilter()
+	kept := filter.keep(t.zone.querier.Peek(t.name, t.typ, filter.index))
 	owner := t.name
 	if t.zone.kind != reverse && len(kept) > 0 {
 		owner, _ = kept[0].Name.Rebase(wire.Local, t.zone.apex) // as the device spells it
 	}
 	t.records = t.zone.translateAll(kept, owner)
 
-	own := t.spec(t.name, t.typ, s.index)
+	own := t.spec(t.name, t.typ, filter.index)
 	wanted := map[mdns.Watch]bool{own: true}
-	for e := range s.consulted {
-		wanted[t.spec(e.name, e.typ, s.index)] = true
+	for e := range filter.consulted {
+		wanted[t.spec(e.name, e.typ, filter.index)] = true
 		if e.typ == wire.TypeA {
-			wanted[t.spec(e.name, wire.TypeAAAA, s.index)] = true
+			wanted[t.spec(e.name, wire.TypeAAAA, filter.index)] = true
 		}
 	}
 	t.unwatchAllBut(wanted)
 	t.watch(own, maxWatches)
 	for w := range wanted {
-		t.watch(w, maxEvidenceWatches)
+		t.watch(w, maxReachWatches)
 	}
 	return t.records
 }

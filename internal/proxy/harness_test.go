@@ -54,7 +54,7 @@ func simLink(index int, name string) netlink.Interface {
 type sim struct {
 	t        *testing.T
 	resolver *resolver
-	sites    []*site
+	proxies  []*linkProxy
 	topics   topics
 	server   push.Server
 	start    time.Time
@@ -81,8 +81,8 @@ func simulate(t *testing.T, text string, scenario func(*sim)) {
 		t.Cleanup(s.querier.Close)
 		zones := zoneTable{}
 		for i := range c.Proxies {
-			s.sites = append(s.sites, newSite(&c.Proxies[i], s.querier))
-			zones.add(s.sites[i])
+			s.proxies = append(s.proxies, newLinkProxy(&c.Proxies[i], s.querier))
+			zones.add(s.proxies[i])
 		}
 		s.resolver.zones.Store(&zones)
 		s.setLinks(simLink(1, "eth0"), simLink(2, "eth1"))
@@ -92,8 +92,8 @@ func simulate(t *testing.T, text string, scenario func(*sim)) {
 
 func (s *sim) setLinks(interfaces ...netlink.Interface) {
 	s.querier.SetLinks(interfaces)
-	for _, site := range s.sites {
-		site.follow(s.querier.Links())
+	for _, p := range s.proxies {
+		p.follow(s.querier.Links())
 	}
 	s.topics.linksChanged()
 }
@@ -118,15 +118,15 @@ func (s *sim) hear(d inet.Datagram) {
 }
 
 // receive returns when the querier has taken the records in.
-func (s *sim) receive(link int, records []wire.Record) {
-	s.multicast(link, records)
+func (s *sim) receive(ifIndex int, records []wire.Record) {
+	s.multicast(ifIndex, records)
 	synctest.Wait()
 }
 
-func (s *sim) multicast(link int, records []wire.Record) {
+func (s *sim) multicast(ifIndex int, records []wire.Record) {
 	b := wire.NewMulticastBuilder(wire.Header{Flags: wire.QR | wire.AA}, mdns.MaxPacket)
 	b.Add(wire.Answer, records...)
-	d := inet.Datagram{Link: link, Source: netip.MustParseAddrPort("203.0.113.2:5353"), Dest: mdns.Group(inet.IPv4).Addr(), HopLimit: 255, Data: b.Finish()}
+	d := inet.Datagram{Link: ifIndex, Source: netip.MustParseAddrPort("203.0.113.2:5353"), Dest: mdns.Group(inet.IPv4).Addr(), HopLimit: 255, Data: b.Finish()}
 	s.network.Deliver(mdns.Port, d)
 }
 

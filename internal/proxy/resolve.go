@@ -14,9 +14,9 @@ import (
 const (
 	// maxWaiting bounds the queries that wait for the link, over all listeners.
 	maxWaiting = 1024
-	// patience ends a chain of aliases whose lookups each take their time. It is
+	// resolveTimeout ends a chain of aliases whose lookups each take their time. It is
 	// just beyond the querier's own six seconds (RFC 8766 section 5.6).
-	patience = 7 * time.Second
+	resolveTimeout = 7 * time.Second
 	// gathering outlasts the 20-120 ms by which responders delay shared records
 	// (RFC 6762 section 6). It is repeated while more keeps coming.
 	gathering, maxGatherings = 150 * time.Millisecond, 4
@@ -45,9 +45,9 @@ type resolver struct {
 
 // load is what the resolvers of all listeners share.
 type load struct {
-	waiting atomic.Int64
-	flights flights
-	misses  misses
+	waiting        atomic.Int64
+	pendingLookups pendingLookups
+	misses         misses
 }
 
 // fetcher puts a question to the link. It fails if it would have to wait, and may not.
@@ -56,7 +56,7 @@ type fetcher func(view, mdns.Lookup) (mdns.Result, bool)
 // Cached implements lookup.Resolver.
 func (r *resolver) Cached(req lookup.Request) (lookup.Answer, bool) {
 	return r.answer(req, func(v view, k mdns.Lookup) (mdns.Result, bool) {
-		if isDenial(req.Question.Type) || r.flights.has(k) {
+		if isDenial(req.Question.Type) || r.pendingLookups.has(k) {
 			return mdns.Result{}, false
 		}
 		return v.querier.Cached(k)
@@ -69,10 +69,10 @@ func (r *resolver) Resolve(ctx context.Context, req lookup.Request) lookup.Answe
 	if r.waiting.Add(1) > maxWaiting || ctx.Err() != nil {
 		return tooBusy
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, resolveTimeout)
 	defer cancel()
 	answer, _ := r.answer(req, func(v view, k mdns.Lookup) (mdns.Result, bool) {
-		return r.flights.share(ctx, k, func() mdns.Result { return r.find(ctx, v, k, req.Question.Type) }), true
+		return r.pendingLookups.share(ctx, k, func() mdns.Result { return r.find(ctx, v, k, req.Question.Type) }), true
 	})
 	return answer
 }
@@ -118,7 +118,7 @@ func (r *resolver) answer(req lookup.Request, fetch fetcher) (lookup.Answer, boo
 		q.Name, _ = last[0].Target()
 		next := zones.find(q.Name)
 		looped := slices.ContainsFunc(aliases, func(a wire.Record) bool { return a.Name.Equal(q.Name) })
-		if next == nil || next.site != z.site || looped || len(aliases) == maxAliases {
+		if next == nil || next.linkProxy != z.linkProxy || looped || len(aliases) == maxAliases {
 			return answer, true
 		}
 		z = next
@@ -144,11 +144,11 @@ func (v view) answer(name wire.Name, t wire.Type, fetch fetcher) (lookup.Answer,
 		if result.Outcome == mdns.Busy {
 			return tooBusy, true
 		}
-		s := v.sieve()
-		kept := s.keep(result.Records)
-		records, additional = v.translateAll(kept, name), s.related(kept)
+		filter := v.newReachFilter()
+		kept := filter.keep(result.Records)
+		records, additional = v.translateAll(kept, name), filter.related(kept)
 		// What is hidden on the strength of a memory may have become usable.
-		s.probe(func(_ evidence, st standing) bool { return s.hides(st.reach) })
+		filter.probe(func(_ reachQuestion, known knownReach) bool { return filter.hides(known.reach) })
 	}
 	if isDenial(t) && len(records) > 0 {
 		records, additional = []wire.Record{denial(name, t, records)}, nil
@@ -181,28 +181,28 @@ func capTTLs(records []wire.Record) []wire.Record {
 }
 
 // related returns the additional records of RFC 6763 section 12.
-func (s *sieve) related(answers []mdns.Found) []wire.Record {
+func (filter *reachFilter) related(answers []mdns.Found) []wire.Record {
 	var records []wire.Record
-	for _, f := range s.keep(s.querier.Related(answers[:min(len(answers), maxDescribed)])) {
+	for _, f := range filter.keep(filter.querier.Related(answers[:min(len(answers), maxDescribed)])) {
 		// The link has no say about names outside local.
-		owner, fits := s.fromLink(f.Name, f.Type.IsAddress() || isHost(f.Name))
-		if r, ok := s.translate(f.Record, owner); ok && fits && f.Name.Below(wire.Local) {
+		owner, fits := filter.fromLink(f.Name, f.Type.IsAddress() || isHost(f.Name))
+		if r, ok := filter.translate(f.Record, owner); ok && fits && f.Name.Below(wire.Local) {
 			records = append(records, r)
 		}
 	}
 	return records
 }
 
-// probe asks the link for the missing evidence that want picks, and does not
+// probe asks the link the open reachQuestions that want picks, and does not
 // wait. It reports whether there was any.
-func (s *sieve) probe(want func(evidence, standing) bool) bool {
+func (filter *reachFilter) probe(want func(reachQuestion, knownReach) bool) bool {
 	ended, cancel := context.WithCancel(context.Background())
 	cancel()
 	probes := 0
-	for e, st := range s.consulted {
-		if !st.cached && probes < maxProbes && want(e, st) {
+	for e, known := range filter.consulted {
+		if !known.cached && probes < maxProbes && want(e, known) {
 			probes++
-			s.querier.Lookup(ended, s.lookup(e.name, e.typ))
+			filter.querier.Lookup(ended, filter.lookup(e.name, e.typ))
 		}
 	}
 	return probes > 0
@@ -213,12 +213,12 @@ func (s *sieve) probe(want func(evidence, standing) bool) bool {
 // other family, and may leave out the records that show whether it has one.
 func (v view) gather(ctx context.Context, k mdns.Lookup, result mdns.Result) mdns.Result {
 	shared := k.Type == wire.TypeANY || k.Type == wire.TypePTR && v.kind != reverse
-	probed := map[evidence]bool{}
+	probed := map[reachQuestion]bool{}
 	for round, had := 0, 0; round < maxGatherings && result.Outcome == mdns.Answered; round++ {
-		s := v.sieve()
-		kept := len(s.keep(result.Records))
+		filter := v.newReachFilter()
+		kept := len(filter.keep(result.Records))
 		growing := len(result.Records) > had && (shared || kept == 0)
-		probing := s.probe(func(e evidence, _ standing) bool {
+		probing := filter.probe(func(e reachQuestion, _ knownReach) bool {
 			fresh := !probed[e] && len(probed) < maxProbes
 			if fresh {
 				probed[e] = true

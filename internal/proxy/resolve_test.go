@@ -201,7 +201,7 @@ func TestAdminURL(t *testing.T) {
 			if tc[1] == "" {
 				tc[1] = tc[0]
 			}
-			got, _ := s.sites[0].zones[0].translateTXT(r).Strings()
+			got, _ := s.proxies[0].zones[0].translateTXT(r).Strings()
 			dnstest.Equal(t, tc[0], got, []string{"", tc[1]})
 		}
 	})
@@ -212,9 +212,9 @@ func TestAdminURL(t *testing.T) {
 
 func FuzzRehost(f *testing.F) {
 	f.Add("http://u:p@printer.local.:631/x")
-	f.Fuzz(func(t *testing.T, link string) {
-		if got := rehost(link, wire.Local); !strings.EqualFold(got, link) && strings.ToValidUTF8(link, "") == link {
-			t.Errorf("%q became %q", link, got)
+	f.Fuzz(func(t *testing.T, address string) {
+		if got := rehost(address, wire.Local); !strings.EqualFold(got, address) && strings.ToValidUTF8(address, "") == address {
+			t.Errorf("%q became %q", address, got)
 		}
 	})
 }

@@ -15,9 +15,9 @@ import (
 	"dotlocal/stub"
 )
 
-// farewell is how long a listener that goes waits for its queries' answers, and
+// shutdownGrace is how long a listener that goes waits for its queries' answers, and
 // for its subscribers to leave.
-const farewell = time.Second
+const shutdownGrace = time.Second
 
 // Service runs the proxies of a configuration. Its methods are for one
 // goroutine at a time.
@@ -28,7 +28,7 @@ type Service struct {
 
 	// config is what is in force; nil after a failure, when only a part may be.
 	config    *config.Config
-	sites     []*site
+	proxies   []*linkProxy
 	listeners map[netip.AddrPort]*listener
 	push      *pushService
 	certs     certificates
@@ -41,23 +41,23 @@ type listener struct {
 	server *stub.Server
 }
 
-// audience is what one address serves, and to whom at most.
-type audience struct {
-	zones zoneTable
-	allow []netip.Prefix
-	sites []int
+// listenerScope is what one address serves, and to whom at most.
+type listenerScope struct {
+	zones   zoneTable
+	allow   []netip.Prefix
+	proxies []int
 }
 
-func audiences(sites []*site, addrsOf func(*site) []netip.AddrPort) map[netip.AddrPort]*audience {
-	byAddr := map[netip.AddrPort]*audience{}
-	for i, s := range sites {
-		for _, addr := range addrsOf(s) {
+func listenerScopes(proxies []*linkProxy, addrsOf func(*linkProxy) []netip.AddrPort) map[netip.AddrPort]*listenerScope {
+	byAddr := map[netip.AddrPort]*listenerScope{}
+	for i, p := range proxies {
+		for _, addr := range addrsOf(p) {
 			if byAddr[addr] == nil {
-				byAddr[addr] = &audience{zones: zoneTable{}}
+				byAddr[addr] = &listenerScope{zones: zoneTable{}}
 			}
 			a := byAddr[addr]
-			a.zones.add(s)
-			a.allow, a.sites = append(a.allow, s.allow...), append(a.sites, i)
+			a.zones.add(p)
+			a.allow, a.proxies = append(a.allow, p.allow...), append(a.proxies, i)
 		}
 	}
 	for _, a := range byAddr {
@@ -86,8 +86,8 @@ func (s *Service) Apply(c *config.Config, links []inet.Link) error {
 		}
 	}
 	changed := false
-	for _, site := range s.sites {
-		changed = site.follow(links) || changed
+	for _, p := range s.proxies {
+		changed = p.follow(links) || changed
 	}
 	if changed && s.push != nil {
 		s.push.topics.linksChanged()
@@ -103,13 +103,13 @@ func (s *Service) configure(c *config.Config, links []inet.Link) error {
 		s.config = c
 		return nil
 	}
-	s.config, s.sites = nil, nil
+	s.config, s.proxies = nil, nil
 	for i := range c.Proxies {
-		site := newSite(&c.Proxies[i], s.querier)
-		site.follow(links)
-		s.sites = append(s.sites, site)
+		p := newLinkProxy(&c.Proxies[i], s.querier)
+		p.follow(links)
+		s.proxies = append(s.proxies, p)
 	}
-	wanted := audiences(s.sites, func(s *site) []netip.AddrPort { return config.AddrPorts(s.Listen) })
+	wanted := listenerScopes(s.proxies, func(p *linkProxy) []netip.AddrPort { return config.AddrPorts(p.Listen) })
 	s.stopAllBut(wanted)
 	for _, addr := range slices.SortedFunc(maps.Keys(wanted), netip.AddrPort.Compare) {
 		a := wanted[addr]
@@ -117,7 +117,7 @@ func (s *Service) configure(c *config.Config, links []inet.Link) error {
 			s.listeners[addr] = s.newListener()
 		}
 		if err := s.listeners[addr].serve(a, addr); err != nil {
-			return c.Errorf(config.Key("proxy", a.sites[0], "listen"), "%w", err)
+			return c.Errorf(config.Key("proxy", a.proxies[0], "listen"), "%w", err)
 		}
 	}
 	if err := s.startPush(c); err != nil {
@@ -132,14 +132,14 @@ func (s *Service) newListener() *listener {
 	return &listener{r, stub.New(r, stub.Options{Authoritative: true, Inherited: s.inherited})}
 }
 
-func (l *listener) serve(a *audience, addrs ...netip.AddrPort) error {
+func (l *listener) serve(a *listenerScope, addrs ...netip.AddrPort) error {
 	l.zones.Store(&a.zones)
 	return l.server.Configure(stub.Config{Listen: addrs, Allow: a.allow})
 }
 
 // stopAllBut also ends DNS Push, whose clients are told to subscribe again.
-func (s *Service) stopAllBut(wanted map[netip.AddrPort]*audience) {
-	ctx, cancel := context.WithTimeout(context.Background(), farewell)
+func (s *Service) stopAllBut(wanted map[netip.AddrPort]*listenerScope) {
+	ctx, cancel := context.WithTimeout(context.Background(), shutdownGrace)
 	defer cancel()
 	var stopping sync.WaitGroup
 	for addr, l := range s.listeners {
@@ -158,5 +158,5 @@ func (s *Service) stopAllBut(wanted map[netip.AddrPort]*audience) {
 // Close stops every listener.
 func (s *Service) Close() {
 	s.stopAllBut(nil)
-	s.config, s.sites = nil, nil
+	s.config, s.proxies = nil, nil
 }

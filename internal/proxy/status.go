@@ -30,10 +30,10 @@ type LinkStatus struct {
 // Status returns the present state.
 func (s *Service) Status() Status {
 	status := Status{Links: []LinkStatus{}, Replies: map[string]uint64{}, Waiting: int(s.load.waiting.Load())}
-	for _, site := range s.sites {
+	for _, p := range s.proxies {
 		status.Links = append(status.Links, LinkStatus{
-			Interface: site.Interface, Up: site.link.Load() != noLink, Zones: site.Zones(),
-			Listen: config.AddrPorts(site.Listen), PushListen: append([]netip.AddrPort{}, site.PushListen()...),
+			Interface: p.Interface, Up: p.ifIndex.Load() != noLink, Zones: p.Zones(),
+			Listen: config.AddrPorts(p.Listen), PushListen: append([]netip.AddrPort{}, p.PushListen()...),
 		})
 	}
 	for _, l := range s.listeners {

@@ -40,10 +40,10 @@ type pushService struct {
 }
 
 func (s *Service) startPush(c *config.Config) error {
-	for addr, a := range audiences(s.sites, (*site).PushListen) {
+	for addr, a := range listenerScopes(s.proxies, (*linkProxy).PushListen) {
 		ln, err := listenTCP(addr)
 		if err != nil {
-			return c.Errorf(config.Key("proxy", a.sites[0], "push_port"), "%w", err)
+			return c.Errorf(config.Key("proxy", a.proxies[0], "push_port"), "%w", err)
 		}
 		if s.push == nil {
 			s.push = new(pushService)
@@ -54,8 +54,8 @@ func (s *Service) startPush(c *config.Config) error {
 			return err
 		}
 		var pairs []keyFiles
-		for _, i := range a.sites {
-			pairs = append(pairs, keyFiles{s.sites[i].TLSCert, s.sites[i].TLSKey})
+		for _, i := range a.proxies {
+			pairs = append(pairs, keyFiles{s.proxies[i].TLSCert, s.proxies[i].TLSKey})
 		}
 		p.accepting.Go(func() { p.server.Serve(ln, s.certs.config(pairs), &source{a.zones, &p.topics, queries.server}) })
 	}

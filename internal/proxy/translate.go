@@ -81,11 +81,11 @@ func (z *zone) translateTXT(r wire.Record) wire.Record {
 
 // rehost replaces the local at the end of a URL's host by domain. Package url
 // would respell the rest, and refuses some of what printers send.
-func rehost(link string, domain wire.Name) string {
+func rehost(rawURL string, domain wire.Name) string {
 	const local = ".local"
-	scheme, authority, ok := strings.Cut(link, "://")
+	scheme, authority, ok := strings.Cut(rawURL, "://")
 	if !ok || strings.ContainsAny(scheme, "/?#") {
-		return link
+		return rawURL
 	}
 	if end := strings.IndexAny(authority, "/?#"); end >= 0 {
 		authority = authority[:end]
@@ -95,14 +95,14 @@ func rehost(link string, domain wire.Name) string {
 	}
 	authority = strings.TrimSuffix(authority, ".")
 	if len(authority) <= len(local) || !strings.EqualFold(authority[len(authority)-len(local):], local) {
-		return link
+		return rawURL
 	}
 	var suffix strings.Builder
 	for label := range domain.Labels() {
 		suffix.WriteString("." + url.PathEscape(label))
 	}
 	end := len(scheme) + len("://") + len(authority)
-	return link[:end-len(local)] + suffix.String() + link[end:]
+	return rawURL[:end-len(local)] + suffix.String() + rawURL[end:]
 }
 
 // denial returns an NSEC or NSEC3 record that lists the types of records, and

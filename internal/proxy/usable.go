@@ -30,18 +30,18 @@ func reachOf(addr netip.Addr) reach {
 }
 
 // maxConfined is more devices without a usable address than a link has.
-const maxConfined = 1024
+const maxUnusable = 1024
 
-// confined remembers the hosts and services that were found unusable. Addresses
+// unusableNames remembers the hosts and services that were found unusable. Addresses
 // and SRV records expire 40 times sooner than the PTR records that lead to them,
 // and a service must not return to the list for that.
-type confined struct {
+type unusableNames struct {
 	mu     sync.Mutex
 	byName map[wire.Name]reach
 }
 
-// settle returns r or, if that is unknown, what was last known.
-func (c *confined) settle(name wire.Name, r, needs reach) reach {
+// remember returns r or, if that is unknown, what was last known.
+func (c *unusableNames) remember(name wire.Name, r, needs reach) reach {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	last, known := c.byName[name]
@@ -55,7 +55,7 @@ func (c *confined) settle(name wire.Name, r, needs reach) reach {
 			c.byName = map[wire.Name]reach{}
 		}
 		for other := range c.byName {
-			if known || len(c.byName) < maxConfined {
+			if known || len(c.byName) < maxUnusable {
 				break
 			}
 			delete(c.byName, other)
@@ -65,72 +65,72 @@ func (c *confined) settle(name wire.Name, r, needs reach) reach {
 	return r
 }
 
-// evidence is a question whose answer says whether other records are usable.
-type evidence struct {
+// reachQuestion is one whose answer says whether other records are usable.
+type reachQuestion struct {
 	name wire.Name // folded
 	typ  wire.Type // SRV, or A for both families
 }
 
-// standing is what the cache had to say to an evidence.
-type standing struct {
+// knownReach is what the cache had to say to a reachQuestion.
+type knownReach struct {
 	reach reach
 	// cached is unset if reach is unknown, or only remembered.
 	cached bool
 }
 
-// sieve picks the records that a client can use. It gives the benefit of the
+// reachFilter picks the records that a client can use. It gives the benefit of the
 // doubt, so that it never has to wait.
-type sieve struct {
+type reachFilter struct {
 	view
-	consulted map[evidence]standing
+	consulted map[reachQuestion]knownReach
 }
 
-func (v view) sieve() *sieve { return &sieve{v, map[evidence]standing{}} }
+func (v view) newReachFilter() *reachFilter { return &reachFilter{v, map[reachQuestion]knownReach{}} }
 
-func (s *sieve) keep(found []mdns.Found) []mdns.Found {
+func (filter *reachFilter) keep(found []mdns.Found) []mdns.Found {
 	kept := make([]mdns.Found, 0, len(found))
 	for _, f := range found {
-		if crosses(f.Type) && (s.needs == reachLink || !s.hides(s.reachOf(f.Record))) {
+		if isProxied(f.Type) && (filter.needs == reachLink || !filter.hides(filter.reachOf(f.Record))) {
 			kept = append(kept, f)
 		}
 	}
 	return kept
 }
 
-func (s *sieve) hides(r reach) bool { return r != reachUnknown && r < s.needs }
+func (filter *reachFilter) hides(r reach) bool { return r != reachUnknown && r < filter.needs }
 
-func (s *sieve) reachOf(r wire.Record) reach {
+func (filter *reachFilter) reachOf(r wire.Record) reach {
 	if addr, ok := r.Addr(); ok {
 		return reachOf(addr)
 	}
 	switch target, _ := r.Target(); {
 	case !target.Below(wire.Local):
 	case r.Type == wire.TypeSRV:
-		return s.consult(evidence{target.Fold(), wire.TypeA})
+		return filter.consult(reachQuestion{target.Fold(), wire.TypeA})
 	case r.Type == wire.TypePTR && target.Parent().Parent().IsService(): // an instance, not a type
-		return s.consult(evidence{target.Fold(), wire.TypeSRV})
+		return filter.consult(reachQuestion{target.Fold(), wire.TypeSRV})
 	}
 	return reachAnywhere
 }
 
 // consult returns the reach of a host's best address, or a service's best host.
-func (s *sieve) consult(e evidence) reach {
-	if known, ok := s.consulted[e]; ok {
+func (filter *reachFilter) consult(e reachQuestion) reach {
+	if known, ok := filter.consulted[e]; ok {
 		return known.reach
 	}
-	found := s.querier.Peek(e.name, e.typ, s.index)
+	found := filter.querier.Peek(e.name, e.typ, filter.index)
 	if e.typ == wire.TypeA {
-		found = append(found, s.querier.Peek(e.name, wire.TypeAAAA, s.index)...)
+		found = append(found, filter.querier.Peek(e.name, wire.TypeAAAA, filter.index)...)
 	}
 	best, doubtful := reachUnknown, false
 	for _, f := range found {
-		r := s.reachOf(f.Record)
+		r := filter.reachOf(f.Record)
 		best, doubtful = max(best, r), doubtful || r == reachUnknown
 	}
-	if doubtful && best < s.needs {
+	if doubtful && best < filter.needs {
 		best = reachUnknown
 	}
-	best = s.confined.settle(e.name, best, s.needs)
-	s.consulted[e] = standing{best, len(found) > 0}
+	best = filter.unusableNames.remember(e.name, best, filter.needs)
+	filter.consulted[e] = knownReach{best, len(found) > 0}
 	return best
 }

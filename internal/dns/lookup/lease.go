@@ -23,7 +23,7 @@ type Stamp struct {
 // Current reports whether the generation has not advanced since.
 func (s Stamp) Current() bool { return s.of == nil || s.of.n.Load() == s.n }
 
-// Lease lets a door repeat an answer to the same request, from any client,
+// Lease lets a frontend repeat an answer to the same request, from any client,
 // without asking again. The zero Lease allows nothing. Times are clock.Now's.
 type Lease struct {
 	Until time.Time

@@ -1,4 +1,4 @@
-// Package lookup is the vocabulary between the resolver, the doors that lead to
+// Package lookup is the vocabulary between the resolver, the frontends that lead to
 // it (stub, NSS, command line), and the sources behind it (link, upstream).
 package lookup
 
@@ -23,7 +23,7 @@ type Request struct {
 	Question         wire.Question
 	DNSSECOK         bool
 	CheckingDisabled bool
-	// Client is the source address; invalid for doors that have none.
+	// Client is the source address; invalid for frontends that have none.
 	Client netip.Addr
 	// Datagram says that the client can be sent a truncated answer.
 	Datagram bool

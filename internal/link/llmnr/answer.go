@@ -38,7 +38,7 @@ type delayed struct {
 
 // receiveQuery takes a query that was sent to a group.
 func (m *machine) receiveQuery(now time.Time, p *packet) {
-	l := m.link(p.link)
+	l := m.linkAt(p.ifIndex)
 	if l == nil || p.Flags.Has(wire.QR) {
 		return
 	}

@@ -88,9 +88,9 @@ func parse(data []byte) (wire.Message, bool) {
 
 // packet is a message as it arrived.
 type packet struct {
-	link int
-	from netip.AddrPort
-	to   netip.Addr
+	ifIndex int
+	from    netip.AddrPort
+	to      netip.Addr
 	wire.Message
 }
 

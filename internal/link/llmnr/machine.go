@@ -31,7 +31,7 @@ type machine struct {
 	all []inet.Link
 
 	delayed      []delayed
-	lastQuery    sighting
+	lastQuery    heardQuery
 	replies      int
 	repliesUntil time.Time
 	out          output
@@ -48,10 +48,10 @@ type output struct {
 
 // conflict is news for the log (sections 2.9 and 4.2).
 type conflict struct {
-	kind  conflictKind
-	link  string
-	from  netip.Addr
-	addrs []netip.Addr
+	kind     conflictKind
+	linkName string
+	from     netip.Addr
+	addrs    []netip.Addr
 }
 
 type conflictKind string
@@ -84,7 +84,7 @@ type check struct {
 	due     time.Time
 }
 
-func (m *machine) link(index int) *linkState {
+func (m *machine) linkAt(index int) *linkState {
 	if i := slices.IndexFunc(m.links, func(l *linkState) bool { return l.Index == index }); i >= 0 {
 		return m.links[i]
 	}
@@ -99,7 +99,7 @@ func (m *machine) configure(now time.Time, name wire.Name, used, all []inet.Link
 	}
 	var links []*linkState
 	for _, info := range used {
-		l := m.link(info.Index)
+		l := m.linkAt(info.Index)
 		if l == nil || l.Epoch != info.Epoch || info.Families&^l.Families != 0 {
 			l = &linkState{state: link.StateProbing}
 		}
@@ -198,7 +198,7 @@ func (m *machine) receiveReply(now time.Time, p *packet) {
 }
 
 func (m *machine) report(kind conflictKind, l *linkState, from netip.Addr, records []wire.Record) {
-	c := conflict{kind: kind, link: l.Name, from: from}
+	c := conflict{kind: kind, linkName: l.Name, from: from}
 	for _, r := range records {
 		if addr, ok := r.Addr(); ok && len(c.addrs) < maxLogged {
 			c.addrs = append(c.addrs, addr)
@@ -207,8 +207,8 @@ func (m *machine) report(kind conflictKind, l *linkState, from netip.Addr, recor
 	m.out.conflicts = append(m.out.conflicts, c)
 }
 
-// sighting is an IPv4 query, and where and when it came.
-type sighting struct {
+// heardQuery is an IPv4 query, and where and when it came.
+type heardQuery struct {
 	from     netip.AddrPort
 	id       uint16
 	question wire.Question
@@ -233,7 +233,7 @@ func (m *machine) findTwins(now time.Time, l *linkState, p *packet) {
 	if last.from == p.from && last.id == p.ID && last.question == p.Questions[0] && now.Sub(last.at) < timeout && slices.Contains(m.links, last.link) {
 		pair(l, last.link)
 	}
-	m.lastQuery = sighting{p.from, p.ID, p.Questions[0], l, now}
+	m.lastQuery = heardQuery{p.from, p.ID, p.Questions[0], l, now}
 }
 
 func pair(a, b *linkState) {

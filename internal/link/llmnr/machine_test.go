@@ -196,15 +196,15 @@ func TestReplyToACheckMayArriveAtTheOtherInterface(t *testing.T) {
 	s.setLinks(eth0, newLink(2, "192.0.2.6/24"))
 	q := s.lastCheck("192.0.2.9")
 	s.deliverReply(1, netip.AddrPortFrom(addr("192.0.2.9"), port), q.From, lab.Pack(replyTo(q.Msg, "")))
-	dnstest.Equal(t, "state", s.link(2).state, link.StateTaken)
+	dnstest.Equal(t, "state", s.linkAt(2).state, link.StateTaken)
 }
 
 func TestTwoInterfacesOnOneLinkSetC(t *testing.T) {
 	t.Parallel()
 	askOnBoth := func(s *sim, from string) (replies []string) {
 		s.gave = nil
-		for link := 1; link <= 2; link++ {
-			s.deliverQuery(link, addr(from), lab.Pack(question("pi.", dns.TypeA)))
+		for ifIndex := 1; ifIndex <= 2; ifIndex++ {
+			s.deliverQuery(ifIndex, addr(from), lab.Pack(question("pi.", dns.TypeA)))
 		}
 		s.wait(time.Second)
 		for _, reply := range s.gave {

@@ -71,9 +71,9 @@ func (e *entry) done() bool {
 	}
 }
 
-// settle keeps even an outcome that is not to be cached while its query goes on
+// complete keeps even an outcome that is not to be cached while its query goes on
 // collecting replies, so that one busy client cannot take every place.
-func (e *entry) settle(now time.Time, o *outcome) {
+func (e *entry) complete(now time.Time, o *outcome) {
 	if o != nil && !e.done() {
 		e.outcome, e.expires = *o, now.Add(max(o.life, collecting))
 		close(e.doneC)
@@ -141,7 +141,7 @@ func (q *Querier) knownLocked(key wire.Question) *entry {
 
 // Resolve implements lookup.Resolver.
 func (q *Querier) Resolve(ctx context.Context, req lookup.Request) lookup.Answer {
-	if e := q.seek(req.Question); e != nil {
+	if e := q.startQuery(req.Question); e != nil {
 		cached := e.done()
 		select {
 		case <-e.doneC:
@@ -152,8 +152,8 @@ func (q *Querier) Resolve(ctx context.Context, req lookup.Request) lookup.Answer
 	return lookup.Failure(wire.ServFail, wire.ErrorOther, "too many LLMNR questions at once")
 }
 
-// seek returns nil when there is no room for another query.
-func (q *Querier) seek(question wire.Question) *entry {
+// startQuery returns nil when there is no room for another query.
+func (q *Querier) startQuery(question wire.Question) *entry {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if e := q.knownLocked(keyOf(question)); e != nil || q.queries >= maxQueries {
@@ -163,16 +163,16 @@ func (q *Querier) seek(question wire.Question) *entry {
 		q.ctx, q.cancel = context.WithCancel(context.Background())
 	}
 	q.makeRoomLocked()
-	ctx, sought := q.ctx, &query{name: question.Name, links: q.links, ids: [2]uint16{uint16(rand.Uint32()), uint16(rand.Uint32())}}
+	ctx, started := q.ctx, &query{name: question.Name, links: q.links, ids: [2]uint16{uint16(rand.Uint32()), uint16(rand.Uint32())}}
 	entries := [2]*entry{newEntry(), newEntry()}
 	for i, e := range entries {
-		if key := keyOf(sought.question(i)); q.knownLocked(key) == nil {
+		if key := keyOf(started.question(i)); q.knownLocked(key) == nil {
 			q.cache[key] = e
 		}
 	}
 	q.queries++
 	q.tasks.Go(func() {
-		ask(ctx, q.system(), sought, entries)
+		ask(ctx, q.system(), started, entries)
 		q.mu.Lock()
 		defer q.mu.Unlock()
 		q.queries--
@@ -186,7 +186,7 @@ func ask(ctx context.Context, system system, q *query, entries [2]*entry) {
 	guard.Run("LLMNR lookup", func() {
 		err = q.run(ctx, system, func(now time.Time) {
 			for i, e := range entries {
-				e.settle(now, q.outcomes[i])
+				e.complete(now, q.outcomes[i])
 			}
 		})
 	})

@@ -61,7 +61,7 @@ type outcome struct {
 
 func (q *query) question(i int) wire.Question { return wire.NewQuestion(q.name, addressTypes[i]) }
 
-func (q *query) link(index int) *inet.Link {
+func (q *query) linkAt(index int) *inet.Link {
 	if i := slices.IndexFunc(q.links, func(l inet.Link) bool { return l.Index == index }); i >= 0 {
 		return &q.links[i]
 	}
@@ -95,11 +95,11 @@ func (q *query) advance(now time.Time) (packets []inet.Outgoing, next time.Time)
 // wants returns the index of the type that p answers, unless p is to be discarded:
 // as tentative (section 2.1.1), or as a duplicate (section 2.2).
 func (q *query) wants(p *packet) (i int, ok bool) {
-	i, l := slices.Index(addressTypes[:], p.Questions[0].Type), q.link(p.link)
+	i, l := slices.Index(addressTypes[:], p.Questions[0].Type), q.linkAt(p.ifIndex)
 	if i < 0 || l == nil || !p.answers(l, q.ids[i], q.question(i)) || p.Flags.Has(flagTentative) || len(q.replies[i]) == maxKept {
 		return 0, false
 	}
-	return i, !slices.ContainsFunc(q.replies[i], func(o *packet) bool { return o.link == p.link && o.from == p.from })
+	return i, !slices.ContainsFunc(q.replies[i], func(o *packet) bool { return o.ifIndex == p.ifIndex && o.from == p.from })
 }
 
 // receive takes a reply, and keeps it.
@@ -125,7 +125,7 @@ func (q *query) receive(now time.Time, p *packet) {
 // two are unless both have the C bit (section 4.2). But the question went out in
 // both families, and one host replies in each, with the same addresses or none.
 func (p *packet) conflictsWith(o *packet) bool {
-	if p.link != o.link || p.Flags.Has(flagConflict) && o.Flags.Has(flagConflict) {
+	if p.ifIndex != o.ifIndex || p.Flags.Has(flagConflict) && o.Flags.Has(flagConflict) {
 		return false
 	}
 	shared := func(r wire.Record) bool { return slices.ContainsFunc(o.Answers, r.Same) }
@@ -134,13 +134,13 @@ func (p *packet) conflictsWith(o *packet) bool {
 
 // dispute tells the link of a conflict, once (section 2.7).
 func (q *query) dispute(i int, a, b *packet) {
-	if slices.Contains(q.disputed, a.link) {
+	if slices.Contains(q.disputed, a.ifIndex) {
 		return
 	}
-	q.disputed = append(q.disputed, a.link)
+	q.disputed = append(q.disputed, a.ifIndex)
 	records := slices.Concat(a.Answers[:min(len(a.Answers), maxDisputed)], b.Answers[:min(len(b.Answers), maxDisputed)])
 	for _, family := range (a.family() | b.family()).Each() {
-		q.notices = append(q.notices, multicast(q.link(a.link), family, packQuery(q.ids[i], flagConflict, q.question(i), records...)))
+		q.notices = append(q.notices, multicast(q.linkAt(a.ifIndex), family, packQuery(q.ids[i], flagConflict, q.question(i), records...)))
 	}
 }
 
@@ -169,7 +169,7 @@ func (q *query) chosen(i int) (replies []*packet, wait time.Duration) {
 	var shared, unique []*packet
 	for _, p := range q.replies[i] {
 		switch {
-		case p.link != q.first.link:
+		case p.ifIndex != q.first.ifIndex:
 		case p.Flags.Has(flagConflict):
 			shared = append(shared, p)
 		case p.family() != q.first.family() || p.from == q.first.from || q.first.Flags.Has(flagConflict):
@@ -185,7 +185,7 @@ func (q *query) chosen(i int) (replies []*packet, wait time.Duration) {
 	}
 	// systemd-resolved gives each type only over its own family, and denies it over
 	// the other.
-	askedInOwnFamily := q.link(q.first.link).Families&addressFamilies[i] != 0
+	askedInOwnFamily := q.linkAt(q.first.ifIndex).Families&addressFamilies[i] != 0
 	for _, p := range unique {
 		if len(p.Answers) > 0 || p.family() == addressFamilies[i] || !askedInOwnFamily {
 			return []*packet{p}, 0

@@ -60,8 +60,8 @@ func (a *asker) until(at time.Duration) {
 	a.at = at
 }
 
-func (a *asker) deliver(link int, from netip.AddrPort, data []byte) {
-	if p, ok := parseDatagram(inet.Datagram{Link: link, Source: from, Data: data}); ok && !a.next.IsZero() {
+func (a *asker) deliver(ifIndex int, from netip.AddrPort, data []byte) {
+	if p, ok := parseDatagram(inet.Datagram{Link: ifIndex, Source: from, Data: data}); ok && !a.next.IsZero() {
 		a.receive(start.Add(a.at), p)
 		a.collect()
 	}
@@ -94,11 +94,11 @@ func (a *asker) play(responses ...response) {
 		if len(m.Answer) > 0 && m.Answer[0].Header().Rrtype == dns.TypeSOA {
 			m.Answer, m.Ns = nil, m.Answer
 		}
-		link := 1
+		ifIndex := 1
 		if strings.HasPrefix(r.from, "198.") {
-			link = 2
+			ifIndex = 2
 		}
-		a.deliver(link, netip.AddrPortFrom(addr(r.from), port), lab.Pack(m))
+		a.deliver(ifIndex, netip.AddrPortFrom(addr(r.from), port), lab.Pack(m))
 	}
 	a.until(time.Minute)
 }
@@ -273,7 +273,7 @@ func TestQuerierIsBounded(t *testing.T) {
 	for i := range 2 * maxCached {
 		q.makeRoomLocked()
 		e := newEntry()
-		e.settle(clock.Now(), &outcome{exists: true, life: time.Hour})
+		e.complete(clock.Now(), &outcome{exists: true, life: time.Hour})
 		q.cache[wire.NewQuestion(wire.MustName(fmt.Sprint(i)), wire.TypeA)] = e
 	}
 	if len(q.cache) > maxCached || q.cache[key] == nil {

@@ -109,7 +109,7 @@ func (r *Responder) advance(now time.Time) (next time.Time) {
 	for _, c := range out.conflicts {
 		if !now.Before(r.quietUntil[c.kind]) {
 			r.quietUntil[c.kind] = now.Add(logGap)
-			slog.Info(string(c.kind), "name", r.machine.name.Short(), "link", c.link, "from", c.from, "addresses", c.addrs)
+			slog.Info(string(c.kind), "name", r.machine.name.Short(), "link", c.linkName, "from", c.from, "addresses", c.addrs)
 		}
 	}
 	state := r.machine.state()

@@ -124,8 +124,8 @@ func (s *sender) askOverTCP(i int, p *packet) {
 	q := s.query
 	ctx, cancel := context.WithTimeout(s.tcpCtx, tcpTimeout)
 	defer cancel()
-	zone := strconv.Itoa(p.link)
-	local := netip.AddrPortFrom(source(q.link(p.link), p.from.Addr()).WithZone(zone), 0)
+	zone := strconv.Itoa(p.ifIndex)
+	local := netip.AddrPortFrom(source(q.linkAt(p.ifIndex), p.from.Addr()).WithZone(zone), 0)
 	conn, err := s.system.dialTCP(ctx, local, netip.AddrPortFrom(p.from.Addr().WithZone(zone), port))
 	if err != nil {
 		return

@@ -142,7 +142,7 @@ func (s *sim) collect() {
 		s.gave = append(s.gave, unpack(s, p, s.at))
 	}
 	for _, c := range out.conflicts {
-		s.conflictsSeen = append(s.conflictsSeen, fmt.Sprint(c.kind, " ", c.link, " ", c.from, " ", c.addrs))
+		s.conflictsSeen = append(s.conflictsSeen, fmt.Sprint(c.kind, " ", c.linkName, " ", c.from, " ", c.addrs))
 	}
 }
 
@@ -155,15 +155,15 @@ func (s *sim) wait(d time.Duration) {
 	s.at = end
 }
 
-func (s *sim) deliverQuery(link int, from netip.Addr, data []byte) {
-	if p, ok := parseDatagram(inet.Datagram{Link: link, Source: netip.AddrPortFrom(from, askerPort), Data: data}); ok {
+func (s *sim) deliverQuery(ifIndex int, from netip.Addr, data []byte) {
+	if p, ok := parseDatagram(inet.Datagram{Link: ifIndex, Source: netip.AddrPortFrom(from, askerPort), Data: data}); ok {
 		s.receiveQuery(s.clock(), p)
 	}
 	s.collect()
 }
 
-func (s *sim) deliverReply(link int, from netip.AddrPort, to netip.Addr, data []byte) {
-	if p, ok := parseDatagram(inet.Datagram{Link: link, Source: from, Dest: to, Data: data}); ok {
+func (s *sim) deliverReply(ifIndex int, from netip.AddrPort, to netip.Addr, data []byte) {
+	if p, ok := parseDatagram(inet.Datagram{Link: ifIndex, Source: from, Dest: to, Data: data}); ok {
 		s.receiveReply(s.clock(), p)
 	}
 	s.collect()

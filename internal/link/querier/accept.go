@@ -80,7 +80,7 @@ func (q *Querier) solicited(l *linkState, m *wire.Message, oneShot bool) bool {
 		return q.now <= l.unicastUntil
 	}
 	// Small devices reply with ID 0 whatever was asked.
-	asked := func(r wire.Record) bool { return len(l.asks[r.Name.Fold()]) > 0 }
+	asked := func(r wire.Record) bool { return len(l.active[r.Name.Fold()]) > 0 }
 	return m.Flags.Has(wire.QR) && q.now < l.oneShotUntil && (m.ID == l.oneShotID || slices.ContainsFunc(m.Answers, asked))
 }
 

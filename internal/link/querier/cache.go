@@ -203,7 +203,7 @@ func (c *cache) remove(e *entry) {
 	}
 	n.sets = slices.DeleteFunc(n.sets, func(o *rrset) bool { return o == s })
 	// That the set has expired does not show that it no longer exists.
-	n.rounds = slices.DeleteFunc(n.rounds, func(r round) bool { return r.typ == askType(s.typ) || r.typ == wire.TypeANY })
+	n.rounds = slices.DeleteFunc(n.rounds, func(r round) bool { return r.typ == questionType(s.typ) || r.typ == wire.TypeANY })
 	c.charge(n, -setCost)
 	if len(n.sets) == 0 {
 		c.charge(n, -n.bytes)
@@ -251,7 +251,7 @@ func (s *rrset) answers(t wire.Type) bool {
 func (n *node) round(t wire.Type) *round {
 	if n != nil {
 		for i := range n.rounds {
-			if n.rounds[i].typ == askType(t) {
+			if n.rounds[i].typ == questionType(t) {
 				return &n.rounds[i]
 			}
 		}
@@ -267,7 +267,7 @@ func (n *node) noteAsked(t wire.Type, at instant) {
 	if len(n.rounds) == maxTypes {
 		n.rounds = slices.Delete(n.rounds, 0, 1)
 	}
-	n.rounds = append(n.rounds, round{askType(t), at, at})
+	n.rounds = append(n.rounds, round{questionType(t), at, at})
 }
 
 // find returns the entry that holds r's data, or nil. s may be nil.

@@ -26,7 +26,7 @@ func isShared(name wire.Name, t wire.Type) bool {
 }
 
 // learn caches a response, whoever asked for it and whichever section a record
-// is in (RFC 6762 section 18.1). Lookups are judged after the whole packet.
+// is in (RFC 6762 section 18.1). Lookups are evaluated after the whole packet.
 func (q *Querier) learn(l *linkState, p *mdns.Packet, oneShot bool) {
 	var awaited []wire.Name
 	var flush []*rrset
@@ -54,7 +54,7 @@ func (q *Querier) learn(l *linkState, p *mdns.Packet, oneShot bool) {
 		}
 	}
 	for _, name := range awaited {
-		q.judgeName(name)
+		q.reviewName(name)
 	}
 	for n := q.cache.victim(); n != nil; n = q.cache.victim() {
 		q.cache.evictions++
@@ -70,7 +70,7 @@ func (q *Querier) learnRecord(l *linkState, name wire.Name, r wire.Record, oneSh
 		return nil
 	}
 	// Other names are kept only when the policy has sent them to the link.
-	if n == nil && !name.Below(wire.Local) && !mdns.IsReverse(name) && len(l.asks[name]) == 0 && !q.misses.Has(q.now.time(), name) {
+	if n == nil && !name.Below(wire.Local) && !mdns.IsReverse(name) && len(l.active[name]) == 0 && !q.misses.Has(q.now.time(), name) {
 		q.drops[DropForeignName]++
 		return nil
 	}
@@ -121,7 +121,7 @@ func (q *Querier) renew(e *entry, r wire.Record, oneShot bool) {
 // noteInterest ties a new entry to the questions that were waiting for it.
 func (q *Querier) noteInterest(e *entry, newNode bool) {
 	n := e.set.node
-	for _, a := range n.link.asks[n.name] {
+	for _, a := range n.link.active[n.name] {
 		q.cache.use(n)
 		if a.lastSent == 0 {
 			continue

@@ -25,7 +25,7 @@ type Finished struct {
 type pending struct {
 	mdns.Lookup
 	started, deadline instant
-	// due is when to judge it again if nothing is heard.
+	// due is when to evaluate it again if nothing is heard.
 	due instant
 }
 
@@ -37,7 +37,7 @@ func (q *Querier) Cached(now time.Time, k mdns.Lookup) (mdns.Result, bool) {
 	if len(q.scope(k.Link)) == 0 {
 		return mdns.Result{Outcome: mdns.Miss}, true
 	}
-	if result, ready := q.judge(k); ready <= q.now {
+	if result, ready := q.evaluate(k); ready <= q.now {
 		return result, true
 	}
 	return q.recallMiss(k)
@@ -57,7 +57,7 @@ func (q *Querier) Start(now time.Time, k mdns.Lookup) (result mdns.Result, done 
 	if k.Remote {
 		limit, timeout = maxRemotePending, remoteTimeout
 	}
-	if *q.countOf(k) >= limit || q.askCount >= maxAsks {
+	if *q.countOf(k) >= limit || q.activeCount >= maxActive {
 		return mdns.Result{Outcome: mdns.Busy}, true
 	}
 	p := &pending{Lookup: k, started: q.now, deadline: q.now.add(timeout)}
@@ -86,7 +86,7 @@ func typesToAsk(k mdns.Lookup) []wire.Type {
 	return []wire.Type{wire.TypeA, k.Type}
 }
 
-func (a *ask) holders(k mdns.Lookup) *int {
+func (a *activeQuestion) holders(k mdns.Lookup) *int {
 	if k.Remote {
 		return &a.remote
 	}
@@ -106,25 +106,25 @@ func (q *Querier) holdForLookup(l *linkState, p *pending) {
 func (q *Querier) startGrace(name wire.Name) {
 	for _, p := range q.pending[name] {
 		p.due = min(p.due, q.now.add(shortGrace))
-		q.nextJudging = min(q.nextJudging, p.due)
+		q.nextReview = min(q.nextReview, p.due)
 	}
 }
 
-func (q *Querier) judgeName(name wire.Name) {
+func (q *Querier) reviewName(name wire.Name) {
 	for _, p := range slices.Clone(q.pending[name]) {
 		q.review(p)
 	}
 }
 
-func (q *Querier) judgeDue() {
+func (q *Querier) reviewDue() {
 	var due []*pending
-	q.nextJudging = never
+	q.nextReview = never
 	for _, group := range q.pending {
 		for _, p := range group {
 			if p.due <= q.now {
 				due = append(due, p)
 			} else {
-				q.nextJudging = min(q.nextJudging, p.due)
+				q.nextReview = min(q.nextReview, p.due)
 			}
 		}
 	}
@@ -135,10 +135,10 @@ func (q *Querier) judgeDue() {
 
 // review finishes p if it can, and otherwise says when to look again.
 func (q *Querier) review(p *pending) {
-	result, ready := q.judge(p.Lookup)
+	result, ready := q.evaluate(p.Lookup)
 	if ready > q.now && p.deadline > q.now {
 		p.due = min(ready, p.deadline)
-		q.nextJudging = min(q.nextJudging, p.due)
+		q.nextReview = min(q.nextReview, p.due)
 		return
 	}
 	if result.Outcome == mdns.Miss {
@@ -148,7 +148,7 @@ func (q *Querier) review(p *pending) {
 	without(q.pending, p.Name, p)
 	*q.countOf(p.Lookup)--
 	if len(q.pending) == 0 {
-		q.nextJudging = never
+		q.nextReview = never
 	}
 	for _, l := range q.scope(p.Link) {
 		q.release(l, p)
@@ -157,14 +157,14 @@ func (q *Querier) review(p *pending) {
 
 func (q *Querier) release(l *linkState, p *pending) {
 	for _, t := range typesToAsk(p.Lookup) {
-		a := l.ask(p.Name, t)
+		a := l.activeQuestion(p.Name, t)
 		*a.holders(p.Lookup)--
 		// Where packets get lost, silence about one family is checked once more.
 		n := l.nodes[p.Name]
 		if a.typ == wire.TypeA && a.sent == 1 && q.now < l.lossyUntil && (n.set(wire.TypeA) == nil) != (n.set(wire.TypeAAAA) == nil) {
 			a.owed = max(a.owed, 1)
 		}
-		q.settle(l, a)
+		q.dropIfUnwanted(l, a)
 	}
 }
 
@@ -174,7 +174,7 @@ func (q *Querier) giveUp(p *pending) mdns.Result {
 	asked, outcome := len(links) == 0, mdns.Miss
 	var lastSent instant
 	for _, l := range links {
-		if a := l.ask(p.Name, p.Type); a.lastSent != 0 {
+		if a := l.activeQuestion(p.Name, p.Type); a.lastSent != 0 {
 			asked, lastSent = true, max(lastSent, a.lastSent)
 		}
 		if l.nodes[p.Name].exists(p.started) {

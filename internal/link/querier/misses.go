@@ -23,7 +23,7 @@ func remembersMisses(k mdns.Lookup) bool { return !k.Remote && k.Link == mdns.Al
 func (q *Querier) findMiss(k mdns.Lookup) *miss {
 	misses, _ := q.misses.Get(q.now.time(), k.Name)
 	for i, x := range misses {
-		if x.expires > q.now && (x.typ == askType(k.Type) || x.typ == wire.TypeANY) {
+		if x.expires > q.now && (x.typ == questionType(k.Type) || x.typ == wire.TypeANY) {
 			return &misses[i]
 		}
 	}
@@ -34,7 +34,7 @@ func (q *Querier) rememberMiss(k mdns.Lookup, outcome mdns.Outcome, asked instan
 	if q.findMiss(k) != nil {
 		return
 	}
-	x := miss{askType(k.Type), outcome, q.now.add(mdns.MissMemory), asked}
+	x := miss{questionType(k.Type), outcome, q.now.add(mdns.MissMemory), asked}
 	if outcome == mdns.Miss && mdns.IsHostName(k.Name) {
 		x.typ = wire.TypeANY
 	}

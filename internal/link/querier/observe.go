@@ -30,7 +30,7 @@ func (q *Querier) observe(l *linkState, p *mdns.Packet) {
 			continue
 		}
 		name := question.Name.Fold()
-		a, s := l.ask(name, question.Type), l.nodes[name].set(question.Type)
+		a, s := l.activeQuestion(name, question.Type), l.nodes[name].set(question.Type)
 		counts := s != nil && q.now.sub(s.observed[family>>1]) >= observeGap
 		duplicate := a != nil && a.imminent(q.now) && a.heardFor(question.Type)&family == 0
 		if !counts && !duplicate {

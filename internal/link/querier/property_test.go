@@ -14,7 +14,7 @@ import (
 	"dotlocal/internal/dnstest"
 )
 
-// check verifies the books that the cache and the asks keep.
+// check verifies the books that the cache and the active questions keep.
 func (s *sim) check() {
 	s.Helper()
 	bytes, records, nodes, asks := 0, 0, 0, 0
@@ -36,12 +36,12 @@ func (s *sim) check() {
 		for _, e := range l.byAddr {
 			dnstest.Equal(s, "address index is live", l.nodes[e.set.node.name] == e.set.node, true)
 		}
-		for _, group := range l.asks {
+		for _, group := range l.active {
 			asks += len(group)
 		}
 	}
 	dnstest.Equal(s, "bytes, records, scheduled, names, asks",
-		[]int{s.cache.bytes, s.cache.records, len(s.cache.schedule), s.cache.used.Len() + s.cache.overheard.Len(), s.askCount},
+		[]int{s.cache.bytes, s.cache.records, len(s.cache.schedule), s.cache.used.Len() + s.cache.overheard.Len(), s.activeCount},
 		[]int{bytes, records, records, nodes, asks})
 	if bytes > s.cache.limit {
 		s.Errorf("%d bytes cached, over the limit of %d", bytes, s.cache.limit)
@@ -139,7 +139,7 @@ func TestRandomEventsKeepTheInvariants(t *testing.T) {
 		s.collect()
 		s.until(s.at + time.Hour)
 		stats := s.Stats(s.clock())
-		dnstest.Equal(t, "left over", []int{stats.Records, stats.Bytes, stats.Misses, stats.Pending, stats.Watches, s.askCount}, make([]int, 6))
+		dnstest.Equal(t, "left over", []int{stats.Records, stats.Bytes, stats.Misses, stats.Pending, stats.Watches, s.activeCount}, make([]int, 6))
 		s.wantRate(20)
 		if t.Failed() {
 			t.Fatalf("seed %d", seed)

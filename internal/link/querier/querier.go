@@ -2,9 +2,9 @@
 // and the time go in; packets, results and the next deadline come out. It does
 // no I/O, reads no clock, and is not safe for concurrent use.
 //
-// A lookup is judged from the cache alone (judge.go), again whenever its name's
-// records change or a wait ends. While it cannot be answered it holds an ask on
-// each link (ask.go), which the sender packs into queries (send.go).
+// A lookup is evaluated from the cache alone (evaluate.go), again whenever its name's
+// records change or a wait ends. While it cannot be answered it holds an active
+// question on each link (question.go), and those are packed into queries (send.go).
 package querier
 
 import (
@@ -44,12 +44,12 @@ type Querier struct {
 
 	pending      map[wire.Name][]*pending
 	pendingCount [2]int // local, remote
-	nextJudging  instant
+	nextReview   instant
 	misses       expiry.Map[wire.Name, []miss]
 	watches      map[wire.Name][]*watch
 	watchCount   int
 	lastWatch    mdns.WatchID
-	askCount     int
+	activeCount  int
 
 	out   Output
 	drops map[Drop]uint64
@@ -61,7 +61,7 @@ type linkState struct {
 	nodes map[wire.Name]*node
 	// byAddr finds an A or AAAA record by its data.
 	byAddr   map[string]*entry
-	asks     map[wire.Name][]*ask
+	active   map[wire.Name][]*activeQuestion
 	nextSend instant
 	limiter  limiter
 	// lossyUntil is set by an answer that took more than one query.
@@ -76,12 +76,12 @@ type linkState struct {
 // NewQuerier returns a querier with no links.
 func NewQuerier(opts mdns.Options, random *rand.Rand) *Querier {
 	q := &Querier{
-		opts:        opts,
-		rand:        random,
-		pending:     map[wire.Name][]*pending{},
-		nextJudging: never,
-		watches:     map[wire.Name][]*watch{},
-		drops:       map[Drop]uint64{},
+		opts:       opts,
+		rand:       random,
+		pending:    map[wire.Name][]*pending{},
+		nextReview: never,
+		watches:    map[wire.Name][]*watch{},
+		drops:      map[Drop]uint64{},
 	}
 	q.misses.Limit = maxMisses
 	q.cache.init(maxCacheBytes)
@@ -101,8 +101,8 @@ func (q *Querier) tick(now time.Time) {
 // Advance does what is due, and hands over the output.
 func (q *Querier) Advance(now time.Time) Output {
 	q.tick(now)
-	if q.nextJudging <= q.now {
-		q.judgeDue()
+	if q.nextReview <= q.now {
+		q.reviewDue()
 	}
 	next := never
 	for _, l := range q.links {
@@ -116,7 +116,7 @@ func (q *Querier) Advance(now time.Time) Output {
 	}
 	out := q.out
 	q.out = Output{}
-	out.Next = min(next, q.nextJudging).time()
+	out.Next = min(next, q.nextReview).time()
 	// Records that nobody watches expire lazily, so an idle querier never wakes.
 	if q.watchCount > 0 {
 		out.Next = clock.Earliest(out.Next, q.cache.nextDue().time())
@@ -138,7 +138,7 @@ func (q *Querier) SetLinks(now time.Time, links []inet.Link) {
 		l, known := old[info.Index]
 		delete(old, info.Index)
 		if !known {
-			l = &linkState{nodes: map[wire.Name]*node{}, byAddr: map[string]*entry{}, asks: map[wire.Name][]*ask{}, nextSend: never}
+			l = &linkState{nodes: map[wire.Name]*node{}, byAddr: map[string]*entry{}, active: map[wire.Name][]*activeQuestion{}, nextSend: never}
 		}
 		moved := known && l.movedTo(info)
 		if moved {
@@ -156,7 +156,7 @@ func (q *Querier) SetLinks(now time.Time, links []inet.Link) {
 	slices.SortFunc(q.links, func(a, b *linkState) int { return cmp.Compare(a.Index, b.Index) })
 	for _, l := range old {
 		q.forgetLink(l)
-		q.dropAsks(l)
+		q.dropQuestions(l)
 	}
 	for _, l := range fresh {
 		q.misses.Clear()
@@ -181,7 +181,7 @@ func (q *Querier) forgetLink(l *linkState) {
 
 // askAgain starts afresh on l the questions that clients still wait for.
 func (q *Querier) askAgain(l *linkState) {
-	q.dropAsks(l)
+	q.dropQuestions(l)
 	for _, group := range q.pending {
 		for _, p := range group {
 			if l.in(p.Link) {

@@ -21,7 +21,7 @@ func (q *Querier) budget(remote bool) int {
 // sendableAt returns when the rate limit lets l send a query in all its families.
 func (q *Querier) sendableAt(l *linkState, remote bool) instant {
 	burst := q.opts.QueryRate * 4 / 5
-	if crowded := len(l.asks) > 2; crowded {
+	if crowded := len(l.active) > 2; crowded {
 		burst = q.opts.QueryRate / 2
 	}
 	return l.limiter.readyAt(q.now, max(1, len(l.Families.Each())), burst, q.budget(remote))
@@ -29,8 +29,8 @@ func (q *Querier) sendableAt(l *linkState, remote bool) instant {
 
 // send transmits what is due on l, as far as the rate limit allows.
 func (q *Querier) send(l *linkState) {
-	var due, extra []*ask
-	for _, group := range l.asks {
+	var due, extra []*activeQuestion
+	for _, group := range l.active {
 		for _, a := range group {
 			// An extra query that is overtaken by a regular one is skipped.
 			if wantsExtra := a.passExtras(l, q.now); a.due <= q.now {
@@ -40,7 +40,7 @@ func (q *Querier) send(l *linkState) {
 			}
 		}
 	}
-	due = slices.DeleteFunc(due, func(a *ask) bool {
+	due = slices.DeleteFunc(due, func(a *activeQuestion) bool {
 		switch {
 		case q.answeredForGood(l, a):
 			a.due = never
@@ -61,7 +61,7 @@ func (q *Querier) send(l *linkState) {
 
 	l.nextSend = never
 	local, remote := q.sendableAt(l, false), q.sendableAt(l, true)
-	for _, group := range l.asks {
+	for _, group := range l.active {
 		for _, a := range group {
 			ready := local
 			if a.forRemote {
@@ -74,8 +74,8 @@ func (q *Querier) send(l *linkState) {
 
 // byUrgency puts this machine's questions first, then those never sent, then the
 // newest: under overload the oldest would miss its deadline anyway.
-func byUrgency(a, b *ask) int {
-	rank := func(a *ask) (r int) {
+func byUrgency(a, b *activeQuestion) int {
+	rank := func(a *activeQuestion) (r int) {
 		if a.forRemote {
 			r += 4
 		}
@@ -90,20 +90,20 @@ func byUrgency(a, b *ask) int {
 
 // batch is the content of one query.
 type batch struct {
-	asks      []*ask
+	active    []*activeQuestion
 	questions []wire.Question
 	known     []wire.Record
 }
 
-// nextBatch takes the first ask and those that fit in a packet with it (RFC 6762
+// nextBatch takes the first question and those that fit in a packet with it (RFC 6762
 // section 5.3). Address questions travel apart from others, because some ESP32
 // firmware ignores a packet that mixes them.
-func (q *Querier) nextBatch(l *linkState, asks []*ask) (b batch, rest []*ask) {
+func (q *Querier) nextBatch(l *linkState, active []*activeQuestion) (b batch, rest []*activeQuestion) {
 	room := l.MessageLimit() - wire.HeaderLen
-	forAddresses := asks[0].typ == wire.TypeA
-	rest = asks[:0]
-	for _, a := range asks {
-		if (a.typ == wire.TypeA) != forAddresses || len(b.asks) > 0 && room < a.name.Len() {
+	forAddresses := active[0].typ == wire.TypeA
+	rest = active[:0]
+	for _, a := range active {
+		if (a.typ == wire.TypeA) != forAddresses || len(b.active) > 0 && room < a.name.Len() {
 			rest = append(rest, a)
 			continue
 		}
@@ -113,12 +113,12 @@ func (q *Querier) nextBatch(l *linkState, asks []*ask) (b batch, rest []*ask) {
 		for _, r := range known {
 			size += pointer + recordFields + len(r.Data)
 		}
-		if len(b.asks) > 0 && size > room {
+		if len(b.active) > 0 && size > room {
 			rest = append(rest, a)
 			continue
 		}
 		room -= size
-		b.asks, b.questions, b.known = append(b.asks, a), append(b.questions, questions...), append(b.known, known...)
+		b.active, b.questions, b.known = append(b.active, a), append(b.questions, questions...), append(b.known, known...)
 	}
 	return b, rest
 }
@@ -128,14 +128,14 @@ func (e *entry) isKnownAnswer(now instant) bool {
 	return !e.doubted && e.expires.sub(now) > seconds(e.ttl)/2
 }
 
-func (q *Querier) knownAnswers(l *linkState, a *ask) []wire.Record {
+func (q *Querier) knownAnswers(l *linkState, a *activeQuestion) []wire.Record {
 	n := l.nodes[a.name]
 	if n == nil {
 		return nil
 	}
 	var known []wire.Record
 	for _, s := range n.sets {
-		if askType(s.typ) != a.typ && !s.answers(a.typ) {
+		if questionType(s.typ) != a.typ && !s.answers(a.typ) {
 			continue
 		}
 		for _, e := range s.entries {
@@ -149,11 +149,11 @@ func (q *Querier) knownAnswers(l *linkState, a *ask) []wire.Record {
 
 func (q *Querier) sendBatch(l *linkState, b batch) {
 	var families inet.Families
-	for _, a := range b.asks {
+	for _, a := range b.active {
 		families |= a.needs(l)
 	}
 	// A long list of known answers may take half of what is left.
-	spare := q.budget(b.asks[0].forRemote) - l.limiter.used(q.now)
+	spare := q.budget(b.active[0].forRemote) - l.limiter.used(q.now)
 	packets := b.pack(l.MessageLimit(), max(1, spare/2/len(families.Each())))
 	for _, family := range (families &^ l.OneShot).Each() {
 		for _, data := range packets {
@@ -161,7 +161,7 @@ func (q *Querier) sendBatch(l *linkState, b batch) {
 		}
 	}
 	q.sendOneShot(l, b, families&l.OneShot)
-	for _, a := range b.asks {
+	for _, a := range b.active {
 		q.markSent(l, a)
 	}
 }
@@ -202,11 +202,11 @@ func (q *Querier) sendOneShot(l *linkState, b batch, families inet.Families) {
 
 // sendExtras sends what it can of the extra queries, and skips the rest. They
 // leave room in the budget for the regular ones.
-func (q *Querier) sendExtras(l *linkState, asks []*ask) {
-	slices.SortFunc(asks, byUrgency)
-	for len(asks) > 0 && l.limiter.used(q.now)+len(l.Families.Each()) <= q.budget(true) {
+func (q *Querier) sendExtras(l *linkState, active []*activeQuestion) {
+	slices.SortFunc(active, byUrgency)
+	for len(active) > 0 && l.limiter.used(q.now)+len(l.Families.Each()) <= q.budget(true) {
 		var b batch
-		b, asks = q.nextBatch(l, asks)
+		b, active = q.nextBatch(l, active)
 		q.sendOneShot(l, b, l.Families)
 	}
 }

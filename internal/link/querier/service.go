@@ -156,8 +156,8 @@ func (s *Service) Watch(w mdns.Watch, report func(mdns.Event)) (stop func(), err
 }
 
 // Peek is Querier.Peek.
-func (s *Service) Peek(name wire.Name, t wire.Type, link int) (found []mdns.Found) {
-	s.loop.Do(func(now time.Time) { found = s.querier.Peek(now, name, t, link) })
+func (s *Service) Peek(name wire.Name, t wire.Type, ifIndex int) (found []mdns.Found) {
+	s.loop.Do(func(now time.Time) { found = s.querier.Peek(now, name, t, ifIndex) })
 	return found
 }
 

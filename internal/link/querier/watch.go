@@ -30,7 +30,7 @@ func (w *watch) covers(s *rrset) bool {
 // Watch starts a continuous query. What is already cached is reported as Added.
 func (q *Querier) Watch(now time.Time, spec mdns.Watch) (mdns.WatchID, error) {
 	q.tick(now)
-	if q.watchCount >= maxWatches || q.askCount >= maxAsks {
+	if q.watchCount >= maxWatches || q.activeCount >= maxActive {
 		return 0, mdns.ErrTooManyWatches
 	}
 	spec.Name = spec.Name.Fold()
@@ -68,9 +68,9 @@ func (q *Querier) Unwatch(name wire.Name, id mdns.WatchID) {
 	without(q.watches, name, w)
 	q.watchCount--
 	for _, l := range q.scope(w.Link) {
-		a := l.ask(name, w.Type)
+		a := l.activeQuestion(name, w.Type)
 		a.watches--
-		q.settle(l, a)
+		q.dropIfUnwanted(l, a)
 	}
 }
 
@@ -88,12 +88,12 @@ func (q *Querier) holdForWatch(l *linkState, w *watch) {
 
 // answeredForGood reports whether only watches want a, and each has a unique
 // answer: their series then stops (RFC 6762 section 5.2).
-func (q *Querier) answeredForGood(l *linkState, a *ask) bool {
+func (q *Querier) answeredForGood(l *linkState, a *activeQuestion) bool {
 	if a.local+a.remote+a.owed > 0 {
 		return false
 	}
 	for _, w := range q.watches[a.name] {
-		if askType(w.Type) != a.typ || !l.in(w.Link) {
+		if questionType(w.Type) != a.typ || !l.in(w.Link) {
 			continue
 		}
 		if s := l.nodes[a.name].set(w.Type); s == nil || !s.newest().unique {
@@ -111,7 +111,7 @@ func (q *Querier) notify(e *entry, change mdns.Change) {
 		}
 		q.out.Events = append(q.out.Events, mdns.Event{Watch: w.id, Change: change, Found: e.found(q.now)})
 		// A series that a unique answer stopped goes on when that is gone.
-		if a := l.ask(w.Name, w.Type); len(e.set.entries) == 0 && a != nil && a.due == never {
+		if a := l.activeQuestion(w.Name, w.Type); len(e.set.entries) == 0 && a != nil && a.due == never {
 			q.want(l, w.Name, w.Type, q.firstQueryTime(l), w.Remote)
 		}
 	}

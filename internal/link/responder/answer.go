@@ -135,7 +135,7 @@ func (m *Machine) answer(l *linkState, p *mdns.Packet) {
 func (m *Machine) checkHolder(l *linkState, q wire.Question) {
 	m.retry(q.Name)
 	for _, t := range addressTypes {
-		if c := l.cession(q.Name, t); c != nil && (q.Type == t || q.Type == wire.TypeANY) {
+		if c := l.yieldedSet(q.Name, t); c != nil && (q.Type == t || q.Type == wire.TypeANY) {
 			c.doubt(m.now)
 		}
 	}
@@ -200,7 +200,7 @@ func (m *Machine) deliver(l *linkState, r *reply, interval time.Duration) {
 	canUnicast := !r.due.After(m.now) && l.mayUnicast(m.now)
 	var unicast []*set
 	for _, s := range r.sets {
-		last := s.last[slot(family)]
+		last := s.last[familyIndex(family)]
 		if !s.live(family) || last.After(r.asked) {
 			continue
 		}

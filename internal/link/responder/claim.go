@@ -19,7 +19,7 @@ import (
 type Kind string
 
 // The kinds. A conflict renames a host or a service. The other two were named on
-// purpose, so they stand down until the name is free.
+// purpose, so they go unanswered until the name is free.
 const (
 	KindHost    Kind = "host"
 	KindAlias   Kind = "alias"
@@ -95,9 +95,9 @@ func child(parent wire.Name, label, suffix string) wire.Name {
 	return name
 }
 
-// settleClaims derives the claims from the configuration. Those that stay keep
+// updateClaims derives the claims from the configuration. Those that stay keep
 // their state.
-func (m *Machine) settleClaims() {
+func (m *Machine) updateClaims() {
 	old := make(map[string]*claim, len(m.claims))
 	for _, c := range m.claims {
 		old[c.key] = c
@@ -115,7 +115,7 @@ func (m *Machine) settleClaims() {
 			name := c.numbered()
 			if name != c.name || c.pointsAtHost() && m.hostName() != oldHost {
 				for _, l := range m.links {
-					delete(l.stakes, c)
+					delete(l.linkClaims, c)
 				}
 			}
 			c.name = name
@@ -258,11 +258,11 @@ func (m *Machine) Names() []Name {
 func (m *Machine) stateOf(c *claim) link.State {
 	state := link.StateNoLink
 	for _, l := range m.links {
-		switch s := l.stakes[c]; {
-		case s == nil:
-		case s.held:
+		switch lc := l.linkClaims[c]; {
+		case lc == nil:
+		case lc.held:
 			return link.StateEstablished
-		case !s.yielded:
+		case !lc.yielded:
 			state = link.StateProbing
 		case state == link.StateNoLink:
 			state = link.StateYielded

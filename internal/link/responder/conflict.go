@@ -20,7 +20,7 @@ const (
 // hearResponse looks in every section for our own records and for conflicts.
 func (m *Machine) hearResponse(l *linkState, p *mdns.Packet, echo bool) {
 	family := inet.FamilyOf(p.Source.Addr())
-	var contested []*stake
+	var contested []*linkClaim
 	var repeated map[*set][]wire.Record
 	for _, section := range sections(&p.Message) {
 		for _, r := range section {
@@ -44,9 +44,9 @@ func (m *Machine) hearResponse(l *linkState, p *mdns.Packet, echo bool) {
 			case m.isOwn(r):
 				m.reinstate(l, family, r)
 			default:
-				for _, s := range m.stakesAt(l, r.Name, family) {
-					if s.conflictsWith(r) && !slices.Contains(contested, s) {
-						contested = append(contested, s)
+				for _, lc := range m.linkClaimsAt(l, r.Name, family) {
+					if lc.conflictsWith(r) && !slices.Contains(contested, lc) {
+						contested = append(contested, lc)
 					}
 				}
 			}
@@ -54,7 +54,7 @@ func (m *Machine) hearResponse(l *linkState, p *mdns.Packet, echo bool) {
 	}
 	for set, theirs := range repeated {
 		if covers(theirs, set) { // section 7.4
-			set.last[slot(family)], set.due[slot(family)] = m.now, time.Time{}
+			set.last[familyIndex(family)], set.due[familyIndex(family)] = m.now, time.Time{}
 		}
 	}
 	m.resolve(l, contested)
@@ -68,42 +68,42 @@ func covers(records []wire.Record, s *set) bool {
 // reinstate repeats this link's records when our own from another link have
 // flushed them from caches here (section 14).
 func (m *Machine) reinstate(l *linkState, family inet.Families, r wire.Record) {
-	if set := l.liveSet(r.Name, r.Type, family); r.Flush && set != nil && m.now.Sub(set.last[slot(family)]) >= repeatInterval {
+	if set := l.liveSet(r.Name, r.Type, family); r.Flush && set != nil && m.now.Sub(set.last[familyIndex(family)]) >= repeatInterval {
 		l.queue(set, family, m.now, repeatInterval)
 	}
 }
 
-// conflictsWith judges another's record at the stake's name (sections 8.1 and 9).
-func (s *stake) conflictsWith(r wire.Record) bool {
-	if !s.held {
-		return s.sentCount > 0 || s.taken && s.probing()
+// conflictsWith weighs another's record at the claim's name (sections 8.1 and 9).
+func (lc *linkClaim) conflictsWith(r wire.Record) bool {
+	if !lc.held {
+		return lc.sentCount > 0 || lc.taken && lc.probing()
 	}
-	if s.kind == KindService {
+	if lc.kind == KindService {
 		return r.Type == wire.TypeSRV || r.Type == wire.TypeTXT
 	}
 	return r.Type.IsAddress()
 }
 
 // resolve probes again for a name that was held, and gives up one that was not.
-func (m *Machine) resolve(l *linkState, contested []*stake) {
+func (m *Machine) resolve(l *linkState, contested []*linkClaim) {
 	if len(contested) == 0 {
 		return
 	}
 	m.countConflict()
 	renamed, host := false, m.claims[0]
 	number := host.number
-	for _, s := range contested {
-		if s.held {
-			m.startProbing(l, s)
+	for _, lc := range contested {
+		if lc.held {
+			m.startProbing(l, lc)
 			continue
 		}
 		// The winner's records flush ours, and a goodbye could take its own along.
-		s.oweNoGoodbye()
-		if s.kind == KindAlias || s.kind == KindStatic {
-			m.standDown(s.claim)
+		lc.oweNoGoodbye()
+		if lc.kind == KindAlias || lc.kind == KindStatic {
+			m.stopAnswering(lc.claim)
 			continue
 		}
-		s.number, s.renames, renamed = s.nextNumber(), s.renames+1, true
+		lc.number, lc.renames, renamed = lc.nextNumber(), lc.renames+1, true
 	}
 	if renamed {
 		m.rebuild()
@@ -122,22 +122,22 @@ func (m *Machine) countConflict() {
 	}
 }
 
-// oweNoGoodbye concerns the records at the stake's name, and those that point to it.
-func (s *stake) oweNoGoodbye() {
-	for _, set := range s.sets {
-		if target, _ := set.records[0].Target(); set.name() == s.name || target == s.name {
+// oweNoGoodbye concerns the records at the claim's name, and those that point to it.
+func (lc *linkClaim) oweNoGoodbye() {
+	for _, set := range lc.sets {
+		if target, _ := set.records[0].Target(); set.name() == lc.name || target == lc.name {
 			set.sent = 0
 		}
 	}
 }
 
-// standDown stops answering for a name on every link.
-func (m *Machine) standDown(c *claim) {
+// stopAnswering stops answering for a name on every link.
+func (m *Machine) stopAnswering(c *claim) {
 	c.taken = true
 	for _, l := range m.links {
-		if s := l.stakes[c]; s != nil {
-			m.sayGoodbye(l, s.sets)
-			s.stop()
+		if lc := l.linkClaims[c]; lc != nil {
+			m.sayGoodbye(l, lc.sets)
+			lc.stop()
 		}
 	}
 }
@@ -147,8 +147,8 @@ func (m *Machine) standDown(c *claim) {
 func (m *Machine) retry(name wire.Name) {
 	for _, c := range m.byName[name.Fold()] {
 		for _, l := range m.links {
-			if s := l.stakes[c]; c.taken && s != nil && !s.probing() && !s.yielded {
-				m.startProbing(l, s)
+			if lc := l.linkClaims[c]; c.taken && lc != nil && !lc.probing() && !lc.yielded {
+				m.startProbing(l, lc)
 			}
 		}
 	}

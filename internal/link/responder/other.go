@@ -20,10 +20,10 @@ const (
 
 var addressTypes = [...]wire.Type{wire.TypeA, wire.TypeAAAA}
 
-// cession is one address type of a host name, left on one link to another
+// yieldedSet is one address type of a host name, left on one link to another
 // responder on this machine (RFC 6762 section 15). Were both to answer, each would
 // take the other's choice of addresses for a conflict.
-type cession struct {
+type yieldedSet struct {
 	// asked counts the questions since the doubt arose.
 	asked int
 	// due is the time of the next one, zero when there is no doubt; last is that
@@ -33,34 +33,35 @@ type cession struct {
 
 // doubt starts a check that the other responder still answers. A goodbye or a
 // question calls for it, so that no timer need run; an answer calls it off.
-func (c *cession) doubt(now time.Time) {
+func (c *yieldedSet) doubt(now time.Time) {
 	// Our own question may come back after its answer.
 	if c.due.IsZero() && now.Sub(c.last) > checkInterval {
 		c.due = now.Add(doubtWait)
 	}
 }
 
-func (l *linkState) cession(name wire.Name, t wire.Type) *cession {
-	if len(l.ceded) == 0 {
+func (l *linkState) yieldedSet(name wire.Name, t wire.Type) *yieldedSet {
+	if len(l.yielded) == 0 {
 		return nil
 	}
-	return l.ceded[setKey{name: name.Fold(), typ: t}]
+	return l.yielded[setKey{name: name.Fold(), typ: t}]
 }
 
-// cededType returns an address type of name that is left to the other, or 0.
-func (l *linkState) cededType(name wire.Name) wire.Type {
+// yieldedType returns an address type of name that is left to the other, or 0.
+func (l *linkState) yieldedType(name wire.Name) wire.Type {
 	for _, t := range addressTypes {
-		if l.cession(name, t) != nil {
+		if l.yieldedSet(name, t) != nil {
 			return t
 		}
 	}
 	return 0
 }
 
-// yieldedType is cededType on the links where c is still answered for.
+// yieldedType returns a type of c that is left to the other on a link where c is
+// still answered for, or 0.
 func (m *Machine) yieldedType(c *claim) wire.Type {
 	for _, l := range m.links {
-		if t := l.cededType(c.name); t != 0 && l.stakes[c] != nil && l.stakes[c].held {
+		if t := l.yieldedType(c.name); t != 0 && l.linkClaims[c] != nil && l.linkClaims[c].held {
 			return t
 		}
 	}
@@ -91,15 +92,15 @@ func (m *Machine) hearOtherResponder(l *linkState, p *mdns.Packet) {
 	if !isProbe(p) {
 		records = slices.Concat(p.Answers, p.Additional)
 	}
-	ceded, reverse := len(l.ceded), m.otherReverse
+	yielded, reverse := len(l.yielded), m.otherReverse
 	for _, r := range records {
 		if addr, ok := r.Name.ReverseAddr(); ok && l.hasAddr(addr) {
-			m.cedeReverseNames(inet.FamilyOf(addr))
+			m.yieldReverseNames(inet.FamilyOf(addr))
 		} else if m.isHostName(r.Name) {
 			m.hearOthersRecord(l, inet.FamilyOf(p.Source.Addr()), r)
 		}
 	}
-	if len(l.ceded) != ceded || m.otherReverse != reverse {
+	if len(l.yielded) != yielded || m.otherReverse != reverse {
 		m.rebuild()
 	}
 }
@@ -108,13 +109,13 @@ func (m *Machine) hearOthersRecord(l *linkState, family inet.Families, r wire.Re
 	key := keyOf(r, true)
 	switch {
 	case r.TTL == 0:
-		if c := l.ceded[key]; c != nil {
+		if c := l.yielded[key]; c != nil {
 			c.doubt(m.now)
 		}
 		return
 	case r.Type.IsAddress():
-		c := cmp.Or(l.ceded[key], &cession{})
-		c.asked, c.due, l.ceded[key] = 0, time.Time{}, c
+		c := cmp.Or(l.yielded[key], &yieldedSet{})
+		c.asked, c.due, l.yielded[key] = 0, time.Time{}, c
 		if s := l.sets[key]; s != nil {
 			s.sent = 0 // a goodbye would take the other's along
 		}
@@ -130,7 +131,7 @@ func (m *Machine) hearOthersRecord(l *linkState, family inet.Families, r wire.Re
 	m.own.addWithdrawn(m.now, r)
 }
 
-func (m *Machine) cedeReverseNames(family inet.Families) {
+func (m *Machine) yieldReverseNames(family inet.Families) {
 	if m.otherReverse&family != 0 {
 		return
 	}
@@ -144,29 +145,29 @@ func (m *Machine) cedeReverseNames(family inet.Families) {
 	}
 }
 
-// setYielded stops a stake that has no address left, and restarts one that has again.
-func (m *Machine) setYielded(l *linkState, s *stake, yielded bool) {
+// setYielded stops a claim that has no address left, and restarts one that has again.
+func (m *Machine) setYielded(l *linkState, lc *linkClaim, yielded bool) {
 	if yielded {
-		s.stop()
-		for _, set := range s.sets {
+		lc.stop()
+		for _, set := range lc.sets {
 			if set.typ() == wire.TypePTR {
 				set.sent = 0 // the other responder may have the same
 			}
 		}
-	} else if s.yielded {
-		m.startProbing(l, s)
+	} else if lc.yielded {
+		m.startProbing(l, lc)
 	}
-	s.yielded = yielded
+	lc.yielded = yielded
 }
 
-// checkCessions asks for those in doubt, and takes back the unanswered. Unlike a
+// checkYielded asks for those in doubt, and takes back the unanswered. Unlike a
 // probe, that does not interrupt the answers for the name's other type.
-func (m *Machine) checkCessions(l *linkState) (next time.Time) {
-	before := len(l.ceded)
-	for key, c := range l.ceded {
+func (m *Machine) checkYielded(l *linkState) (next time.Time) {
+	before := len(l.yielded)
+	for key, c := range l.yielded {
 		if m.isDue(c.due) {
 			if c.asked == checkCount {
-				delete(l.ceded, key)
+				delete(l.yielded, key)
 				continue
 			}
 			c.asked, c.due, c.last = c.asked+1, m.now.Add(checkInterval), m.now
@@ -178,7 +179,7 @@ func (m *Machine) checkCessions(l *linkState) (next time.Time) {
 		}
 		next = clock.Earliest(next, c.due)
 	}
-	if len(l.ceded) != before {
+	if len(l.yielded) != before {
 		m.rebuild()
 	}
 	return next
@@ -189,7 +190,7 @@ func (m *Machine) ForgetOther(now time.Time) {
 	m.now, m.heardOther, m.otherReverse = now, time.Time{}, 0
 	m.rebuild()
 	for _, l := range m.links {
-		for _, c := range l.ceded {
+		for _, c := range l.yielded {
 			c.doubt(now)
 		}
 	}

@@ -26,9 +26,9 @@ const (
 	startWait = 1500 * time.Millisecond
 )
 
-// stake is a claim on one link. It is probing, held, or idle while another has
+// linkClaim is a claim on one link. It is probing, held, or idle while another has
 // the name.
-type stake struct {
+type linkClaim struct {
 	*claim
 	sets []*set
 	held bool
@@ -40,15 +40,15 @@ type stake struct {
 	due time.Time
 }
 
-func (s *stake) probing() bool { return s != nil && !s.held && !s.due.IsZero() }
+func (lc *linkClaim) probing() bool { return lc != nil && !lc.held && !lc.due.IsZero() }
 
-func (s *stake) stop() { s.held, s.sentCount, s.due = false, 0, time.Time{} }
+func (lc *linkClaim) stop() { lc.held, lc.sentCount, lc.due = false, 0, time.Time{} }
 
 // proposal returns the records that a probe puts forward.
-func (s *stake) proposal() []wire.Record {
+func (lc *linkClaim) proposal() []wire.Record {
 	var records []wire.Record
-	for _, set := range s.sets {
-		if set.name() == s.name && set.typ() != wire.TypeNSEC {
+	for _, set := range lc.sets {
+		if set.name() == lc.name && set.typ() != wire.TypeNSEC {
 			records = append(records, set.records...)
 		}
 	}
@@ -58,11 +58,11 @@ func (s *stake) proposal() []wire.Record {
 	return records
 }
 
-func (l *linkState) schedule(s *stake, due time.Time) {
-	s.due, l.nextStep = due, clock.Earliest(l.nextStep, due)
+func (l *linkState) schedule(lc *linkClaim, due time.Time) {
+	lc.due, l.nextStep = due, clock.Earliest(l.nextStep, due)
 }
 
-func (m *Machine) startProbing(l *linkState, s *stake) {
+func (m *Machine) startProbing(l *linkState, lc *linkClaim) {
 	if l.probeStart.Before(m.now) {
 		l.probeStart = m.after(0, probeInterval)
 	}
@@ -70,65 +70,65 @@ func (m *Machine) startProbing(l *linkState, s *stake) {
 	switch {
 	case m.now.Before(m.throttledUntil):
 		wait = throttledWait
-	case s.taken:
+	case lc.taken:
 		wait = retryWait
-	case m.sharedPort && s.kind == KindHost, m.hadLost(s.claim):
+	case m.sharedPort && lc.kind == KindHost, m.hadLost(lc.claim):
 		wait = startWait
 	}
-	s.held, s.sentCount = s.kind == kindShared, 0
-	l.schedule(s, l.probeStart.Add(wait))
+	lc.held, lc.sentCount = lc.kind == kindShared, 0
+	l.schedule(lc, l.probeStart.Add(wait))
 }
 
 // step sends the probes and queues the announcements that are due.
 func (m *Machine) step(l *linkState) {
-	var probes []*stake
+	var probes []*linkClaim
 	l.nextStep = time.Time{}
 	for _, c := range m.claims {
-		s := l.stakes[c]
-		if s == nil {
+		lc := l.linkClaims[c]
+		if lc == nil {
 			continue
 		}
-		switch host := l.stakes[m.claims[0]]; {
-		case !m.isDue(s.due):
-		case s.held:
-			m.announce(l, s)
-		case s.sentCount < probeCount:
-			probes = append(probes, s)
-			s.sentCount, s.due = s.sentCount+1, m.now.Add(probeInterval)
-		case s.pointsAtHost() && host.probing():
+		switch host := l.linkClaims[m.claims[0]]; {
+		case !m.isDue(lc.due):
+		case lc.held:
+			m.announce(l, lc)
+		case lc.sentCount < probeCount:
+			probes = append(probes, lc)
+			lc.sentCount, lc.due = lc.sentCount+1, m.now.Add(probeInterval)
+		case lc.pointsAtHost() && host.probing():
 			// Announced now, it might lead clients to another machine.
-			s.due = m.now.Add(probeInterval)
+			lc.due = m.now.Add(probeInterval)
 		default:
-			s.held, s.sentCount, s.taken, m.out.Changed = true, 0, false, true
+			lc.held, lc.sentCount, lc.taken, m.out.Changed = true, 0, false, true
 			m.remember(c)
-			m.announce(l, s)
+			m.announce(l, lc)
 		}
-		l.nextStep = clock.Earliest(l.nextStep, s.due)
+		l.nextStep = clock.Earliest(l.nextStep, lc.due)
 	}
 	for _, family := range l.Families.Each() {
 		m.sendProbes(l, family, probes)
 	}
 }
 
-func (m *Machine) announce(l *linkState, s *stake) {
-	for _, set := range s.sets {
+func (m *Machine) announce(l *linkState, lc *linkClaim) {
+	for _, set := range lc.sets {
 		// Reverse names are not probed, so another responder here may have them.
-		unsure := m.sharedPort && set.unique() && set.name() != s.name
+		unsure := m.sharedPort && set.unique() && set.name() != lc.name
 		if set.typ() != wire.TypeNSEC && !unsure {
 			for _, family := range l.Families.Each() {
 				l.queue(set, family, m.now, repeatInterval)
 			}
 		}
 	}
-	s.due = m.now.Add(announceInterval << s.sentCount)
-	s.sentCount++
-	if s.sentCount == announceCount {
-		s.due = time.Time{}
+	lc.due = m.now.Add(announceInterval << lc.sentCount)
+	lc.sentCount++
+	if lc.sentCount == announceCount {
+		lc.due = time.Time{}
 	}
 }
 
 // sendProbes packs as many names into each probe as fit with their records.
-func (m *Machine) sendProbes(l *linkState, family inet.Families, stakes []*stake) {
+func (m *Machine) sendProbes(l *linkState, family inet.Families, linkClaims []*linkClaim) {
 	var questions []wire.Question
 	var records []wire.Record
 	size := wire.HeaderLen
@@ -143,23 +143,23 @@ func (m *Machine) sendProbes(l *linkState, family inet.Families, stakes []*stake
 		m.emit(inet.Outgoing{Link: l.Index, To: mdns.Group(family), WantsUnicast: wantsUnicast}, b)
 		questions, records, size = nil, nil, wire.HeaderLen
 	}
-	for _, s := range stakes {
-		repeated := slices.ContainsFunc(questions, func(q wire.Question) bool { return q.Name.Equal(s.name) })
-		if s.families()&family == 0 || repeated {
+	for _, lc := range linkClaims {
+		repeated := slices.ContainsFunc(questions, func(q wire.Question) bool { return q.Name.Equal(lc.name) })
+		if lc.families()&family == 0 || repeated {
 			continue
 		}
 		const questionFixedLen = 4
-		proposal, need := s.proposal(), s.name.Len()+questionFixedLen
+		proposal, need := lc.proposal(), lc.name.Len()+questionFixedLen
 		for _, r := range proposal {
 			need += r.Len()
 		}
 		if size+need > l.MessageLimit() {
 			flush()
 		}
-		q := wire.NewQuestion(s.name, wire.TypeANY)
+		q := wire.NewQuestion(lc.name, wire.TypeANY)
 		// Another program may get our unicast (section 15.1), even one that has
 		// come unnoticed, so the last probe always asks for multicast.
-		q.Unicast = !m.sharedPort && s.sentCount < probeCount
+		q.Unicast = !m.sharedPort && lc.sentCount < probeCount
 		questions, records, size = append(questions, q), append(records, proposal...), size+need
 	}
 	flush()
@@ -172,31 +172,31 @@ func isProbe(p *mdns.Packet) bool {
 // breakTies defers to a simultaneous probe with later data (section 8.2), and to
 // any probe for a name that an earlier run had lost.
 func (m *Machine) breakTies(l *linkState, p *mdns.Packet) {
-	var rivals map[*stake][]wire.Record
+	var rivals map[*linkClaim][]wire.Record
 	for _, r := range p.Authority {
-		for _, s := range m.stakesAt(l, r.Name, inet.FamilyOf(p.Source.Addr())) {
-			if !s.probing() {
+		for _, lc := range m.linkClaimsAt(l, r.Name, inet.FamilyOf(p.Source.Addr())) {
+			if !lc.probing() {
 				continue
 			}
 			if rivals == nil {
-				rivals = map[*stake][]wire.Record{}
+				rivals = map[*linkClaim][]wire.Record{}
 			}
-			rivals[s] = append(rivals[s], r)
+			rivals[lc] = append(rivals[lc], r)
 		}
 	}
-	var lost []*stake
-	for s, theirs := range rivals {
-		ours := s.proposal()
+	var lost []*linkClaim
+	for lc, theirs := range rivals {
+		ours := lc.proposal()
 		slices.SortFunc(ours, compareRecords)
 		slices.SortFunc(theirs, compareRecords)
 		switch {
 		case !slices.ContainsFunc(theirs, func(r wire.Record) bool { return !m.isOwn(r) }):
-		case m.hadLost(s.claim):
+		case m.hadLost(lc.claim):
 			// After a power cut both start at once, and must not swap names.
-			lost = append(lost, s)
+			lost = append(lost, lc)
 		case slices.CompareFunc(ours, theirs, compareRecords) < 0:
-			s.sentCount = 0
-			l.schedule(s, clock.Latest(s.due, m.now.Add(tieBreakWait)))
+			lc.sentCount = 0
+			l.schedule(lc, clock.Latest(lc.due, m.now.Add(tieBreakWait)))
 		}
 	}
 	m.resolve(l, lost)

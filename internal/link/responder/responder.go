@@ -3,7 +3,7 @@
 //
 // Machine is the protocol: packets and the time go in; packets and the next
 // deadline come out. Each name that must be unique is a claim (claim.go), with a
-// stake on each link that is probed and announced (probe.go). The records follow
+// linkClaim on each link that is probed and announced (probe.go). The records follow
 // from the claims and the links alone (table.go), less what another responder on
 // this machine answers for (other.go). Driver runs a Machine on the querier's
 // sockets.
@@ -83,15 +83,15 @@ type Machine struct {
 // linkState is the responder's state for one querier.Link.
 type linkState struct {
 	inet.Link
-	stakes map[*claim]*stake
-	// nextStep is no later than the first stake's due time.
+	linkClaims map[*claim]*linkClaim
+	// nextStep is no later than the first claim's due time.
 	nextStep time.Time
-	// probeStart is shared by stakes begun together, so that they share packets.
+	// probeStart is shared by claims begun together, so that they share packets.
 	probeStart time.Time
 	sets       map[setKey]*set
 	byName     map[wire.Name][]*set
-	ceded      map[setKey]*cession
-	channels   [2]channel
+	yielded    map[setKey]*yieldedSet
+	queues     [2]groupQueue
 	replies    []*reply
 	// unicasts counts the replies in the second that ends at unicastsUntil.
 	unicasts      int
@@ -122,11 +122,11 @@ func (m *Machine) SetLinks(now time.Time, links []inet.Link) {
 		if info.Families == 0 {
 			continue
 		}
-		l := m.link(info.Index)
+		l := m.linkAt(info.Index)
 		if l == nil {
-			l = &linkState{ceded: map[setKey]*cession{}}
+			l = &linkState{yielded: map[setKey]*yieldedSet{}}
 		} else if l.mayBeElsewhere(info) {
-			l.stakes = nil // section 8: probe and announce afresh
+			l.linkClaims = nil // section 8: probe and announce afresh
 		}
 		l.Link, next = info, append(next, l)
 	}
@@ -138,7 +138,7 @@ func (m *Machine) SetLinks(now time.Time, links []inet.Link) {
 func (m *Machine) Resume(now time.Time) {
 	m.now = now
 	for _, l := range m.links {
-		l.stakes = nil
+		l.linkClaims = nil
 	}
 	m.rebuild()
 }
@@ -151,22 +151,22 @@ func (l *linkState) mayBeElsewhere(next inet.Link) bool {
 	})
 }
 
-func (m *Machine) link(index int) *linkState {
+func (m *Machine) linkAt(index int) *linkState {
 	if i := slices.IndexFunc(m.links, func(l *linkState) bool { return l.Index == index }); i >= 0 {
 		return m.links[i]
 	}
 	return nil
 }
 
-// stakesAt returns the stakes at a name that concern a family.
-func (m *Machine) stakesAt(l *linkState, name wire.Name, family inet.Families) []*stake {
-	var stakes []*stake
+// linkClaimsAt returns the link claims at a name that concern a family.
+func (m *Machine) linkClaimsAt(l *linkState, name wire.Name, family inet.Families) []*linkClaim {
+	var linkClaims []*linkClaim
 	for _, c := range m.byName[name.Fold()] {
-		if s := l.stakes[c]; s != nil && c.families()&family != 0 {
-			stakes = append(stakes, s)
+		if lc := l.linkClaims[c]; lc != nil && c.families()&family != 0 {
+			linkClaims = append(linkClaims, lc)
 		}
 	}
-	return stakes
+	return linkClaims
 }
 
 func (l *linkState) hasAddr(addr netip.Addr) bool {
@@ -176,7 +176,7 @@ func (l *linkState) hasAddr(addr netip.Addr) bool {
 // Receive takes in a packet that the querier has screened.
 func (m *Machine) Receive(now time.Time, p *mdns.Packet) {
 	m.now = now
-	l := m.link(p.Link)
+	l := m.linkAt(p.Link)
 	if l == nil || l.Families&inet.FamilyOf(p.Source.Addr()) == 0 {
 		return
 	}
@@ -203,7 +203,7 @@ func (m *Machine) Advance(now time.Time) Output {
 	m.now = now
 	var next time.Time
 	for _, l := range m.links {
-		next = clock.Earliest(next, m.checkCessions(l))
+		next = clock.Earliest(next, m.checkYielded(l))
 		if m.isDue(l.nextStep) {
 			m.step(l)
 		}

@@ -19,28 +19,28 @@ const (
 	largestMessage = mdns.MaxPacket - 40 - 8
 )
 
-// channel is a link's multicast group in one family. The two are timed apart,
+// groupQueue is what waits for a link's multicast group in one family. The two are timed apart,
 // since a querier may hear only one.
-type channel struct {
+type groupQueue struct {
 	queued []*set
 	// batch is when the delayed answers go, together (section 6.4).
 	batch time.Time
 }
 
-func slot(family inet.Families) int { return int(family >> 1) }
+func familyIndex(family inet.Families) int { return int(family >> 1) }
 
 // queue multicasts s at a time, or as soon after it as interval allows.
 func (l *linkState) queue(s *set, family inet.Families, at time.Time, interval time.Duration) {
-	i := slot(family)
+	i := familyIndex(family)
 	if s.due[i].IsZero() {
-		l.channels[i].queued = append(l.channels[i].queued, s)
+		l.queues[i].queued = append(l.queues[i].queued, s)
 	}
 	s.due[i] = clock.Earliest(s.due[i], clock.Latest(at, s.last[i].Add(interval)))
 }
 
 // sharedAnswerTime joins the answers that are waiting, unless they go too soon.
 func (m *Machine) sharedAnswerTime(l *linkState, family inet.Families) time.Time {
-	c := &l.channels[slot(family)]
+	c := &l.queues[familyIndex(family)]
 	if c.batch.Before(m.now.Add(minSharedDelay)) {
 		c.batch = m.after(minSharedDelay, maxSharedDelay)
 	}
@@ -49,9 +49,9 @@ func (m *Machine) sharedAnswerTime(l *linkState, family inet.Families) time.Time
 
 // sendMulticast sends the sets that are due, and returns when the next one is.
 func (m *Machine) sendMulticast(l *linkState, family inet.Families) (next time.Time) {
-	i := slot(family)
+	i := familyIndex(family)
 	var ready []*set
-	l.channels[i].queued = slices.DeleteFunc(l.channels[i].queued, func(s *set) bool {
+	l.queues[i].queued = slices.DeleteFunc(l.queues[i].queued, func(s *set) bool {
 		if s.due[i].After(m.now) {
 			next = clock.Earliest(next, s.due[i])
 			return false
@@ -70,7 +70,7 @@ func (m *Machine) sendMulticast(l *linkState, family inet.Families) (next time.T
 // packet with what goes with its answers.
 func (m *Machine) respond(l *linkState, out inet.Outgoing, id uint16, answers []*set) {
 	family, multicast := inet.FamilyOf(out.To.Addr()), out.To.Addr().IsMulticast()
-	i, header := slot(family), wire.Header{ID: id, Flags: wire.QR | wire.AA}
+	i, header := familyIndex(family), wire.Header{ID: id, Flags: wire.QR | wire.AA}
 	for len(answers) > 0 {
 		b, count := wire.NewMulticastBuilder(header, l.MessageLimit()), 0
 		for count < len(answers) && b.Add(wire.Answer, answers[count].records...) {

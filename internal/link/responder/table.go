@@ -23,7 +23,7 @@ const (
 type set struct {
 	records []wire.Record
 	// owners are several when services have a record in common.
-	owners []*stake
+	owners []*linkClaim
 	// sent has the families in which caches may hold it, and are owed a goodbye.
 	sent inet.Families
 	// last is when it was multicast, and due when it will be, by family.
@@ -51,7 +51,7 @@ func (s *set) ttl() time.Duration { return time.Duration(s.records[0].TTL) * tim
 
 // live reports whether s may be sent in a family.
 func (s *set) live(family inet.Families) bool {
-	return s != nil && slices.ContainsFunc(s.owners, func(o *stake) bool { return o.held && o.families()&family != 0 })
+	return s != nil && slices.ContainsFunc(s.owners, func(o *linkClaim) bool { return o.held && o.families()&family != 0 })
 }
 
 // families returns those in which s is, or is about to be, published.
@@ -87,7 +87,7 @@ func (l *linkState) find(r wire.Record) *set {
 
 // rebuild brings every link in line with the configuration and the names.
 func (m *Machine) rebuild() {
-	m.settleClaims()
+	m.updateClaims()
 	m.own.beginRebuild()
 	// A service's records are the same on every link, and so share their memory.
 	services := map[*claim][]wire.Record{}
@@ -97,25 +97,25 @@ func (m *Machine) rebuild() {
 		}
 	}
 	for _, l := range m.links {
-		maps.DeleteFunc(l.ceded, func(key setKey, _ *cession) bool { return !m.isHostName(key.name) })
-		m.settleStakes(l)
+		maps.DeleteFunc(l.yielded, func(key setKey, _ *yieldedSet) bool { return !m.isHostName(key.name) })
+		m.updateLinkClaims(l)
 		m.fill(l, services)
 	}
 	m.own.endRebuild(m.now)
 	m.out.Changed = true
 }
 
-func (m *Machine) settleStakes(l *linkState) {
-	old := l.stakes
-	l.stakes = make(map[*claim]*stake, len(m.claims))
+func (m *Machine) updateLinkClaims(l *linkState) {
+	old := l.linkClaims
+	l.linkClaims = make(map[*claim]*linkClaim, len(m.claims))
 	for _, c := range m.claims {
 		if c.families()&l.Families == 0 {
 			continue
 		}
-		l.stakes[c] = old[c]
+		l.linkClaims[c] = old[c]
 		if old[c] == nil {
-			l.stakes[c] = &stake{claim: c}
-			m.startProbing(l, l.stakes[c])
+			l.linkClaims[c] = &linkClaim{claim: c}
+			m.startProbing(l, l.linkClaims[c])
 		}
 	}
 }
@@ -131,7 +131,7 @@ func (m *Machine) fill(l *linkState, services map[*claim][]wire.Record) {
 	}
 	l.sets, l.byName = make(map[setKey]*set, len(old)), map[wire.Name][]*set{}
 	for _, c := range m.claims {
-		st := l.stakes[c]
+		st := l.linkClaims[c]
 		if st == nil {
 			continue
 		}
@@ -206,14 +206,14 @@ func (m *Machine) hostRecords(l *linkState, c *claim) []wire.Record {
 	if c.kind != KindStatic {
 		addrs = l.Advertised()
 	}
-	ceded := func(addr netip.Addr) bool { return l.cession(c.name, wire.AddressType(addr)) != nil }
-	if !slices.ContainsFunc(addrs, func(addr netip.Addr) bool { return !ceded(addr) }) {
+	yielded := func(addr netip.Addr) bool { return l.yieldedSet(c.name, wire.AddressType(addr)) != nil }
+	if !slices.ContainsFunc(addrs, func(addr netip.Addr) bool { return !yielded(addr) }) {
 		return nil
 	}
 	slices.SortFunc(addrs, netip.Addr.Compare)
 	var records []wire.Record
 	for _, addr := range addrs[:min(len(addrs), maxAddrs)] {
-		if !ceded(addr) {
+		if !yielded(addr) {
 			records = append(records, wire.NewAddress(c.name, hostTTL, addr))
 		}
 		if c.kind == KindHost && m.otherReverse&inet.FamilyOf(addr) == 0 {
@@ -221,7 +221,7 @@ func (m *Machine) hostRecords(l *linkState, c *claim) []wire.Record {
 		}
 	}
 	// Only the sole owner of a name may deny its other types (section 6.1).
-	shared := l.cededType(c.name) != 0
+	shared := l.yieldedType(c.name) != 0
 	return slices.DeleteFunc(asUnique(records), func(r wire.Record) bool { return shared && r.Type == wire.TypeNSEC && r.Name == c.name })
 }
 

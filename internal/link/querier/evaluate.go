@@ -25,28 +25,28 @@ const (
 	firstRecheck = 10 * time.Second
 )
 
-// verdict is what one link's records say to a lookup.
-type verdict struct {
+// evaluation is what one link's records say to a lookup.
+type evaluation struct {
 	outcome mdns.Outcome
 	// sets hold the answer or, for NoData, show that the name exists.
 	sets []*rrset
 	// ready is when waiting for more stops being worthwhile.
 	ready instant
-	// bySilence is set when the verdict rests on nothing more having come.
+	// bySilence is set when the evaluation rests on nothing more having come.
 	bySilence bool
 }
 
-// judge returns the best result that the cache gives now, and when that becomes
+// evaluate returns the best result that the cache gives now, and when that becomes
 // final if nothing more is heard. A final result keeps its records fresh.
-func (q *Querier) judge(k mdns.Lookup) (mdns.Result, instant) {
-	var verdicts []verdict
+func (q *Querier) evaluate(k mdns.Lookup) (mdns.Result, instant) {
+	var verdicts []evaluation
 	best, ready := mdns.Miss, never
 	for _, l := range q.scope(k.Link) {
 		n := l.nodes[k.Name]
 		if n == nil {
 			continue
 		}
-		v := q.judgeNode(k, n)
+		v := q.evaluateNode(k, n)
 		if v.outcome == mdns.Miss || best != mdns.Miss && v.outcome > best {
 			continue
 		}
@@ -89,7 +89,7 @@ func (q *Querier) judge(k mdns.Lookup) (mdns.Result, instant) {
 
 // records lists an answer for clients that try addresses in order: those that
 // pass test come first, and those on their way out last.
-func (q *Querier) records(verdicts []verdict, t wire.Type, test addressTest) (records []mdns.Found, anyReachable bool) {
+func (q *Querier) records(verdicts []evaluation, t wire.Type, test addressTest) (records []mdns.Found, anyReachable bool) {
 	var doubted []mdns.Found
 	front := 0
 	for _, v := range verdicts {
@@ -127,11 +127,11 @@ func (e *entry) passes(test addressTest) bool {
 	return ok && !lookup.NeedsScope(addr) && test(e.set.node.link, addr)
 }
 
-func (q *Querier) judgeNode(k mdns.Lookup, n *node) verdict {
+func (q *Querier) evaluateNode(k mdns.Lookup, n *node) evaluation {
 	v4, v6 := n.set(wire.TypeA), n.set(wire.TypeAAAA)
 	addresses := slices.DeleteFunc([]*rrset{v4, v6}, func(s *rrset) bool { return s == nil })
 	if k.AnyFamily && len(addresses) > 0 {
-		v := verdict{outcome: mdns.Answered, sets: addresses}
+		v := evaluation{outcome: mdns.Answered, sets: addresses}
 		switch {
 		case v4 == nil:
 			v.awaitSilence(n, k.Type, q.graceOn(n.link))
@@ -146,7 +146,7 @@ func (q *Querier) judgeNode(k mdns.Lookup, n *node) verdict {
 		return v
 	}
 	if sets := n.matching(k.Type); len(sets) > 0 {
-		v := verdict{outcome: mdns.Answered, sets: sets}
+		v := evaluation{outcome: mdns.Answered, sets: sets}
 		if isShared(k.Name, k.Type) {
 			v.awaitSilence(n, k.Type, gathering)
 		}
@@ -156,14 +156,14 @@ func (q *Querier) judgeNode(k mdns.Lookup, n *node) verdict {
 		return v
 	}
 	if alias := n.set(wire.TypeCNAME); alias != nil {
-		return verdict{outcome: mdns.Alias, sets: []*rrset{alias}}
+		return evaluation{outcome: mdns.Alias, sets: []*rrset{alias}}
 	}
-	v := verdict{outcome: mdns.NoData, sets: addresses}
+	v := evaluation{outcome: mdns.NoData, sets: addresses}
 	if n.denies(k.Type) && (!k.AnyFamily || n.denies(wire.TypeAAAA)) {
 		v.sets = append(v.sets, n.set(wire.TypeNSEC))
 	}
 	if len(v.sets) == 0 {
-		return verdict{}
+		return evaluation{}
 	}
 	if !n.deniedInReply(k.Type) {
 		v.awaitSilence(n, k.Type, q.graceOn(n.link))
@@ -179,7 +179,7 @@ func (q *Querier) graceOn(l *linkState) time.Duration {
 }
 
 // awaitSilence makes v final some time after both the question and the first record.
-func (v *verdict) awaitSilence(n *node, t wire.Type, wait time.Duration) {
+func (v *evaluation) awaitSilence(n *node, t wire.Type, wait time.Duration) {
 	v.bySilence, v.ready = true, never
 	if r := n.round(t); r != nil {
 		first := never
@@ -236,7 +236,7 @@ func (s *rrset) newest() *entry {
 
 // keepFresh asks again, in the background, for what a client is using and is
 // about to expire. It returns when that should next be considered.
-func (q *Querier) keepFresh(k mdns.Lookup, v verdict) instant {
+func (q *Querier) keepFresh(k mdns.Lookup, v evaluation) instant {
 	n := v.sets[0].node
 	q.cache.use(n)
 	next := never

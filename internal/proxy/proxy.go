@@ -1,7 +1,7 @@
 // Package proxy is the Discovery Proxy of RFC 8766: it answers unicast DNS
 // queries and DNS Push subscriptions from what multicast DNS finds on a link.
 //
-// A site is one link with its zones. A question is either administrative and
+// A linkProxy is one link with its zones. A question is either administrative and
 // answered at once (admin.go), or put to the querier (resolve.go, feed.go), whose
 // records are filtered (usable.go) and renamed (translate.go).
 package proxy
@@ -18,12 +18,12 @@ import (
 	"dotlocal/internal/dns/wire"
 )
 
-// Querier is the multicast DNS querier, as package link runs it.
+// Querier is the multicast DNS querier, as querier.Service runs it.
 type Querier interface {
 	Cached(mdns.Lookup) (mdns.Result, bool)
 	// Lookup goes on asking the link when ctx has ended.
 	Lookup(context.Context, mdns.Lookup) mdns.Result
-	Peek(name wire.Name, t wire.Type, link int) []mdns.Found
+	Peek(name wire.Name, t wire.Type, ifIndex int) []mdns.Found
 	Related([]mdns.Found) []mdns.Found
 	Watch(mdns.Watch, func(mdns.Event)) (stop func(), err error)
 	Reconfirm(mdns.Dispute) int
@@ -39,14 +39,14 @@ var defaultAllow = []netip.Prefix{
 	netip.MustParsePrefix("fc00::/7"),
 }
 
-// site is the proxy of one link.
-type site struct {
+// linkProxy is one entry of the configuration, in force.
+type linkProxy struct {
 	*config.Proxy
-	querier      Querier
-	zones        []*zone
-	allow, realm []netip.Prefix
-	link         atomic.Int64
-	confined     confined
+	querier       Querier
+	zones         []*zone
+	allow, realm  []netip.Prefix
+	ifIndex       atomic.Int64
+	unusableNames unusableNames
 }
 
 type zoneKind uint8
@@ -59,36 +59,36 @@ const (
 
 // zone is a delegated subdomain (RFC 8766 section 5).
 type zone struct {
-	*site
+	*linkProxy
 	apex wire.Name
 	kind zoneKind
 }
 
-func newSite(p *config.Proxy, querier Querier) *site {
-	s := &site{Proxy: p, querier: querier, allow: config.Prefixes(p.Allow), realm: config.Prefixes(p.Realm)}
-	if len(s.allow) == 0 {
-		s.allow = defaultAllow
+func newLinkProxy(entry *config.Proxy, querier Querier) *linkProxy {
+	p := &linkProxy{Proxy: entry, querier: querier, allow: config.Prefixes(entry.Allow), realm: config.Prefixes(entry.Realm)}
+	if len(p.allow) == 0 {
+		p.allow = defaultAllow
 	}
-	s.link.Store(noLink)
-	for _, apex := range p.Zones() {
-		z := &zone{s, apex, reverse}
-		if apex.Equal(p.Domain) {
+	p.ifIndex.Store(noLink)
+	for _, apex := range entry.Zones() {
+		z := &zone{p, apex, reverse}
+		if apex.Equal(entry.Domain) {
 			z.kind = richText
-		} else if apex.Equal(p.HostDomain) {
+		} else if apex.Equal(entry.HostDomain) {
 			z.kind = hostNames
 		}
-		s.zones = append(s.zones, z)
+		p.zones = append(p.zones, z)
 	}
-	return s
+	return p
 }
 
-// follow finds the site's interface among links, and reports whether it changed.
-func (s *site) follow(links []inet.Link) bool {
+// follow finds the proxy's interface among links, and reports whether it changed.
+func (p *linkProxy) follow(links []inet.Link) bool {
 	index := int64(noLink)
-	if i := slices.IndexFunc(links, func(l inet.Link) bool { return l.Name == s.Interface }); i >= 0 {
+	if i := slices.IndexFunc(links, func(l inet.Link) bool { return l.Name == p.Interface }); i >= 0 {
 		index = int64(links[i].Index)
 	}
-	return s.link.Swap(index) != index
+	return p.ifIndex.Swap(index) != index
 }
 
 func contains(prefixes []netip.Prefix, client netip.Addr) bool {
@@ -99,8 +99,8 @@ func contains(prefixes []netip.Prefix, client netip.Addr) bool {
 // zoneTable holds the zones of one listener, by folded apex.
 type zoneTable map[wire.Name]*zone
 
-func (t zoneTable) add(s *site) {
-	for _, z := range s.zones {
+func (t zoneTable) add(p *linkProxy) {
+	for _, z := range p.zones {
 		t[z.apex.Fold()] = z
 	}
 }
@@ -124,7 +124,7 @@ type view struct {
 }
 
 func (z *zone) viewFor(client netip.Addr) view {
-	v := view{z, reachRealm, int(z.link.Load())}
+	v := view{z, reachRealm, int(z.ifIndex.Load())}
 	if z.KeepUnusable {
 		v.needs = reachLink
 	} else if len(z.realm) > 0 && !contains(z.realm, client) {

@@ -12,8 +12,8 @@ const (
 	// 6762 section 5.2).
 	firstGap = time.Second
 	maxGap   = time.Hour
-	// maxAsks bounds the questions in progress, counted once for each link.
-	maxAsks = 16384
+	// maxActive bounds the questions in progress, counted once for each link.
+	maxActive = 16384
 )
 
 // extraDelays are when, after its first query, a lookup on a lossy link also
@@ -22,11 +22,11 @@ const (
 // multicast a second.
 var extraDelays = [...]time.Duration{150 * time.Millisecond, 350 * time.Millisecond, 650 * time.Millisecond, 1250 * time.Millisecond}
 
-// ask is a question in progress on one link, shared by all who want it.
-type ask struct {
+// activeQuestion is in progress on one link, shared by all who want it.
+type activeQuestion struct {
 	name wire.Name // folded
 	typ  wire.Type // see askType
-	// The ask lives while lookups or watches hold it, or queries are owed.
+	// It lives while lookups or watches hold it, or queries are owed.
 	local, remote, watches int
 	owed                   int
 	// forRemote is set while only remote clients have wanted it.
@@ -39,42 +39,42 @@ type ask struct {
 	heard [2]inet.Families
 }
 
-// askType folds AAAA into A: an address question always asks for both, since a
+// questionType folds AAAA into A: an address question always asks for both, since a
 // device that lacks one family is often just silent about it.
-func askType(t wire.Type) wire.Type {
+func questionType(t wire.Type) wire.Type {
 	if t == wire.TypeAAAA {
 		return wire.TypeA
 	}
 	return t
 }
 
-func (a *ask) questions() []wire.Question {
+func (a *activeQuestion) questions() []wire.Question {
 	if a.typ == wire.TypeA {
 		return []wire.Question{wire.NewQuestion(a.name, wire.TypeA), wire.NewQuestion(a.name, wire.TypeAAAA)}
 	}
 	return []wire.Question{wire.NewQuestion(a.name, a.typ)}
 }
 
-func (l *linkState) ask(name wire.Name, t wire.Type) *ask {
-	for _, a := range l.asks[name] {
-		if a.typ == askType(t) {
+func (l *linkState) activeQuestion(name wire.Name, t wire.Type) *activeQuestion {
+	for _, a := range l.active[name] {
+		if a.typ == questionType(t) {
 			return a
 		}
 	}
 	return nil
 }
 
-// want returns the ask for a question, and sees that it is sent soon: at start,
+// want returns the active question, and sees that it is sent soon: at start,
 // but never within a second of the last time.
-func (q *Querier) want(l *linkState, name wire.Name, t wire.Type, start instant, remote bool) *ask {
-	a := l.ask(name, t)
+func (q *Querier) want(l *linkState, name wire.Name, t wire.Type, start instant, remote bool) *activeQuestion {
+	a := l.activeQuestion(name, t)
 	if a == nil {
-		a = &ask{name: name, typ: askType(t), created: q.now, due: never, forRemote: remote}
+		a = &activeQuestion{name: name, typ: questionType(t), created: q.now, due: never, forRemote: remote}
 		if r := l.nodes[name].round(t); r != nil {
 			a.lastSent = r.last
 		}
-		l.asks[name] = append(l.asks[name], a)
-		q.askCount++
+		l.active[name] = append(l.active[name], a)
+		q.activeCount++
 	}
 	a.forRemote = a.forRemote && remote
 	// A series that has backed off starts again for a new client, unless it
@@ -89,32 +89,32 @@ func (q *Querier) want(l *linkState, name wire.Name, t wire.Type, start instant,
 // owe sends a question so many times although nobody waits for the answer.
 func (q *Querier) owe(l *linkState, name wire.Name, t wire.Type, times int, remote bool) {
 	// Half of the room is kept for those who wait.
-	if q.askCount < maxAsks/2 {
+	if q.activeCount < maxActive/2 {
 		a := q.want(l, name, t, q.now, remote)
 		a.owed = max(a.owed, times)
 	}
 }
 
-// settle deletes an ask that nobody wants any more.
-func (q *Querier) settle(l *linkState, a *ask) {
+// dropIfUnwanted deletes a question that nobody wants any more.
+func (q *Querier) dropIfUnwanted(l *linkState, a *activeQuestion) {
 	if a.local+a.remote+a.watches+a.owed == 0 {
-		without(l.asks, a.name, a)
-		q.askCount--
+		without(l.active, a.name, a)
+		q.activeCount--
 	}
-	if len(l.asks) == 0 {
+	if len(l.active) == 0 {
 		l.nextSend = never
 	}
 }
 
-func (q *Querier) dropAsks(l *linkState) {
-	for _, group := range l.asks {
-		q.askCount -= len(group)
+func (q *Querier) dropQuestions(l *linkState) {
+	for _, group := range l.active {
+		q.activeCount -= len(group)
 	}
-	l.asks, l.nextSend = map[wire.Name][]*ask{}, never
+	l.active, l.nextSend = map[wire.Name][]*activeQuestion{}, never
 }
 
 // markSent moves the series on, after a query by this host or another.
-func (q *Querier) markSent(l *linkState, a *ask) {
+func (q *Querier) markSent(l *linkState, a *activeQuestion) {
 	gap := firstGap
 	if a.sent == 0 {
 		a.firstSent = q.now
@@ -128,15 +128,15 @@ func (q *Querier) markSent(l *linkState, a *ask) {
 		n.noteAsked(a.typ, q.now)
 		q.startGrace(a.name)
 	}
-	q.settle(l, a)
+	q.dropIfUnwanted(l, a)
 }
 
 // imminent reports whether the next query is nearer than the last one.
-func (a *ask) imminent(now instant) bool {
+func (a *activeQuestion) imminent(now instant) bool {
 	return a.due != never && (a.sent == 0 || a.due.sub(now) <= now.sub(a.lastSent))
 }
 
-func (a *ask) hear(t wire.Type, family inet.Families) {
+func (a *activeQuestion) hear(t wire.Type, family inet.Families) {
 	if t != wire.TypeAAAA {
 		a.heard[0] |= family
 	}
@@ -145,7 +145,7 @@ func (a *ask) hear(t wire.Type, family inet.Families) {
 	}
 }
 
-func (a *ask) heardFor(t wire.Type) inet.Families {
+func (a *activeQuestion) heardFor(t wire.Type) inet.Families {
 	if t == wire.TypeAAAA {
 		return a.heard[1]
 	}
@@ -153,10 +153,12 @@ func (a *ask) heardFor(t wire.Type) inet.Families {
 }
 
 // needs returns the families in which the question must still be sent.
-func (a *ask) needs(l *linkState) inet.Families { return l.Families &^ (a.heard[0] & a.heard[1]) }
+func (a *activeQuestion) needs(l *linkState) inet.Families {
+	return l.Families &^ (a.heard[0] & a.heard[1])
+}
 
 // extraDue returns when the next extra one-shot query is due.
-func (a *ask) extraDue(l *linkState, now instant) instant {
+func (a *activeQuestion) extraDue(l *linkState, now instant) instant {
 	if now >= l.lossyUntil || a.local == 0 || a.sent == 0 || a.extras >= len(extraDelays) || isShared(a.name, a.typ) {
 		return never
 	}
@@ -164,7 +166,7 @@ func (a *ask) extraDue(l *linkState, now instant) instant {
 }
 
 // passExtras uses up the extra queries that are due, and reports whether any were.
-func (a *ask) passExtras(l *linkState, now instant) bool {
+func (a *activeQuestion) passExtras(l *linkState, now instant) bool {
 	before := a.extras
 	for a.extraDue(l, now) <= now {
 		a.extras++
