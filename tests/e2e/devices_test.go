@@ -64,7 +64,7 @@ func TestDenialByOneStackDoesNotHideAnothersAddress(t *testing.T) {
 		time.AfterFunc(40*time.Millisecond, func() { h.peer.Send(q.Group(), lab.Pack(lab.Response(name+" A 192.0.2.5"))) })
 	})
 	for _, overheard := range []bool{true, false} {
-		wantOnce(t, fmt.Sprint("the first try finds it; overheard: ", overheard), func() bool {
+		h.wantOnce(fmt.Sprint("the first try finds it; overheard: ", overheard), func() bool {
 			name := h.freshName()
 			if overheard {
 				h.peer.Announce(name+" AAAA 2001:db8:1::5", name+" NSEC "+name+" AAAA")
@@ -84,7 +84,7 @@ func TestShortBrowseListsInstancesThatAreNotResolved(t *testing.T) {
 		"_ipp._tcp.local INSTANCE HOST PORT LINK ADDRESSES TXT Bare - - eth0 - Half asleep.local 631 eth0 -": {"--timeout=1s"},
 		"+ _ipp._tcp Bare - - eth0 - + _ipp._tcp Half asleep.local 631 eth0 -":                               {"_ipp._tcp", "--watch", "--timeout=500ms"},
 	} {
-		wantOnce(t, want, func() bool {
+		h.wantOnce(want, func() bool {
 			result := h.laptop.Dotlocal(append([]string{"browse"}, args...)...)
 			return result.Code == 0 && strings.Join(strings.Fields(result.Stdout), " ") == want
 		})
@@ -158,14 +158,19 @@ func TestCacheFlushReplacesOldAddressesAndKeepsNewOnes(t *testing.T) {
 }
 
 func TestReconfirmationSendsNoKnownAnswers(t *testing.T) {
-	h := newHome(t, "nas.local. A 192.0.2.5").start("")
+	// The device speaks once, in one family: a late copy would end the doubt.
+	h := newHome(t).start("")
+	h.peer.Send(lab.Group4, lab.Pack(lab.Response("nas.local. A 192.0.2.5")))
+	h.settle()
 	h.want("nas.local", dns.TypeA, "192.0.2.5")
-	since := time.Now()
+	h.wantNotOnLink("nas.local")
 	h.laptop.Start(lab.Binary(t), "reconfirm", "nas.local")
-	// A link that looks lossy may see another query first.
-	lab.Eventually(t, "a query that will not silence the device", func() bool {
-		return len(h.sent().Asking("nas.local").Where(func(p lab.Packet) bool { return p.At.After(since) && len(p.Msg.Answer) == 0 })) > 0
-	})
+	lab.Eventually(t, "a query", func() bool { return len(h.sent().Asking("nas.local")) > 0 })
+	for _, p := range h.sent().Asking("nas.local") {
+		if len(p.Msg.Answer) != 0 {
+			t.Errorf("this query silences the device: %v", p)
+		}
+	}
 }
 
 // foreignSender returns a way to send from an address of another subnet, with

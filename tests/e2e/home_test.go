@@ -192,28 +192,44 @@ func addrPort(addr netip.Addr, port uint16) string { return netip.AddrPortFrom(a
 // attempts is how often a test repeats something that a busy machine can spoil.
 const attempts = 5
 
+// succeedsOnce calls try until it succeeds, and reset after each failure.
+func succeedsOnce(try func() bool, reset func()) bool {
+	for range attempts {
+		if try() {
+			return true
+		}
+		reset()
+	}
+	return false
+}
+
+// coolDown keeps a spoiled attempt from spoiling the next. After one late reply
+// the daemon takes the link for lossy and waits longer, until it is flushed, and
+// its rate limit counts the packets of the last second.
+func (h *home) coolDown() {
+	h.t.Helper()
+	time.Sleep(1100 * time.Millisecond)
+	h.laptop.MustRun(lab.Binary(h.t), "flush")
+}
+
 // wantWithin fails unless try takes less than limit. Load can only add time, so
 // one quick attempt is proof; try must begin from cold each time.
-func wantWithin(t *testing.T, limit time.Duration, what string, try func() time.Duration) {
-	t.Helper()
+func (h *home) wantWithin(limit time.Duration, what string, try func() time.Duration) {
+	h.t.Helper()
 	var times []time.Duration
-	for range attempts {
-		elapsed := try()
-		if elapsed < limit {
-			return
-		}
-		times = append(times, elapsed)
+	quick := func() bool {
+		times = append(times, try())
+		return slices.Min(times) < limit
 	}
-	t.Errorf("%s took %v, want under %v", what, times, limit)
+	if !succeedsOnce(quick, h.coolDown) {
+		h.t.Errorf("%s took %v, want under %v", what, times, limit)
+	}
 }
 
 // wantOnce is wantWithin for an outcome that depends on the test's own timing.
-func wantOnce(t *testing.T, what string, try func() bool) {
-	t.Helper()
-	for range attempts {
-		if try() {
-			return
-		}
+func (h *home) wantOnce(what string, try func() bool) {
+	h.t.Helper()
+	if !succeedsOnce(try, h.coolDown) {
+		h.t.Errorf("in %d attempts, never saw %s", attempts, what)
 	}
-	t.Errorf("in %d attempts, never saw %s", attempts, what)
 }

@@ -59,7 +59,7 @@ func TestMembershipSurvivesEveryKindOfLinkChange(t *testing.T) {
 func TestNewLinkWorksWithinASecond(t *testing.T) {
 	h := newHome(t).start("")
 	nic := h.laptop.NICs[0]
-	wantWithin(t, time.Second, "the first answer on a new link", func() time.Duration {
+	h.wantWithin(time.Second, "the first answer on a new link", func() time.Duration {
 		nic.Delete()
 		nic.Create()
 		start := time.Now()
@@ -77,7 +77,7 @@ func TestLinkFlapEmptiesItsCacheAndAsksNoOldNames(t *testing.T) {
 			if how == "unplugged" {
 				leave, rejoin = nic.Unplug, nic.Plug
 			}
-			wantWithin(t, time.Second, "forgetting the old network", func() time.Duration {
+			h.wantWithin(time.Second, "forgetting the old network", func() time.Duration {
 				kept, dropped := h.freshName(), h.freshName()
 				h.peer.Set(kept+" A 192.0.2.50", dropped+" A 192.0.2.60")
 				h.want(kept, dns.TypeA, "192.0.2.50")

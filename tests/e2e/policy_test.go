@@ -102,7 +102,7 @@ func TestUpstreamRouteBeatsADeviceWithTheSameName(t *testing.T) {
 
 func TestCNAMELoopOnTheLinkEndsPromptly(t *testing.T) {
 	h := newHome(t).start("")
-	wantWithin(t, graceLimit, "a loop", func() time.Duration {
+	h.wantWithin(graceLimit, "a loop", func() time.Duration {
 		a, b := h.freshName(), h.freshName()
 		h.peer.Set(a+" CNAME "+b, b+" CNAME "+a)
 		return h.laptop.Ask(a, dns.TypeA).Elapsed
@@ -147,7 +147,7 @@ func TestGlobalFallbackAsksTheLinkOnlyWhenNoUpstreamIsReachable(t *testing.T) {
 func TestDisabledMDNSSendsNothingAndMissesAtOnce(t *testing.T) {
 	h := newHome(t).start("[mdns]\nenabled = false\n")
 	h.useModules("files mdns [NOTFOUND=return] dns")
-	wantWithin(t, atOnce, "a miss", func() time.Duration { return h.wantMiss(h.freshDevice()).Elapsed })
+	h.wantWithin(atOnce, "a miss", func() time.Duration { return h.wantMiss(h.freshDevice()).Elapsed })
 	h.getaddrinfo(anyFamily, h.freshDevice()).wantError("EAI_NONAME")
 	h.wantNotOnLink(".")
 	h.wantNotUpstream(".")
@@ -211,7 +211,7 @@ func TestSearchLocalAppliesToSingleLabelsOnly(t *testing.T) {
 	for _, c := range []client{glibc, musl, staticGo} {
 		c.lookup(t, h.laptop, anyFamily, "nas").want("192.0.2.5")
 	}
-	wantWithin(t, atOnce, "a missing dotted name", func() time.Duration {
+	h.wantWithin(atOnce, "a missing dotted name", func() time.Duration {
 		return h.getaddrinfo(anyFamily, "missing.example.com").wantError("EAI_NONAME").Elapsed
 	})
 	h.wantMiss("missing.example.com.local")
@@ -243,7 +243,7 @@ func TestOwnNamesAreAnsweredWithoutTheNetwork(t *testing.T) {
 
 	h.laptop.NICs[0].Down()
 	for _, name := range []string{"localhost", "laptop", "laptop.local"} {
-		wantWithin(t, atOnce, name+" with every link down", func() time.Duration {
+		h.wantWithin(atOnce, name+" with every link down", func() time.Duration {
 			reply := h.laptop.Ask(name, dns.TypeA)
 			if len(reply.Answer) == 0 {
 				t.Errorf("no address:\n%v", reply)
@@ -260,7 +260,7 @@ func TestOrdinaryReverseLookupsNeverWaitForTheLink(t *testing.T) {
 	h.useModules("files dns mdns4")
 	for _, addr := range []string{"203.0.113.5", "172.17.0.2", "192.0.2.77"} {
 		h.wantRcode(reverse(addr), dns.TypePTR, dns.RcodeNameError)
-		wantWithin(t, graceLimit, "getent hosts "+addr, func() time.Duration {
+		h.wantWithin(graceLimit, "getent hosts "+addr, func() time.Duration {
 			result := h.laptop.Run("getent", "hosts", addr)
 			if result.Code == 0 {
 				t.Error(result)

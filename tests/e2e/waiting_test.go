@@ -14,15 +14,15 @@ import (
 
 func TestIPv4OnlyDeviceCausesNoStall(t *testing.T) {
 	h := newHome(t).start("")
-	wantWithin(t, graceLimit, "a lone AAAA query", func() time.Duration {
+	h.wantWithin(graceLimit, "a lone AAAA query", func() time.Duration {
 		return h.want(h.freshDevice(), dns.TypeAAAA).Elapsed
 	})
 	for _, line := range []string{viaStub, recommended} {
 		h.useModules(line)
-		wantWithin(t, graceLimit, "AF_UNSPEC by "+line, func() time.Duration {
+		h.wantWithin(graceLimit, "AF_UNSPEC by "+line, func() time.Duration {
 			return h.getaddrinfo(anyFamily, h.freshDevice()).want("192.0.2.5").Elapsed
 		})
-		wantWithin(t, graceLimit, "AF_INET6 by "+line, func() time.Duration {
+		h.wantWithin(graceLimit, "AF_INET6 by "+line, func() time.Duration {
 			return h.getaddrinfo(ipv6, h.freshDevice()).wantError("EAI_NODATA").Elapsed
 		})
 	}
@@ -37,7 +37,7 @@ func TestMissingTypeOfALiveHostIsNODATAInAnyOrder(t *testing.T) {
 		" AAAA 2001:db8:1::5": {dns.TypeA, dns.TypeHTTPS, dns.TypeMX},
 	} {
 		for first := range missing {
-			wantWithin(t, graceLimit, fmt.Sprint(dns.Type(missing[first]), " first, at a host with only", record), func() (slowest time.Duration) {
+			h.wantWithin(graceLimit, fmt.Sprint(dns.Type(missing[first]), " first, at a host with only", record), func() (slowest time.Duration) {
 				name := h.freshName()
 				h.peer.Set(name + record)
 				for i := range missing {
@@ -62,7 +62,7 @@ func TestMissCostsOneDeadlineInAll(t *testing.T) {
 			h.search("home.example")
 			h.start("").useModules(line)
 			for _, f := range []family{anyFamily, ipv4, ipv6} {
-				wantWithin(t, missLimit, "a miss in family "+string(f), func() time.Duration {
+				h.wantWithin(missLimit, "a miss in family "+string(f), func() time.Duration {
 					name := h.freshName()
 					return h.getaddrinfo(f, name[:len(name)-1]).wantError("EAI_NONAME").Elapsed
 				})
@@ -76,7 +76,7 @@ func TestMissCostsOneDeadlineInAll(t *testing.T) {
 func TestMissIsRememberedUntilTheDeviceAnnounces(t *testing.T) {
 	h := newHome(t).start("")
 	var name string
-	wantWithin(t, atOnce, "the second miss", func() time.Duration {
+	h.wantWithin(atOnce, "the second miss", func() time.Duration {
 		name = h.freshName()
 		h.wantMiss(name)
 		return h.wantMiss(name).Elapsed
@@ -99,7 +99,10 @@ func TestManyMissesDelayNoHitAndKeepToTheRateLimit(t *testing.T) {
 		})
 	}
 	lab.Eventually(t, "the misses to reach the link", func() bool { return len(h.sent().Asking("fresh100.local")) > 0 })
-	wantWithin(t, atOnce, "a cached name", func() time.Duration { return h.want("nas.local", dns.TypeA, "192.0.2.5").Elapsed })
+	// The attempts have no pause between them, so that the misses still wait.
+	if !succeedsOnce(func() bool { return h.want("nas.local", dns.TypeA, "192.0.2.5").Elapsed < atOnce }, func() {}) {
+		t.Errorf("a cached name never took under %v", atOnce)
+	}
 	misses.Wait()
 
 	// A busy machine may hold a packet back, and so shorten a span a little.
@@ -140,18 +143,18 @@ func TestDeadUpstreamDoesNotSlowLocalNames(t *testing.T) {
 	h.laptop.Start("dig", "www.example.com")
 	for _, line := range []string{viaStub, recommended} {
 		h.useModules(line)
-		wantWithin(t, atOnce, "a first lookup by "+line, func() time.Duration {
+		h.wantWithin(atOnce, "a first lookup by "+line, func() time.Duration {
 			return h.getaddrinfo(anyFamily, h.freshDevice()).want("192.0.2.5").Elapsed
 		})
 	}
 	// This is the probe that nss-mdns sends before every lookup.
-	wantWithin(t, atOnce, "the SOA of local", func() time.Duration { return h.want("local", dns.TypeSOA).Elapsed })
+	h.wantWithin(atOnce, "the SOA of local", func() time.Duration { return h.want("local", dns.TypeSOA).Elapsed })
 	h.wantNotUpstream("local")
 }
 
 func TestSleepyDeviceIsFoundByTheSecondQuery(t *testing.T) {
 	h := newHomeOn(t, lab.IPv4Only).start("")
-	wantOnce(t, "an answer 300 ms after the second query", func() bool {
+	h.wantOnce("an answer 300 ms after the second query", func() bool {
 		var queries atomic.Int32
 		h.peer.Handle(func(q lab.Query) {
 			if queries.Add(1) == 2 {
@@ -176,10 +179,10 @@ func TestAllAddressesOfBothFamiliesComeBackOnceEach(t *testing.T) {
 		})
 		return name
 	}
-	wantOnce(t, "three addresses when the last is 10 ms late", func() bool {
+	h.wantOnce("three addresses when the last is 10 ms late", func() bool {
 		return h.getaddrinfo(anyFamily, answerAAAAAfter(10*time.Millisecond)).is("192.0.2.5", "192.0.2.6", "2001:db8:1::5")
 	})
-	wantOnce(t, "an AAAA that is 80 ms late", func() bool {
+	h.wantOnce("an AAAA that is 80 ms late", func() bool {
 		return hasData(h.laptop.Ask(answerAAAAAfter(80*time.Millisecond), dns.TypeAAAA), "2001:db8:1::5")
 	})
 }
@@ -188,7 +191,7 @@ func TestBrowsingWaitsForEveryResponder(t *testing.T) {
 	h := newHomeOn(t, lab.IPv4Only).start("")
 	second := lab.NewHost(t, "second", h.lan).StartPeer()
 	second.Handle(func(q lab.Query) { time.AfterFunc(100*time.Millisecond, func() { second.Answer(q) }) })
-	wantOnce(t, "both instances", func() bool {
+	h.wantOnce("both instances", func() bool {
 		service := fmt.Sprintf("_s%d._tcp.local.", h.names.Add(1))
 		h.peer.Set(service + " PTR Quick." + service)
 		second.Set(service + " PTR Slow." + service)

@@ -32,7 +32,10 @@ func TestOpenVPNsScriptGivesTheTunnelEveryName(t *testing.T) {
 	const script = "/etc/openvpn/update-resolv-conf"
 	client := n.connectOpenVPN(vpn, "--up", script, "--down", script, "--dhcp-option", "DNS", "10.8.0.1", "--dhcp-option", "DOMAIN", "corp.example")
 	n.await(vpn, "wiki.corp.example.")
-	n.wantGlibc(vpn, "git.second-internal.example.")
+	// The home's server is the backup, and answers when the tunnel's is overdue.
+	lab.Eventually(t, "glibc to get any name from the tunnel", func() bool {
+		return strings.HasPrefix(n.laptop.Run("getent", "ahostsv4", "git.second-internal.example.").Stdout, vpn.V4().String()+" ")
+	})
 	n.wantGlibc(home, "nas.lan.")
 	client.Stop()
 	n.await(home, "wiki.corp.example.")
