@@ -40,7 +40,7 @@ func (d *daemon) applyFeatures(machine *state.Machine) []error {
 	}
 	var plain []netip.AddrPort
 	for _, s := range d.plan.Load().Default.Servers {
-		if !s.TLS {
+		if !s.Encrypted() {
 			plain = append(plain, s.Addr)
 		}
 	}

@@ -31,7 +31,7 @@ func (d *daemon) snapshot(machine *state.Machine, plan *state.Plan) *resolve.Sna
 		}
 	}
 	c := machine.Config.Upstream
-	groups := d.forwarder.Configure(upstream.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: machine.Authorities}, upstreams...)
+	groups := d.forwarder.Configure(upstream.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: machine.Authorities.Pool()}, upstreams...)
 	s := &resolve.Snapshot{
 		Policy: &plan.Policy, Hosts: machine.Hosts, OwnAddrs: plan.OwnAddrs, LLMNR: d.llmnr,
 		Default: groups[0], Domains: map[*policy.Domain]lookup.Resolver{},

@@ -143,7 +143,7 @@ func (s *Machine) systemServers(addrs []netip.AddrPort) []lookup.Server {
 	for _, addr := range addrs {
 		server := lookup.Server{Addr: addr}
 		if tls, ok := s.DNS.TLS[addr]; ok {
-			server = lookup.Server{Addr: tls.Addr, TLS: true, TLSName: tls.Name}
+			server = lookup.Server{Addr: tls.Addr, Protocol: lookup.TLS, TLSName: tls.Name}
 		}
 		servers = append(servers, server)
 	}

@@ -1,9 +1,8 @@
 package upstream
 
 import (
+	"crypto/x509"
 	"slices"
-
-	"dotlocal/internal/config/cafile"
 )
 
 // DefaultCacheBytes holds about 27,000 ordinary answers.
@@ -15,8 +14,8 @@ type Options struct {
 	ServeStale bool
 	// CacheBytes bounds the cache. Zero turns it off.
 	CacheBytes int
-	// Authorities may sign the certificates of DNS over TLS.
-	Authorities cafile.Authorities
+	// Authorities may sign the certificates of DNS over TLS. Nil means the system's.
+	Authorities *x509.CertPool
 }
 
 // Configure replaces all groups and returns one for each of upstreams, in order.

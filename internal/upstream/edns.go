@@ -53,7 +53,7 @@ func (s *server) prefersPlain(now instant) bool {
 	e := &s.edns
 	// Over TLS nothing is in between, and the padding needs EDNS.
 	return now < e.sparedUntil ||
-		!s.TLS && (s.smoothRTT > slowLink || e.rechecks >= maxRechecks || s.health != up && !e.understood)
+		!s.Encrypted() && (s.smoothRTT > slowLink || e.rechecks >= maxRechecks || s.health != up && !e.understood)
 }
 
 // doubts reports whether m, which came for a query with EDNS and has no records
@@ -63,12 +63,12 @@ func (s *server) doubts(m *wire.Message, hadRecords bool, now instant) bool {
 		return false // only a server that knows EDNS sends these
 	}
 	if !answersQuestion(m) {
-		return !s.TLS || refusesEDNS(m)
+		return !s.Encrypted() || refusesEDNS(m)
 	}
 	e := &s.edns
 	proven := now < min(e.answeredAt, e.confirmedAt[denialKind(m.Rcode)])+proofFor
 	// Forged denials have no SOA, as a rule.
-	return !s.TLS && (!proven || hadRecords || m.EDNS == nil || !hasType(m.Authority, wire.TypeSOA))
+	return !s.Encrypted() && (!proven || hadRecords || m.EDNS == nil || !hasType(m.Authority, wire.TypeSOA))
 }
 
 // refusesEDNS follows RFC 6891 section 7, and allows for servers that echo the

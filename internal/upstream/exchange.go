@@ -122,9 +122,9 @@ func (fl *flight) repeat(s *server, now instant) {
 		return
 	}
 	t := fl.newTry(s, question)
-	t.tcp, t.plain = x.truncated, !s.TLS && (!fl.key.dnssecOK || x.sentPlain)
-	if last != nil && last.stream != nil && last.stream == s.stream && (last.plain || !t.plain) {
-		return // a stream in good standing loses nothing
+	t.tcp, t.plain = x.truncated, !s.Encrypted() && (!fl.key.dnssecOK || x.sentPlain)
+	if last != nil && last.isCarried() && (last.plain || !t.plain) {
+		return // a connection that has not stalled loses nothing
 	}
 	if t.plain && !x.sentPlain && !s.edns.understood {
 		x.giveUpAt = max(x.giveUpAt, now+s.window) // this may be the first that it sees

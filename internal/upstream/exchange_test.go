@@ -1,6 +1,8 @@
 package upstream
 
 import (
+	"cmp"
+	"encoding/binary"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -14,6 +16,7 @@ import (
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/dnstest"
+	"dotlocal/internal/upstream/transport"
 	"dotlocal/tests/lab"
 )
 
@@ -99,7 +102,7 @@ func TestTruncatedAnswersComeOverOneTCPConnection(t *testing.T) {
 		concurrently(2, func(i int) { dnstest.Equal(s, "records", len(s.ask(g, numbered(i)).Answers), 100) })
 		dnstest.Equal(s, "cached records", len(s.ask(g, numbered(0)).within(0).Answers), 100)
 		dnstest.Equal(s, "connections", srv.connections(), 1)
-		time.Sleep(streamIdle + ms)
+		time.Sleep(transport.IdleTimeout + ms)
 		dnstest.Equal(s, "records", len(s.ask(g, numbered(2)).Answers), 100)
 		dnstest.Equal(s, "connections after a rest", srv.connections(), 2)
 	})
@@ -196,7 +199,7 @@ func TestTruncatedRecordsAreBetterThanNoneWithoutTCP(t *testing.T) {
 func TestTCPServersAreNeverAskedOverUDP(t *testing.T) {
 	simulate(t, func(s *sim) {
 		byScheme, byOption := s.server(wwwOld), s.server(wwwOld)
-		byScheme.spec.TCP = true
+		byScheme.spec.Protocol = lookup.TCP
 		byOption.delay(www, 20*time.Second) // glibc has no timeout over TCP
 		groups := s.f.Configure(defaults, specs(byScheme), Upstreams{Servers: specs(byOption).Servers, TCP: true})
 		for i, srv := range []*simServer{byScheme, byOption} {
@@ -256,19 +259,6 @@ func owners(records []wire.Record) string {
 	return strings.Join(names, " ")
 }
 
-// captureUDP keeps the first try for the test to answer.
-type captureUDP struct {
-	simUDP
-	first *try
-}
-
-func (u *captureUDP) send(t *try, _ []byte) error {
-	if u.first == nil {
-		u.first = t
-	}
-	return nil
-}
-
 func FuzzReply(f *testing.F) {
 	x := query{Msg: lab.Question(www, dns.TypeA).SetEdns0(1232, true)}
 	denial := x.reply(3, "www.example. CNAME nas.local.", "printer.local. A 192.0.2.1")
@@ -277,7 +267,9 @@ func FuzzReply(f *testing.F) {
 		f.Add(lab.Pack(m))
 	}
 	f.Fuzz(func(t *testing.T, msg []byte) {
-		fw, udp := New(slog.New(slog.DiscardHandler)), &captureUDP{}
+		fw := New(slog.New(slog.DiscardHandler))
+		var sent *try
+		udp := sendFunc{send: func(t *try) { sent = cmp.Or(sent, t) }}
 		defer fw.Close()
 		start := time.Now()
 		fw.udp, fw.cache.now = udp, func() time.Time { return start }
@@ -287,9 +279,9 @@ func FuzzReply(f *testing.F) {
 		g.enter(&k, w)
 		fw.mu.Lock()
 		if len(msg) >= 2 {
-			udp.first.id = be.Uint16(msg)
+			sent.ID = binary.BigEndian.Uint16(msg)
 		}
-		udp.first.onMessage(msg, fw.now())
+		sent.OnMessage(msg, fw.now())
 		first := w.answer
 		fw.mu.Unlock()
 		dnstest.Equal(t, "panics", guard.Panics(), panics)

@@ -253,20 +253,13 @@ func TestCloseEndsLookups(t *testing.T) {
 	})
 }
 
-type panickyUDP struct{ datagrams }
-
-func (u panickyUDP) send(t *try, msg []byte) error {
-	if t.question.Name.First() == "boom" {
-		panic("boom")
-	}
-	return u.datagrams.send(t, msg)
-}
-
 func TestPanicEndsOnlyItsLookup(t *testing.T) {
 	simulate(t, func(s *sim) {
-		s.f.udp = panickyUDP{s.f.udp}
 		g := s.group(s.server(wwwOld))
+		sound := g.servers[0].usual
+		g.servers[0].usual = sendFunc{send: func(*try) { panic("boom") }}
 		s.ask(g, "boom.example").within(0).because(wire.ErrorOther, "internal")
+		g.servers[0].usual = sound
 		s.ask(g, www).is(oldIP)
 	})
 }

@@ -8,10 +8,12 @@ import (
 
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/upstream/transport"
 )
 
 const (
-	maxFlights = 1024
+	// maxFlights leaves each room for a second try.
+	maxFlights = transport.MaxSockets / 2
 	// jostleAfter is the age from which a flight must yield to a new one when
 	// there is no room, so that slow names cannot shut out quick ones.
 	jostleAfter = 250 * time.Millisecond
@@ -82,9 +84,9 @@ func (f *Forwarder) newFlight(k *key, now instant) *flight {
 
 // makeRoom reports whether there can be another flight.
 func (f *Forwarder) makeRoom(now instant) bool {
-	full := func() bool { return f.flights.len >= maxFlights || f.openTries >= maxSockets }
+	full := func() bool { return f.flights.len >= maxFlights || f.openTries >= transport.MaxSockets }
 	if full() {
-		f.udp.catchUp()
+		f.udp.CatchUp()
 	}
 	if !full() {
 		return true
@@ -101,7 +103,7 @@ func (f *Forwarder) makeRoom(now instant) bool {
 }
 
 // shortOfSockets keeps the last sockets for first tries.
-func (f *Forwarder) shortOfSockets() bool { return f.openTries >= maxSockets*3/4 }
+func (f *Forwarder) shortOfSockets() bool { return f.openTries >= transport.MaxSockets*3/4 }
 
 // servers returns those that may get the question, in order of preference.
 func (fl *flight) servers() []*server {

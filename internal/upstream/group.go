@@ -104,7 +104,7 @@ func (g *Group) addServers(specs []lookup.Server) {
 func (g *Group) hasBehind() bool { return len(g.servers) > g.front }
 
 func (g *Group) usesTLS() bool {
-	return slices.ContainsFunc(g.servers, func(s *server) bool { return s.TLS })
+	return slices.ContainsFunc(g.servers, func(s *server) bool { return s.Encrypted() })
 }
 
 func (g *Group) flush() { g.f.cache.removeIf(func(e *entry) bool { return e.key.group == g }) }
@@ -113,7 +113,7 @@ func (g *Group) retire() {
 	g.retired = true
 	g.flush()
 	for _, s := range g.servers {
-		s.stream.retire()
+		s.reconnect()
 	}
 }
 

@@ -113,7 +113,7 @@ func (s *server) probeQuestion(stuck wire.Question) wire.Question {
 // probe asks s what it can answer or refuse without delay.
 func (fl *flight) probe(s *server, now instant) {
 	t := fl.newTry(s, liveness)
-	t.question, t.plain = s.probeQuestion(t.question), !s.TLS
+	t.question, t.plain = s.probeQuestion(t.question), !s.Encrypted()
 	s.probedAt = now
 	s.probes++
 	if !fl.f.shortOfSockets() {
@@ -129,8 +129,8 @@ func (fl *flight) judge(now instant) (next instant) {
 		if t.kind == canary {
 			continue
 		}
-		if at := t.streamStallsAt(); now >= at {
-			t.stream.retire()
+		if at := t.stallsAt(); now >= at {
+			t.transport().Reconnect()
 		} else {
 			next = min(next, at)
 		}

@@ -78,7 +78,7 @@ func (fl *flight) sendCanary(s *server, now instant) {
 	for parent := fl.key.name; ; parent = parent.Parent() {
 		if name, err := parent.Child(label); err == nil {
 			t := fl.newTry(s, canary)
-			t.question, t.plain = wire.NewQuestion(name, wire.TypeTXT), !s.TLS
+			t.question, t.plain = wire.NewQuestion(name, wire.TypeTXT), !s.Encrypted()
 			t.send(now)
 			return
 		}

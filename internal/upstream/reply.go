@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"encoding/binary"
 	"slices"
 	"time"
 
@@ -47,7 +48,7 @@ func (t *try) receive(msg []byte, now instant) bool {
 	case err != nil:
 		drops.Malformed++
 		return false
-	case h.ID != t.id:
+	case h.ID != t.ID:
 		drops.WrongID++
 		return false
 	}
@@ -84,7 +85,7 @@ func (t *try) receive(msg []byte, now instant) bool {
 // that cannot or will not read a query reply with a bare header; that is taken
 // only as a failure.
 func (t *try) matches(m *wire.Message, msg []byte) bool {
-	switch count := be.Uint16(msg[4:]); {
+	switch count := binary.BigEndian.Uint16(msg[4:]); {
 	case count == 0:
 		return m.Rcode != wire.NoError && m.Rcode != wire.NXDomain
 	case count != 1 || len(m.Questions) != 1:
@@ -102,9 +103,9 @@ func (t *try) onReply(m *wire.Message, damage wire.Damage, msg []byte, now insta
 	}
 	empty := lacksRecords(m, fl.key.qtype)
 	switch {
-	case m.Flags.Has(wire.TC) && t.stream == nil && (m.Rcode == wire.NoError || m.Rcode == wire.NXDomain):
+	case m.Flags.Has(wire.TC) && t.isDatagram() && (m.Rcode == wire.NoError || m.Rcode == wire.NXDomain):
 		t.onTruncated(m, now)
-	case damage == wire.AnswersCut && t.stream == nil:
+	case damage == wire.AnswersCut && t.isDatagram():
 		t.onCut(m, now) // it stays open, for a sound reply may follow
 	case damage != wire.Intact && !t.plain:
 		t.close()
@@ -228,7 +229,7 @@ func (t *try) outcome(m *wire.Message, msg []byte, now instant) *outcome {
 	if o.ttl > 0 {
 		o.message = slices.Clone(msg)
 	}
-	if late := now - t.sent - s.window; late > 0 && t.stream == nil {
+	if late := now - t.sent - s.window; late > 0 && t.isDatagram() {
 		o.missedRounds = 1 + int(late/s.group.timing.round(s.group.front))
 	}
 	return o

@@ -1,12 +1,12 @@
 package upstream
 
 import (
-	"crypto/tls"
 	"net/netip"
 	"time"
 
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/upstream/transport"
 )
 
 // maxServers bounds a list of servers.
@@ -22,8 +22,9 @@ type server struct {
 	rank  int
 	// window is how long libc would wait for it before asking the next.
 	window time.Duration
-	tls    *tls.Config
-	stream *stream
+	// usual carries its queries. If that is UDP, whole is TCP, for the answers that
+	// do not fit; else it is nil.
+	usual, whole transport.Transport
 	// source is this machine's address on the last known route to the server.
 	source  netip.Addr
 	noRoute bool
@@ -56,21 +57,31 @@ type server struct {
 
 func (g *Group) newServer(spec lookup.Server, window time.Duration) *server {
 	s := &server{Server: spec, group: g, rank: len(g.servers), window: window}
-	if spec.TLS {
-		s.tls = tlsConfig(spec, g.f.trust)
+	switch env := &g.f.env; {
+	case spec.Protocol == lookup.TLS:
+		s.usual = transport.NewTLS(env, spec.Addr, spec.TLSName, g.f.trust)
+	case spec.Protocol == lookup.TCP || g.spec.TCP:
+		s.usual = transport.NewTCP(env, spec.Addr)
+	default:
+		s.usual, s.whole = g.f.udp.UDP(spec.Addr), transport.NewTCP(env, spec.Addr)
 	}
 	s.locate()
 	return s
 }
 
-// streamOnly reports whether the server is never asked over UDP.
-func (s *server) streamOnly() bool { return s.TLS || s.TCP || s.group.spec.TCP }
+// reconnect keeps later queries off the connections that s has now.
+func (s *server) reconnect() {
+	s.usual.Reconnect()
+	if s.whole != nil {
+		s.whole.Reconnect()
+	}
+}
 
 // locate looks up the route to s. moved says that it starts at another address
 // than before, and found that there was none. Losing it is neither: that is
 // when stale answers are wanted.
 func (s *server) locate() (moved, found bool) {
-	source := s.group.f.udp.source(s.Addr)
+	source := s.group.f.udp.Source(s.Addr)
 	if source.IsValid() {
 		moved, found = s.source.IsValid() && s.source != source, s.noRoute
 		s.source = source
@@ -92,7 +103,7 @@ func (s *server) reconsider() (moved bool) {
 		s.smoothRTT, s.lastRTT, s.ipv6Support, s.answered = 0, 0, untested, wire.Question{}
 	}
 	s.probedAt, s.edns = 0, ednsSupport{}
-	s.stream.retire()
+	s.reconnect()
 	return moved
 }
 
@@ -110,11 +121,7 @@ func (s *server) rtt() time.Duration { return max(s.smoothRTT, s.lastRTT) }
 
 // overdueAfter is when the server has missed its reply by a whole round trip.
 func (s *server) overdueAfter() time.Duration {
-	trips := time.Duration(2)
-	if s.streamOnly() && (s.stream == nil || s.stream.servedAt == 0) {
-		trips = 4 // for the handshakes
-	}
-	return max(trips*s.rtt(), minOverdue)
+	return max(time.Duration(2+s.usual.Handshakes())*s.rtt(), minOverdue)
 }
 
 // tooSlow reports whether libc would have turned to the next server before each reply.

@@ -20,6 +20,7 @@ import (
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/dnstest"
+	"dotlocal/internal/upstream/transport"
 	"dotlocal/tests/lab"
 )
 
@@ -67,7 +68,7 @@ func bubble(t *testing.T, scenario func(*sim)) {
 func (s *sim) newForwarder() *Forwarder {
 	f := New(slog.New(slog.DiscardHandler))
 	f.cache.now = func() time.Time { return time.Now().Add(time.Duration(s.suspended.Load())) }
-	f.udp, f.dial = simUDP{s}, s.dial
+	f.udp, f.env.Dial = simNetwork{s, f}, s.dial
 	s.Cleanup(func() {
 		f.Close()
 		time.Sleep(time.Minute) // for slow handlers
@@ -222,29 +223,61 @@ func (srv *simServer) serve(msg []byte, x query) {
 	handler(x)
 }
 
-type simUDP struct{ *sim }
+type simNetwork struct {
+	sim *sim
+	f   *Forwarder
+}
 
-func (simUDP) release(*try)                     {}
-func (simUDP) source(netip.AddrPort) netip.Addr { return netip.Addr{} }
-func (simUDP) catchUp()                         {}
-func (simUDP) trim()                            {}
-func (simUDP) shutdown() func()                 { return func() {} }
+func (simNetwork) Source(netip.AddrPort) netip.Addr { return netip.Addr{} }
+func (simNetwork) CatchUp()                         {}
+func (simNetwork) Trim()                            {}
+func (simNetwork) Shutdown() func()                 { return func() {} }
 
-func (u simUDP) send(t *try, msg []byte) error {
-	srv, f := u.servers[t.server.Addr], t.flight.f
+func (n simNetwork) UDP(addr netip.AddrPort) transport.Transport {
+	return &simUDP{f: n.f, srv: n.sim.servers[addr], open: map[*transport.Query]bool{}}
+}
+
+type simUDP struct {
+	transport.Connectionless
+	f    *Forwarder
+	srv  *simServer
+	open map[*transport.Query]bool
+}
+
+func (u *simUDP) Release(q *transport.Query) { delete(u.open, q) }
+
+func (u *simUDP) Send(q *transport.Query, msg []byte) error {
+	srv, f := u.srv, u.f
+	u.open[q] = true
 	event := func(deliver func()) {
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		if t.open {
+		if u.open[q] {
 			deliver()
 		}
 	}
 	var refusal error
-	if srv.locked(func() { refusal = srv.refuse["udp"] }); refusal != nil {
-		time.AfterFunc(simRTT, func() { event(func() { t.onError(refusal, f.now()) }) })
+	srv.locked(func() { refusal = srv.refuse["udp"] })
+	if refusal != nil {
+		time.AfterFunc(simRTT, func() { event(func() { q.Receiver.OnError(refusal, f.now()) }) })
 	} else {
-		go srv.serve(slices.Clone(msg), query{write: func(reply []byte) { event(func() { t.onMessage(reply, f.now()) }) }})
+		go srv.serve(slices.Clone(msg), query{write: func(reply []byte) { event(func() { q.Receiver.OnMessage(reply, f.now()) }) }})
 	}
+	return nil
+}
+
+// sendFunc is a network that gives every datagram to a function.
+type sendFunc struct {
+	simNetwork
+	transport.Connectionless
+	send func(*try)
+}
+
+func (n sendFunc) UDP(netip.AddrPort) transport.Transport { return n }
+func (sendFunc) Release(*transport.Query)                 {}
+
+func (n sendFunc) Send(q *transport.Query, _ []byte) error {
+	n.send(q.Receiver.(*try))
 	return nil
 }
 

@@ -80,6 +80,8 @@ func (f *Forwarder) Status() Status {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	st := Status{Groups: []GroupStatus{}, Cache: f.cache.status(), InFlight: f.flights.len, Counts: f.counts, Drops: f.drops}
+	st.Drops.Late += f.env.Late
+	st.Drops.Malformed += f.env.Short
 	now := f.now()
 	for _, g := range f.groups {
 		st.Groups = append(st.Groups, g.status(g.servers[:g.front], now))

@@ -5,11 +5,12 @@ import (
 	"time"
 
 	"dotlocal/internal/base/guard"
+	"dotlocal/internal/upstream/transport"
 )
 
 // instant is a reading of the monotonic clock, by which flights are timed. Zero
 // is long ago. The cache has its own clock, which runs during suspend too.
-type instant = time.Duration
+type instant = transport.Instant
 
 const (
 	never instant = math.MaxInt64
@@ -37,14 +38,14 @@ func (f *Forwarder) tick() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.wakeAt = never
-	f.udp.catchUp()
+	f.udp.CatchUp()
 	now := f.now()
 	for fl := range f.flights.all {
 		fl.guarded(func() { fl.advance(now) })
 	}
 	// Every flight has asked for a tick, so one comes after the last has ended.
 	if f.flights.len == 0 {
-		f.udp.trim()
+		f.udp.Trim()
 	}
 }
 

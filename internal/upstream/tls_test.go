@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"dotlocal/internal/config/cafile"
+	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/dnstest"
 )
@@ -16,26 +16,22 @@ import (
 var testCertificate = dnstest.NewCertificate("dns.example", "192.0.2.1")
 
 func (srv *simServer) wrap(conn net.Conn) net.Conn {
-	if !srv.spec.TLS {
+	if !srv.spec.Encrypted() {
 		return conn
 	}
 	return tls.Server(conn, &tls.Config{Certificates: []tls.Certificate{testCertificate.TLS}})
 }
 
 // trusting returns options under which testCertificate is valid.
-func trusting(t testing.TB) Options {
-	t.Helper()
+func trusting() Options {
 	opts := defaults
-	var err error
-	if opts.Authorities, err = cafile.Parse(testCertificate.PEM); err != nil {
-		t.Fatal(err)
-	}
+	opts.Authorities = testCertificate.Pool()
 	return opts
 }
 
 func (s *sim) tlsGroup(srv *simServer, name string) *Group {
-	srv.spec.TLS, srv.spec.TLSName = true, name
-	return s.f.Configure(trusting(s), specs(srv))[0]
+	srv.spec.Protocol, srv.spec.TLSName = lookup.TLS, name
+	return s.f.Configure(trusting(), specs(srv))[0]
 }
 
 func TestTLSQueriesArePaddedAndShareAConnection(t *testing.T) {
@@ -125,8 +121,8 @@ func TestConnectionThatANATForgotIsReplaced(t *testing.T) {
 func TestFailBackToATLSServerTakesANewConnection(t *testing.T) {
 	simulate(t, func(s *sim) {
 		first, backup := s.server(wikiRecord), s.server()
-		first.spec.TLS = true
-		g := s.f.Configure(trusting(s), specs(first, backup))[0]
+		first.spec.Protocol = lookup.TLS
+		g := s.f.Configure(trusting(), specs(first, backup))[0]
 		s.ask(g, numbered(1))
 		first.handle(func(x query) {
 			if first.connections() > 1 {

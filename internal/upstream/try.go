@@ -1,22 +1,19 @@
 package upstream
 
 import (
-	"encoding/binary"
 	"errors"
 	"slices"
 
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/upstream/transport"
 )
-
-var be = binary.BigEndian
 
 const (
 	// ednsSize passes any IPv6 path without fragments (DNS Flag Day 2020).
 	ednsSize = 1232
 	// Queries over TLS are padded to hide the name's length (RFC 7830, and RFC
 	// 8467 section 4.1).
-	optionPadding = 12
-	paddingBlock  = 128
+	paddingBlock = 128
 )
 
 type tryKind uint8
@@ -29,22 +26,16 @@ const (
 
 // try is one query to one server.
 type try struct {
+	transport.Query
 	flight   *flight
 	server   *server
 	question wire.Question
 	sent     instant
 	signs    uint64 // the server's, when this was sent
-	id       uint16
 	kind     tryKind
 	plain    bool // without EDNS
-	tcp      bool // over a stream, whether the server needs one or not
-	// forgiven marks the repeat of a try whose connection served nothing.
-	forgiven bool
+	tcp      bool // over a stream, though the server may take UDP
 	open     bool
-
-	// At most one of these carries it.
-	socket *socket
-	stream *stream
 }
 
 func (fl *flight) newTry(s *server, kind tryKind) *try {
@@ -69,13 +60,41 @@ func (t *try) quiet() bool { return t.signs == t.server.signs }
 
 // overTCP reports whether t strays from the server's usual transport, so that
 // its fate says nothing of the server's health.
-func (t *try) overTCP() bool { return t.tcp && !t.server.streamOnly() }
+func (t *try) overTCP() bool { return t.tcp && t.server.whole != nil }
+
+func (t *try) isDatagram() bool { return !t.tcp && t.server.whole != nil }
+
+func (t *try) transport() transport.Transport {
+	if t.overTCP() {
+		return t.server.whole
+	}
+	return t.server.usual
+}
+
+func (t *try) isCarried() bool {
+	_, ok := t.transport().Carries(&t.Query)
+	return ok
+}
+
+// stallsAt says when t's connection is to be replaced. A NAT may have forgotten
+// it, or an outage met its SYN, which TCP is slow to get over; and NSD 4.6 stops
+// answering on one that it could not write a whole reply to.
+func (t *try) stallsAt() instant {
+	// Over TLS the name may just be slow, which a probe will have shown. Plain
+	// connections are cheap, and many servers answer on one strictly in turn.
+	s := t.server
+	servedAt, carried := t.transport().Carries(&t.Query)
+	if !carried || s.Encrypted() && !t.quiet() {
+		return never
+	}
+	return max(t.sent, servedAt) + max(s.resendAfter(), 3*s.rtt())
+}
 
 func (t *try) send(now instant) {
 	fl, s := t.flight, t.server
 	f := fl.f
 	t.sent, t.signs, t.open = now, s.signs, true
-	t.id = uint16(f.random.Uint64())
+	t.Receiver, t.ID = t, uint16(f.random.Uint64())
 	if t.kind == question {
 		fl.exchange(s).noteSent(t, now)
 	}
@@ -86,14 +105,8 @@ func (t *try) send(now instant) {
 	f.openTries++
 	s.openTries++
 	s.queries++
-	var err error
-	if s.streamOnly() || t.tcp {
-		err = s.connection().send(t)
-	} else {
-		f.scratch = t.appendQuery(f.scratch[:0])
-		err = f.udp.send(t, f.scratch)
-	}
-	if err != nil {
+	f.scratch = t.appendQuery(f.scratch[:0])
+	if err := t.transport().Send(&t.Query, f.scratch); err != nil {
 		t.fail(err, now)
 	}
 }
@@ -101,34 +114,24 @@ func (t *try) send(now instant) {
 // appendQuery appends the message. It carries nothing of the client's but the
 // question, in lower case, and the DO and CD bits.
 func (t *try) appendQuery(b []byte) []byte {
-	start, k := len(b), &t.flight.key
-	flags := wire.RD
+	k := &t.flight.key
+	header := wire.Header{ID: t.ID, Flags: wire.RD}
 	if k.checkingDisabled {
-		flags |= wire.CD
+		header.Flags |= wire.CD
 	}
 	if k.group.spec.TrustAD {
-		flags |= wire.AD // RFC 6840 section 5.7
+		header.Flags |= wire.AD // RFC 6840 section 5.7
 	}
-	b = be.AppendUint16(be.AppendUint16(b, t.id), uint16(flags))
-	b = append(b, 0, 1, 0, 0, 0, 0, 0, 0)
-	b = be.AppendUint16(be.AppendUint16(t.question.Name.Append(b), uint16(t.question.Type)), uint16(t.question.Class))
-	if t.plain {
-		return b
+	var edns *wire.EDNS
+	if !t.plain {
+		edns = &wire.EDNS{Size: ednsSize, DNSSECOK: k.dnssecOK}
 	}
-	b[start+wire.HeaderLen-1] = 1
-	var do byte
-	if k.dnssecOK {
-		do = 0x80
+	query := wire.NewBuilder(b, header, edns, wire.MaxMessage)
+	query.AddQuestions(t.question)
+	if t.server.Encrypted() {
+		return query.FinishPadded(paddingBlock)
 	}
-	b = be.AppendUint16(be.AppendUint16(append(b, 0), uint16(wire.TypeOPT)), ednsSize)
-	b = append(b, 0, 0, do, 0)
-	if !t.server.TLS {
-		return append(b, 0, 0)
-	}
-	const lengths = 6 // of the record's data, and the option's code and length
-	pad := uint16(-(len(b) - start + lengths) & (paddingBlock - 1))
-	b = be.AppendUint16(be.AppendUint16(be.AppendUint16(b, 4+pad), optionPadding), pad)
-	return append(b, make([]byte, pad)...)
+	return query.Finish()
 }
 
 func (t *try) close() {
@@ -141,11 +144,7 @@ func (t *try) close() {
 	fl.tries = slices.Delete(fl.tries, at, at+1)
 	fl.f.openTries--
 	t.server.openTries--
-	if t.stream != nil {
-		t.stream.forget(t)
-	} else {
-		fl.f.udp.release(t)
-	}
+	t.transport().Release(&t.Query)
 }
 
 // abandon closes a try that got no reply.
@@ -154,21 +153,22 @@ func (t *try) abandon() {
 	t.close()
 }
 
-// localError is a lack of something on this machine, and no fault of a server.
-type localError struct{ error }
-
 // fail closes a try that the network has refused. The caller advances the flight.
 func (t *try) fail(err error, now instant) {
 	t.close()
 	fl, s := t.flight, t.server
 	text := wire.Printable(err.Error())
 	var why *setback
-	if _, local := errors.AsType[localError](err); local {
+	_, local := errors.AsType[transport.LocalError](err)
+	switch {
+	case local:
 		fl.f.drops.Overload++
 		why = &setback{Answer: failure(wire.ErrorOther, "cannot ask upstream: "+text)}
-	} else if s.errors++; t.overTCP() {
+	case t.overTCP():
+		s.errors++
 		why = &setback{Answer: failure(wire.ErrorNetwork, "TCP to "+s.String()+": "+text)}
-	} else {
+	default:
+		s.errors++
 		s.demote(dead, text, now)
 		s.problem = text
 	}
@@ -192,17 +192,16 @@ func (t *try) fail(err error, now instant) {
 	}
 }
 
-// onError is the event of a transport's failure.
-func (t *try) onError(err error, now instant) {
+// OnError implements transport.Receiver.
+func (t *try) OnError(err error, now instant) {
 	t.flight.guarded(func() {
 		t.fail(err, now)
 		t.flight.advance(now)
 	})
 }
 
-// onMessage is the event of a message from the server's address and port. msg
-// is not kept.
-func (t *try) onMessage(msg []byte, now instant) {
+// OnMessage implements transport.Receiver.
+func (t *try) OnMessage(msg []byte, now instant) {
 	t.flight.guarded(func() {
 		if t.receive(msg, now) {
 			t.flight.advance(now)

@@ -13,6 +13,7 @@ import (
 
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/upstream/transport"
 	"dotlocal/tests/lab"
 )
 
@@ -163,7 +164,7 @@ func TestSocketsAreGivenBackAfterABurst(t *testing.T) {
 		lab.Eventually(t, "no sockets and no timer", func() bool {
 			g.f.mu.Lock()
 			defer g.f.mu.Unlock()
-			return len(g.f.udp.(*socketPool).sockets) == 0 && g.f.wakeAt == never
+			return g.f.udp.(*transport.Sockets).Len() == 0 && g.f.wakeAt == never
 		})
 	}
 }

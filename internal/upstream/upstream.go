@@ -7,20 +7,30 @@
 package upstream
 
 import (
-	"context"
 	cryptorand "crypto/rand"
+	"crypto/x509"
 	"hash/maphash"
 	"log/slog"
 	"math/rand/v2"
 	"net"
+	"net/netip"
 	"sync"
 	"time"
 
 	"dotlocal/internal/base/clock"
-	"dotlocal/internal/config/cafile"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/upstream/transport"
 )
+
+// datagrams is transport.Sockets, or a simulated network.
+type datagrams interface {
+	UDP(netip.AddrPort) transport.Transport
+	Source(to netip.AddrPort) netip.Addr
+	CatchUp()
+	Trim()
+	Shutdown() func()
+}
 
 // Forwarder owns the cache, the sockets and the flights of all groups.
 type Forwarder struct {
@@ -29,16 +39,14 @@ type Forwarder struct {
 	epoch time.Time
 	// canarySeed signs the names that reveal loops.
 	canarySeed maphash.Seed
-	dial       func(ctx context.Context, network, address string) (net.Conn, error)
-	workers    sync.WaitGroup
 	waiters    sync.Pool
 
-	mu      sync.Mutex
-	closed  bool
-	groups  []*Group
-	trust   cafile.Authorities
-	udp     datagrams
-	streams map[*stream]struct{}
+	mu     sync.Mutex
+	closed bool
+	groups []*Group
+	trust  *x509.CertPool
+	env    transport.Env
+	udp    datagrams
 	// open has the flights that a question can still join; flights has all.
 	open    map[key]*flight
 	flights list[flight, *flight]
@@ -60,15 +68,14 @@ func New(log *slog.Logger) *Forwarder {
 		log:        log,
 		epoch:      time.Now().Add(-time.Hour),
 		canarySeed: maphash.MakeSeed(),
-		dial:       (&net.Dialer{KeepAlive: -1}).DialContext,
-		streams:    map[*stream]struct{}{},
 		open:       map[key]*flight{},
 		wakeAt:     never,
 		random:     rand.NewChaCha8(seed),
 	}
 	f.waiters.New = newWaiter
 	f.cache.init(clock.Now)
-	f.udp = &socketPool{f: f}
+	f.env.Lock, f.env.Now, f.env.Dial = &f.mu, f.now, (&net.Dialer{KeepAlive: -1}).DialContext
+	f.udp = transport.NewSockets(&f.env)
 	return f
 }
 
@@ -111,16 +118,14 @@ func (f *Forwarder) Close() {
 	for f.flights.first != nil {
 		f.flights.first.abort(&errClosed)
 	}
-	for c := range f.streams {
-		c.close()
-	}
+	f.env.CloseConnections()
 	if f.timer != nil {
 		f.timer.Stop()
 	}
-	stop := f.udp.shutdown()
+	stop := f.udp.Shutdown()
 	f.mu.Unlock()
 	stop()
-	f.workers.Wait()
+	f.env.Workers.Wait()
 }
 
 // Unreachable reports whether a is a Group's own finding that none of its

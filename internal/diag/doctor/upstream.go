@@ -77,7 +77,7 @@ func probeServers(ctx context.Context, forwarder *upstream.Forwarder, machine *s
 			add(plan.Policy.Domains[i].Name, u)
 		}
 	}
-	groups := forwarder.Configure(upstream.Options{Authorities: machine.Authorities}, specs...)
+	groups := forwarder.Configure(upstream.Options{Authorities: machine.Authorities.Pool()}, specs...)
 	var asking sync.WaitGroup
 	for i, s := range servers {
 		s.group = groups[i]

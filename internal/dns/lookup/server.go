@@ -12,16 +12,29 @@ const (
 	tlsPort = 853 // RFC 7858 section 3.1
 )
 
+// Protocol is the way in which a server is asked.
+type Protocol uint8
+
+// The protocols.
+const (
+	// Plain is UDP, and TCP for what does not fit.
+	Plain Protocol = iota
+	TCP
+	TLS
+)
+
 // Server is an upstream DNS server.
 type Server struct {
 	// Addr has a zone when it is link-local.
-	Addr netip.AddrPort
-	// TCP is plain DNS that is never sent over UDP.
-	TCP, TLS bool
+	Addr     netip.AddrPort
+	Protocol Protocol
 	// TLSName is the name that the certificate must bear; without one it must
 	// bear the address.
 	TLSName string
 }
+
+// Encrypted reports whether the server must never be asked in the clear.
+func (s Server) Encrypted() bool { return s.Protocol == TLS }
 
 // ParseServer reads "192.0.2.1", "[fe80::1%eth0]:53", "tcp://192.0.2.1" or
 // "tls://192.0.2.1#dns.example".
@@ -31,9 +44,9 @@ func ParseServer(text string) (Server, error) {
 	if scheme, after, ok := strings.Cut(text, "://"); ok {
 		switch strings.ToLower(scheme) {
 		case "tcp":
-			s.TCP, rest = true, after
+			s.Protocol, rest = TCP, after
 		case "tls":
-			s.TLS, port = true, tlsPort
+			s.Protocol, port = TLS, tlsPort
 			rest, s.TLSName, _ = strings.Cut(after, "#")
 		default:
 			return s, fmt.Errorf("%q: the schemes are tcp:// and tls://", text)
@@ -69,16 +82,16 @@ func ParseAddrPort(text string, defaultPort uint16) (netip.AddrPort, error) {
 
 func (s Server) String() string {
 	text, port := s.Addr.String(), uint16(dnsPort)
-	if s.TLS {
+	if s.Protocol == TLS {
 		port = tlsPort
 	}
 	if s.Addr.Port() == port {
 		text = s.Addr.Addr().String()
 	}
-	switch {
-	case s.TLS:
+	switch s.Protocol {
+	case TLS:
 		text = strings.TrimSuffix("tls://"+text+"#"+s.TLSName, "#")
-	case s.TCP:
+	case TCP:
 		text = "tcp://" + text
 	}
 	return text

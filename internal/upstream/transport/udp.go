@@ -1,4 +1,4 @@
-package upstream
+package transport
 
 import (
 	"errors"
@@ -11,26 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// datagrams carries tries over UDP. Its methods are called with Forwarder.mu held.
-type datagrams interface {
-	// send sends msg from a new port. Replies go to t.onMessage and errors to
-	// t.onError, until release.
-	send(t *try, msg []byte) error
-	release(t *try)
-	// source returns the address from which to would be asked, if there is a route.
-	source(to netip.AddrPort) netip.Addr
-	// catchUp delivers what has arrived and not been read yet. On a busy machine
-	// that must come before any try is given up for lack of a reply.
-	catchUp()
-	// trim closes the sockets that carry no try.
-	trim()
-	// shutdown returns what is left to do once the mutex is free.
-	shutdown() func()
-}
-
 const (
-	// maxSockets leaves every flight room for a second try.
-	maxSockets = 2 * maxFlights
+	// MaxSockets bounds the queries over UDP at one time.
+	MaxSockets = 2048
 	// maxDatagram forgives servers that overstep every size, as glibc does.
 	maxDatagram = 1<<16 - 1
 	pollBatch   = 128
@@ -38,21 +21,21 @@ const (
 
 var errNoSockets = errors.New("too many sockets")
 
-// socket is a UDP socket. It has a port only while it carries a try.
+// socket is a UDP socket. It has a port only while it carries a query.
 type socket struct {
 	fd     int
 	family family
-	try    *try
+	query  *Query
 }
 
-// socketPool gives each query a new random port without the cost of a new
+// Sockets is a pool that gives each query a new random port without the cost of a new
 // socket. Connecting an unbound socket makes the kernel draw a port, and
 // disconnecting gives the port back. While connected, it takes datagrams only
 // from the server's address and port, and reports ICMP errors.
 //
 // The sockets are in an epoll set of their own, which one goroutine reads.
-type socketPool struct {
-	f       *Forwarder
+type Sockets struct {
+	env     *Env
 	poller  *os.File
 	epoll   int
 	sockets map[int]*socket
@@ -66,23 +49,49 @@ type socketPool struct {
 	buf    []byte
 }
 
-func (p *socketPool) send(t *try, msg []byte) error {
-	addr := t.server.Addr
-	s, err := p.take(familyOf(addr.Addr()))
+// NewSockets returns a pool that has none yet.
+func NewSockets(env *Env) *Sockets { return &Sockets{env: env} }
+
+// UDP returns the transport that sends each query to addr from a new port.
+func (p *Sockets) UDP(addr netip.AddrPort) Transport { return &udp{sockets: p, addr: addr} }
+
+type udp struct {
+	Connectionless
+	sockets *Sockets
+	addr    netip.AddrPort
+}
+
+// Connectionless has the methods of a Transport that are about connections, for
+// one that makes none.
+type Connectionless struct{}
+
+// Carries is always false: a datagram may have been lost.
+func (Connectionless) Carries(*Query) (Instant, bool) { return 0, false }
+
+// Reconnect does nothing.
+func (Connectionless) Reconnect() {}
+
+// Handshakes is 0.
+func (Connectionless) Handshakes() int { return 0 }
+
+func (u *udp) Send(q *Query, msg []byte) error {
+	addr := u.addr
+	s, err := u.sockets.take(familyOf(addr.Addr()))
 	if err != nil {
 		return err
 	}
-	s.try, t.socket = t, s
+	s.query, q.socket = q, s
 	if err = connect(s.fd, addr); err == nil {
 		err = write(s.fd, msg)
 	}
 	if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.ENOBUFS) || errors.Is(err, unix.ENOMEM) {
-		return localError{err}
+		return LocalError{err}
 	}
 	return err
 }
 
-func (*socketPool) source(to netip.AddrPort) netip.Addr {
+// Source returns the address from which to would be asked, if there is a route.
+func (*Sockets) Source(to netip.AddrPort) netip.Addr {
 	fd, err := unix.Socket(familyOf(to.Addr()).domain(), unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return netip.Addr{}
@@ -99,44 +108,44 @@ func (*socketPool) source(to netip.AddrPort) netip.Addr {
 	return netip.Addr{}
 }
 
-func (p *socketPool) take(fam family) (*socket, error) {
+func (p *Sockets) take(fam family) (*socket, error) {
 	if idle := p.idle[fam]; len(idle) > 0 {
 		p.idle[fam] = idle[:len(idle)-1]
 		return idle[len(idle)-1], nil
 	}
-	if len(p.sockets) >= maxSockets {
-		p.trim()
+	if len(p.sockets) >= MaxSockets {
+		p.Trim()
 	}
-	if len(p.sockets) >= maxSockets {
-		return nil, localError{errNoSockets}
+	if len(p.sockets) >= MaxSockets {
+		return nil, LocalError{errNoSockets}
 	}
 	if p.poller == nil {
 		if err := p.start(); err != nil {
-			return nil, localError{fmt.Errorf("epoll: %w", err)}
+			return nil, LocalError{fmt.Errorf("epoll: %w", err)}
 		}
 	}
 	fd, err := unix.Socket(fam.domain(), unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
 	if errors.Is(err, unix.EAFNOSUPPORT) {
 		return nil, err // with IPv6 turned off, the server is as good as dead
 	} else if err != nil {
-		return nil, localError{fmt.Errorf("socket: %w", err)}
+		return nil, LocalError{fmt.Errorf("socket: %w", err)}
 	}
 	event := unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)}
 	if err := unix.EpollCtl(p.epoll, unix.EPOLL_CTL_ADD, fd, &event); err != nil {
 		_ = unix.Close(fd)
-		return nil, localError{fmt.Errorf("epoll: %w", err)}
+		return nil, LocalError{fmt.Errorf("epoll: %w", err)}
 	}
 	s := &socket{fd: fd, family: fam}
 	p.sockets[fd] = s
 	return s, nil
 }
 
-func (p *socketPool) release(t *try) {
-	s := t.socket
+func (u *udp) Release(q *Query) {
+	p, s := u.sockets, q.socket
 	if s == nil {
 		return
 	}
-	s.try, t.socket = nil, nil
+	s.query, q.socket = nil, nil
 	if disconnect(s.fd) != nil {
 		p.discard(s)
 		return
@@ -144,32 +153,37 @@ func (p *socketPool) release(t *try) {
 	p.cooling = append(p.cooling, s)
 }
 
-func (p *socketPool) discard(s *socket) {
+func (p *Sockets) discard(s *socket) {
 	// Closing alone would leave it in the set while a forked child has a copy.
 	_ = unix.EpollCtl(p.epoll, unix.EPOLL_CTL_DEL, s.fd, nil)
 	_ = unix.Close(s.fd)
 	delete(p.sockets, s.fd)
 }
 
-func (p *socketPool) trim() {
+// Len counts the open sockets.
+func (p *Sockets) Len() int { return len(p.sockets) }
+
+// Trim closes the sockets that carry no query.
+func (p *Sockets) Trim() {
 	for _, s := range slices.Concat(p.cooling, p.idle[ipv4], p.idle[ipv6]) {
 		p.discard(s)
 	}
 	p.cooling, p.idle = nil, [2][]*socket{}
 }
 
-func (p *socketPool) shutdown() func() {
+// Shutdown closes all sockets, and returns what is left to do once the lock is free.
+func (p *Sockets) Shutdown() func() {
 	for _, s := range p.sockets {
 		p.discard(s)
 	}
 	poller := p.poller
 	p.poller, p.cooling, p.idle = nil, nil, [2][]*socket{}
-	// Close waits for a poll under way, which needs the mutex.
+	// Close waits for a poll under way, which needs the lock.
 	return func() { _ = poller.Close() }
 }
 
 // start makes the epoll set, for which Go's own poller then waits.
-func (p *socketPool) start() error {
+func (p *Sockets) start() error {
 	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	if err != nil {
 		return err
@@ -184,14 +198,14 @@ func (p *socketPool) start() error {
 	}
 	p.poller, p.epoll, p.sockets = file, fd, map[int]*socket{}
 	p.events, p.buf = make([]unix.EpollEvent, pollBatch), make([]byte, maxDatagram)
-	p.f.workers.Go(func() { p.read(conn) })
+	p.env.Workers.Go(func() { p.read(conn) })
 	return nil
 }
 
-func (p *socketPool) read(conn syscall.RawConn) {
+func (p *Sockets) read(conn syscall.RawConn) {
 	pollLocked := func() bool {
-		p.f.mu.Lock()
-		defer p.f.mu.Unlock()
+		p.env.Lock.Lock()
+		defer p.env.Lock.Unlock()
 		return p.poll() > 0
 	}
 	_ = conn.Read(func(uintptr) bool { // until the poller is closed
@@ -201,8 +215,10 @@ func (p *socketPool) read(conn syscall.RawConn) {
 	})
 }
 
-func (p *socketPool) catchUp() {
-	for range maxSockets / pollBatch {
+// CatchUp delivers what has arrived and not been read yet. On a busy machine that
+// must come before any query is given up for lack of a reply.
+func (p *Sockets) CatchUp() {
+	for range MaxSockets / pollBatch {
 		if p.poll() < pollBatch {
 			return
 		}
@@ -211,18 +227,18 @@ func (p *socketPool) catchUp() {
 
 // poll reads one datagram from each socket that has any, so that a flood at one
 // port holds up no other. It returns how many sockets that was.
-func (p *socketPool) poll() int {
+func (p *Sockets) poll() int {
 	if p.poller == nil {
 		return 0
 	}
-	f, events, buf := p.f, p.events, p.buf
+	env, events, buf := p.env, p.events, p.buf
 	n, err := pollNow(p.epoll, events)
 	if err != nil {
 		return 0 // a call that does not wait is never interrupted
 	}
 	for _, event := range events[:n] {
-		if s := p.sockets[int(event.Fd)]; s != nil && s.try == nil {
-			f.drops.Late++
+		if s := p.sockets[int(event.Fd)]; s != nil && s.query == nil {
+			env.Late++
 			p.dropUnused(s)
 		}
 	}
@@ -232,22 +248,22 @@ func (p *socketPool) poll() int {
 		}
 		p.cooling = p.cooling[:0]
 	}
-	now := f.now()
+	now := env.Now()
 	for _, event := range events[:n] {
 		s := p.sockets[int(event.Fd)]
-		if s == nil || s.try == nil {
+		if s == nil || s.query == nil {
 			continue
 		}
 		if size, err := read(s.fd, buf); err == nil {
-			s.try.onMessage(buf[:size], now)
+			s.query.Receiver.OnMessage(buf[:size], now)
 		} else if !errors.Is(err, unix.EAGAIN) {
-			s.try.onError(err, now)
+			s.query.Receiver.OnError(err, now)
 		}
 	}
 	return n
 }
 
-func (p *socketPool) dropUnused(s *socket) {
+func (p *Sockets) dropUnused(s *socket) {
 	same := func(o *socket) bool { return o == s }
 	p.cooling = slices.DeleteFunc(p.cooling, same)
 	p.idle[s.family] = slices.DeleteFunc(p.idle[s.family], same)

@@ -1,0 +1,297 @@
+package transport
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"maps"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/base/guard"
+	"dotlocal/internal/base/wake"
+	"dotlocal/internal/dns/wire"
+)
+
+const (
+	// dialTimeout covers the TLS handshake too, on the slowest of links.
+	dialTimeout = 30 * time.Second
+	// IdleTimeout is below the time after which most servers and NATs give up.
+	IdleTimeout = 20 * time.Second
+	// maxUnsent bounds the queries that wait for a connection to take them.
+	maxUnsent = 256 << 10
+)
+
+var (
+	errBacklog = errors.New("too many queries wait for the connection")
+	errHungUp  = errors.New("the server closed the connection")
+	errBroken  = errors.New("internal error")
+)
+
+// stream is the transport over TCP or TLS. It connects when it has a query.
+type stream struct {
+	env  *Env
+	addr netip.AddrPort
+	tls  *tls.Config // nil for plain TCP
+	// current takes the new queries. It may be nil.
+	current *conn
+	serial  uint64
+}
+
+// NewTCP returns the transport over plain TCP.
+func NewTCP(env *Env, addr netip.AddrPort) Transport { return &stream{env: env, addr: addr} }
+
+// streamQuery is what it takes to send a query again.
+type streamQuery struct {
+	conn   *conn
+	msg    []byte
+	serial uint64
+	// forgiven marks the repeat of one whose connection served nothing.
+	forgiven bool
+}
+
+// conn is a connection. Queries are pipelined, and replies may come in any order
+// (RFC 7766 section 6.2.1.1).
+type conn struct {
+	stream *stream
+	cancel context.CancelFunc
+	// wake tells the writer of unsent.
+	wake    chan struct{}
+	unsent  []byte
+	pending map[uint16]*Query
+	idle    *time.Timer
+
+	established bool
+	// servedAt is the time of the latest reply, if there was one.
+	servedAt Instant
+}
+
+func (s *stream) Send(q *Query, msg []byte) error {
+	s.serial++
+	q.sent = &streamQuery{msg: slices.Clone(msg), serial: s.serial}
+	return s.connection().send(q)
+}
+
+func (*stream) Release(q *Query) {
+	if c := q.sent.conn; c != nil {
+		c.forget(q)
+	}
+}
+
+func (s *stream) Carries(q *Query) (servedAt Instant, ok bool) {
+	if s.current == nil || q.sent.conn != s.current {
+		return 0, false
+	}
+	return s.current.servedAt, true
+}
+
+func (s *stream) Reconnect() {
+	c := s.current
+	s.current = nil
+	if c != nil && len(c.pending) == 0 {
+		c.close()
+	}
+}
+
+func (s *stream) Handshakes() int {
+	if s.current != nil && s.current.servedAt != 0 {
+		return 0
+	}
+	return 2 // TCP's, and TLS 1.3's or a lost segment
+}
+
+func (s *stream) connection() *conn {
+	if s.current != nil {
+		return s.current
+	}
+	env := s.env
+	ctx, cancel := context.WithCancel(context.Background())
+	c := &conn{stream: s, cancel: cancel, wake: make(chan struct{}, 1), pending: map[uint16]*Query{}}
+	c.idle = time.AfterFunc(IdleTimeout, c.closeIfIdle)
+	if env.conns == nil {
+		env.conns = map[*conn]struct{}{}
+	}
+	s.current, env.conns[c] = c, struct{}{}
+	env.Workers.Go(func() {
+		err := errBroken
+		guard.Run("upstream connection", func() { err = c.run(ctx) })
+		c.onEnd(err)
+	})
+	return c
+}
+
+func (c *conn) send(q *Query) error {
+	if len(c.unsent) > maxUnsent {
+		return LocalError{errBacklog}
+	}
+	for c.pending[q.ID] != nil {
+		q.ID++
+	}
+	be.PutUint16(q.sent.msg, q.ID)
+	c.pending[q.ID], q.sent.conn = q, c
+	c.unsent = wire.AppendFrame(c.unsent, q.sent.msg)
+	wake.Send(c.wake)
+	return nil
+}
+
+func (c *conn) forget(q *Query) {
+	delete(c.pending, q.ID)
+	q.sent.conn = nil
+	switch {
+	case len(c.pending) > 0:
+	case c.stream.current != c:
+		c.close()
+	default:
+		c.idle.Reset(IdleTimeout)
+	}
+}
+
+func (c *conn) close() {
+	if c.stream.current == c {
+		c.stream.current = nil
+	}
+	c.idle.Stop()
+	c.cancel()
+	delete(c.stream.env.conns, c)
+}
+
+func (c *conn) closeIfIdle() {
+	lock := c.stream.env.Lock
+	lock.Lock()
+	defer lock.Unlock()
+	if len(c.pending) == 0 {
+		c.close()
+	}
+}
+
+// run connects, and reads until the connection or ctx ends.
+func (c *conn) run(ctx context.Context) error {
+	secured, raw, err := c.stream.dial(ctx)
+	if err != nil {
+		return err
+	}
+	workers := &c.stream.env.Workers
+	workers.Go(func() { c.write(ctx, secured) })
+	workers.Go(func() {
+		<-ctx.Done()
+		_ = raw.Close() // closing the TLS layer would wait to send an alert
+	})
+	r := bufio.NewReader(secured)
+	var msg []byte
+	for {
+		msg, err = wire.ReadFrame(r, msg, 0, wire.MaxMessage)
+		if err != nil {
+			return err
+		}
+		c.onMessage(msg)
+	}
+}
+
+func (s *stream) dial(ctx context.Context) (secured, raw net.Conn, err error) {
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
+	address, err := dialAddress(s.addr)
+	if err == nil {
+		raw, err = s.env.Dial(ctx, "tcp", address)
+	}
+	if err != nil || s.tls == nil {
+		return raw, raw, err
+	}
+	client := tls.Client(raw, s.tls)
+	if err := client.HandshakeContext(ctx); err != nil {
+		_ = raw.Close()
+		return nil, nil, err
+	}
+	return client, raw, nil
+}
+
+// write sends what has gathered since the last write in one piece.
+func (c *conn) write(ctx context.Context, to net.Conn) {
+	lock := c.stream.env.Lock
+	var batch []byte
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-c.wake:
+		}
+		lock.Lock()
+		c.established = true
+		batch, c.unsent = c.unsent, batch[:0]
+		lock.Unlock()
+		if len(batch) == 0 {
+			continue
+		}
+		if _, err := to.Write(batch); err != nil {
+			return
+		}
+	}
+}
+
+func (c *conn) onMessage(msg []byte) {
+	env := c.stream.env
+	env.Lock.Lock()
+	defer env.Lock.Unlock()
+	if len(msg) < wire.HeaderLen {
+		env.Short++
+		return
+	}
+	q := c.pending[be.Uint16(msg)]
+	if q == nil {
+		env.Late++
+		return
+	}
+	now := env.Now()
+	q.Receiver.OnMessage(msg, now)
+	if q.sent.conn == nil {
+		c.servedAt = now
+	}
+}
+
+// onEnd disposes of the queries that the connection left unanswered. A server
+// may close it at any time (RFC 7766 section 6.2.4), so they are sent again,
+// oldest first, until two connections in a row have served none. One such is
+// forgiven because closing on unread queries can destroy replies on their way.
+func (c *conn) onEnd(cause error) {
+	env := c.stream.env
+	env.Lock.Lock()
+	defer env.Lock.Unlock()
+	c.close()
+	now := env.Now()
+	byAge := func(a, b *Query) int { return cmp.Compare(a.sent.serial, b.sent.serial) }
+	for _, q := range slices.SortedFunc(maps.Values(c.pending), byAge) {
+		if q.sent.conn != c {
+			continue // released meanwhile
+		}
+		err := plainError(cause)
+		if c.servedAt != 0 || c.established && !q.sent.forgiven {
+			c.forget(q)
+			q.sent.forgiven = c.servedAt == 0
+			err = c.stream.connection().send(q)
+		}
+		if err != nil {
+			q.Receiver.OnError(err, now)
+		}
+	}
+}
+
+// plainError strips the addresses that package net adds.
+func plainError(err error) error {
+	if errno, ok := errors.AsType[unix.Errno](err); ok {
+		if errno == unix.EMFILE || errno == unix.ENFILE {
+			return LocalError{errno}
+		}
+		return errno
+	}
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		return errHungUp
+	}
+	return err
+}
