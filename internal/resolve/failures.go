@@ -27,7 +27,7 @@ func (w *walk) noteFailure(name wire.Name, d *policy.Decision, res *result) {
 		return
 	}
 	now := w.r.sources.Now()
-	w.r.failures.add(name, now.Add(mdns.MissMemory))
+	w.r.failures.add(now, name, mdns.MissMemory)
 	// A repeated answer must not outlast the memory of it.
 	if !res.Lease.Until.IsZero() {
 		res.Lease.Until = clock.Earliest(res.Lease.Until, now.Add(mdns.MissMemory/2))

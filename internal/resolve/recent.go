@@ -4,45 +4,41 @@ import (
 	"sync"
 	"time"
 
+	"dotlocal/internal/base/expiry"
 	"dotlocal/internal/dns/wire"
 )
 
-// maxRecent bounds each half of a table. Under a flood names are forgotten
-// early, but libc's next question comes within a millisecond.
+// maxRecent bounds a set. Under a flood names are forgotten early, but libc's
+// next question comes within a millisecond.
 const maxRecent = 4096
 
-// recentNames is a set whose members expire.
+// recentNames is an expiry.Set of names in any letter case, for concurrent use.
 type recentNames struct {
-	mu           sync.Mutex
-	recent, past map[wire.Name]time.Time
+	mu    sync.Mutex
+	names expiry.Set[wire.Name]
 }
 
-func (s *recentNames) add(name wire.Name, until time.Time) {
+func (s *recentNames) add(now time.Time, name wire.Name, life time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.recent == nil || len(s.recent) >= maxRecent {
-		s.recent, s.past = map[wire.Name]time.Time{}, s.recent
-	}
-	s.recent[name.Fold()] = until
+	s.names.Limit = maxRecent
+	s.names.Add(now, name.Fold(), life)
 }
 
 func (s *recentNames) has(now time.Time, name wire.Name) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	name = name.Fold()
-	return now.Before(s.recent[name]) || now.Before(s.past[name])
+	return s.names.Has(now, name.Fold())
 }
 
 func (s *recentNames) remove(name wire.Name) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	name = name.Fold()
-	delete(s.recent, name)
-	delete(s.past, name)
+	s.names.Delete(name.Fold())
 }
 
 func (s *recentNames) clear() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.recent, s.past = nil, nil
+	s.names.Clear()
 }

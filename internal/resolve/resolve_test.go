@@ -110,7 +110,8 @@ func (u fakeUpstream) Resolve(_ context.Context, req lookup.Request) lookup.Answ
 	}
 	for _, r := range u.upstream {
 		if r.Name.Equal(req.Question.Name) {
-			if answer.Rcode = wire.NoError; r.Type == req.Question.Type {
+			answer.Rcode = wire.NoError
+			if r.Type == req.Question.Type {
 				answer.Answers = append(answer.Answers, r)
 			}
 		}

@@ -64,6 +64,6 @@ func (w *walk) beginSearched(q question) bool {
 	if q.cacheOnly || !isClients || !q.qtype.IsAddress() || !slices.ContainsFunc(w.Policy.Search, q.name.Parent().Equal) {
 		return false
 	}
-	w.r.searched.add(q.name, w.r.sources.Now().Add(searchMemory))
+	w.r.searched.add(w.r.sources.Now(), q.name, searchMemory)
 	return true
 }

@@ -43,8 +43,8 @@ type entry struct {
 	stored, renewAt, failingUntil time.Duration
 	ttl, maxTTL                   uint32
 	// turn counts hits, by which addresses rotate.
-	turn                        uint32
-	provisional, denial, proven bool
+	turn                           uint32
+	provisional, denial, protected bool
 }
 
 func (e *entry) size() int {
@@ -56,7 +56,7 @@ func (e *entry) size() int {
 
 func (e *entry) life() time.Duration { return time.Duration(e.ttl) * time.Second }
 
-// cache is a segmented LRU. Answers that have been used again are proven, and a
+// cache is a segmented LRU. Answers that have been used again are protected, and a
 // flood of names that are asked once cannot push them out.
 type cache struct {
 	now  func() time.Time
@@ -65,11 +65,11 @@ type cache struct {
 	mu sync.Mutex
 	// index is by a keyed hash, which makes its slots small. Keys that collide
 	// displace each other.
-	index              map[uint64]*entry
-	probation, proven  list[entry, *entry]
-	bytes, provenBytes int
-	limit              int
-	serveStale         bool
+	index                 map[uint64]*entry
+	probation, protected  list[entry, *entry]
+	bytes, protectedBytes int
+	limit                 int
+	serveStale            bool
 	// failures is set when it may hold some.
 	failures bool
 	// Reading the cache's clock takes a system call, so the replies of one poll,
@@ -132,7 +132,8 @@ func (c *cache) get(k *key, mode staleMode) (h hit) {
 	wall := c.now()
 	now := time.Duration(wall.UnixNano())
 	age := max(now-e.stored, 0)
-	if h.expired = age >= e.life(); h.expired {
+	h.expired = age >= e.life()
+	if h.expired {
 		if c.spent(e, age) {
 			c.unlink(e, hash)
 			return hit{}
@@ -182,18 +183,19 @@ func (c *cache) spent(e *entry, age time.Duration) bool {
 func (c *cache) promote(e *entry) {
 	c.detach(e)
 	c.attach(e, true)
-	for c.provenBytes > c.limit-c.limit/8 {
-		oldest := c.proven.first
+	for c.protectedBytes > c.limit-c.limit/8 {
+		oldest := c.protected.first
 		c.detach(oldest)
 		c.attach(oldest, false)
 	}
 }
 
-func (c *cache) attach(e *entry, proven bool) {
+func (c *cache) attach(e *entry, protected bool) {
 	c.bytes += e.size()
-	if e.proven = proven; proven {
-		c.provenBytes += e.size()
-		c.proven.push(e)
+	e.protected = protected
+	if protected {
+		c.protectedBytes += e.size()
+		c.protected.push(e)
 	} else {
 		c.probation.push(e)
 	}
@@ -201,9 +203,9 @@ func (c *cache) attach(e *entry, proven bool) {
 
 func (c *cache) detach(e *entry) {
 	c.bytes -= e.size()
-	if e.proven {
-		c.provenBytes -= e.size()
-		c.proven.remove(e)
+	if e.protected {
+		c.protectedBytes -= e.size()
+		c.protected.remove(e)
 	} else {
 		c.probation.remove(e)
 	}
@@ -239,7 +241,7 @@ func (c *cache) put(k *key, o *outcome, now instant) {
 	if old != nil {
 		e.turn = old.turn
 	}
-	if old != nil && old.proven {
+	if old != nil && old.protected {
 		c.promote(e)
 	}
 	c.shrink()
@@ -304,7 +306,7 @@ func (c *cache) shrink() {
 	for c.bytes > c.limit {
 		victim := c.probation.first
 		if victim == nil {
-			victim = c.proven.first
+			victim = c.protected.first
 		}
 		c.unlink(victim, c.hash(&victim.key))
 		c.evictions++

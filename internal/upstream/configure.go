@@ -36,7 +36,8 @@ func (f *Forwarder) Configure(opts Options, upstreams ...Upstreams) []*Group {
 		if at < 0 {
 			at, reusable = len(reusable), append(reusable, f.newGroup(u))
 		}
-		if handles[i] = reusable[at]; !slices.Contains(f.groups, handles[i]) {
+		handles[i] = reusable[at]
+		if !slices.Contains(f.groups, handles[i]) {
 			f.groups = append(f.groups, handles[i])
 		}
 	}

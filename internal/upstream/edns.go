@@ -77,7 +77,7 @@ func refusesEDNS(m *wire.Message) bool {
 	return m.Rcode == wire.FormErr || m.Rcode == wire.BadVers || m.Rcode == wire.NotImp && m.EDNS == nil
 }
 
-// ednsResult is what came of a flight's query with EDNS.
+// ednsResult is what came of a fetch's query with EDNS.
 type ednsResult uint8
 
 const (
@@ -95,7 +95,8 @@ func (e *ednsSupport) learn(t *try, o *outcome, before *exchange, now instant) {
 		e.rechecks = 0
 	}
 	if !t.plain {
-		if e.lapses = 0; !o.denial {
+		e.lapses = 0
+		if !o.denial {
 			e.answeredAt = now
 		}
 		return

@@ -4,7 +4,7 @@ import (
 	"slices"
 )
 
-// exchange is a flight's dealings with one server, in one or more tries.
+// exchange is a fetch's dealings with one server, in one or more tries.
 type exchange struct {
 	// askedAt is zero until the server is asked. giveUpAt is when libc would
 	// turn from it to the next.
@@ -39,11 +39,11 @@ func (x *exchange) confirms(o *outcome) bool {
 	return x.doubted != nil && o.denial && o.answer.Rcode == x.doubted.answer.Rcode
 }
 
-func (fl *flight) exchange(s *server) *exchange { return &fl.exchanges[s.rank] }
+func (fe *fetch) exchange(s *server) *exchange { return &fe.exchanges[s.rank] }
 
 // ask puts the question to s, for the first time or after a failure.
-func (fl *flight) ask(s *server, now instant) {
-	x := fl.exchange(s)
+func (fe *fetch) ask(s *server, now instant) {
+	x := fe.exchange(s)
 	plain := x.sentPlain || s.prefersPlain(now)
 	if x.failures > 0 && x.edns == ednsNotSent && s.edns.answeredAt != 0 {
 		plain = false // only EDNS can bring the reason for the failure
@@ -56,13 +56,13 @@ func (fl *flight) ask(s *server, now instant) {
 	if probing {
 		s.probedAt = now
 	}
-	t := fl.newTry(s, question)
+	t := fe.newTry(s, question)
 	// DNSSEC records are worth finding out again that the server lacks EDNS.
-	t.plain = plain && !fl.key.dnssecOK
+	t.plain = plain && !fe.key.dnssecOK
 	t.send(now)
-	if probing && t.open && fl.health() == dead {
+	if probing && t.open && fe.health() == dead {
 		// A quick sign of life buys the time that a slow name needs.
-		fl.probe(s, now)
+		fe.probe(s, now)
 	}
 }
 
@@ -85,24 +85,24 @@ func (s *server) resendAfter() instant {
 
 // hurry brings the next repeats forward. A client that asks again, or a new
 // one, would have sent a query of its own by now.
-func (fl *flight) hurry() {
-	for _, s := range fl.servers() {
-		if x := fl.exchange(s); x.pending() {
+func (fe *fetch) hurry() {
+	for _, s := range fe.servers() {
+		if x := fe.exchange(s); x.pending() {
 			x.resendAt = min(x.resendAt, x.sentAt+s.resendAfter())
 		}
 	}
 }
 
 // resend repeats the question to the servers that have had time to answer.
-func (fl *flight) resend(now instant) (next instant) {
+func (fe *fetch) resend(now instant) (next instant) {
 	next = never
-	for _, s := range fl.servers() {
-		x := fl.exchange(s)
+	for _, s := range fe.servers() {
+		x := fe.exchange(s)
 		if x.pending() && x.abandonAt != 0 && now >= x.abandonAt {
-			fl.giveUpOn(s, nil)
+			fe.giveUpOn(s, nil)
 		}
 		if x.pending() && now >= x.resendAt {
-			fl.repeat(s, now)
+			fe.repeat(s, now)
 		}
 		if x.pending() {
 			next = min(next, x.resendAt)
@@ -115,14 +115,14 @@ func (fl *flight) resend(now instant) (next instant) {
 }
 
 // repeat asks s again, without EDNS if it can. Earlier tries stay open.
-func (fl *flight) repeat(s *server, now instant) {
-	x, last := fl.exchange(s), fl.lastTry(s)
+func (fe *fetch) repeat(s *server, now instant) {
+	x, last := fe.exchange(s), fe.lastTry(s)
 	x.resendAt = now + s.resendAfter()
-	if fl.f.shortOfSockets() && last != nil {
+	if fe.f.shortOfSockets() && last != nil {
 		return
 	}
-	t := fl.newTry(s, question)
-	t.tcp, t.plain = x.truncated, !s.Encrypted() && (!fl.key.dnssecOK || x.sentPlain)
+	t := fe.newTry(s, question)
+	t.tcp, t.plain = x.truncated, !s.Encrypted() && (!fe.key.dnssecOK || x.sentPlain)
 	if last != nil && last.isCarried() && (last.plain || !t.plain) {
 		return // a connection that has not stalled loses nothing
 	}
@@ -136,10 +136,10 @@ func (fl *flight) repeat(s *server, now instant) {
 // recheck follows up what went wrong with t, which had EDNS, by a plain query,
 // unless one is under way.
 func (t *try) recheck(result ednsResult, now instant) {
-	fl, s := t.flight, t.server
-	x := fl.exchange(s)
+	fe, s := t.fetch, t.server
+	x := fe.exchange(s)
 	x.edns = result
-	if !fl.hasTry(s, func(o *try) bool { return o.plain }) {
+	if !fe.hasTry(s, func(o *try) bool { return o.plain }) {
 		retry := t.again()
 		retry.plain = true
 		s.edns.rechecks++
@@ -151,8 +151,8 @@ func (t *try) recheck(result ednsResult, now instant) {
 // fetchWhole follows up a truncated or cut reply to t over TCP. A server may
 // have no TCP, so a plain query is also repeated with EDNS, which has more room.
 func (t *try) fetchWhole(now instant) {
-	fl, s := t.flight, t.server
-	x := fl.exchange(s)
+	fe, s := t.fetch, t.server
+	x := fe.exchange(s)
 	if x.edns == ednsNotSent && x.abandonAt == 0 && now >= s.edns.sparedUntil {
 		roomy := t.again()
 		roomy.plain = false
@@ -167,8 +167,8 @@ func (t *try) fetchWhole(now instant) {
 }
 
 // lastTry returns the latest open try that puts the question to s, or nil.
-func (fl *flight) lastTry(s *server) *try {
-	for _, t := range slices.Backward(fl.tries) {
+func (fe *fetch) lastTry(s *server) *try {
+	for _, t := range slices.Backward(fe.tries) {
 		if t.server == s && t.kind == question {
 			return t
 		}
@@ -176,16 +176,16 @@ func (fl *flight) lastTry(s *server) *try {
 	return nil
 }
 
-func (fl *flight) hasTry(s *server, such func(*try) bool) bool {
-	return slices.ContainsFunc(fl.tries, func(t *try) bool { return t.server == s && t.kind == question && such(t) })
+func (fe *fetch) hasTry(s *server, such func(*try) bool) bool {
+	return slices.ContainsFunc(fe.tries, func(t *try) bool { return t.server == s && t.kind == question && such(t) })
 }
 
 // giveUpOn ends all tries of the question at s. why, if not nil, may become the
-// flight's answer.
-func (fl *flight) giveUpOn(s *server, why *setback) {
-	fl.exchange(s).done = true
-	fl.noteSetback(why)
-	for t := fl.lastTry(s); t != nil; t = fl.lastTry(s) {
+// fetch's answer.
+func (fe *fetch) giveUpOn(s *server, why *lastResort) {
+	fe.exchange(s).done = true
+	fe.noteLastResort(why)
+	for t := fe.lastTry(s); t != nil; t = fe.lastTry(s) {
 		t.close()
 	}
 }

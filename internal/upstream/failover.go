@@ -12,55 +12,55 @@ const (
 	shortLead = 300 * time.Millisecond
 )
 
-// pursue settles the flight, or asks the servers whose turn has come.
-func (fl *flight) pursue(now instant) (next instant) {
-	o, holdUntil := fl.choose(now)
+// pursue settles the fetch, or asks the servers whose turn has come.
+func (fe *fetch) pursue(now instant) (next instant) {
+	o, holdUntil := fe.choose(now)
 	if o != nil && now >= holdUntil {
-		if o.denial && holdUntil > fl.started+o.server.window {
-			fl.noteUnanswered()
+		if o.denial && holdUntil > fe.started+o.server.window {
+			fe.noteUnanswered()
 		}
-		fl.accept(o, now)
+		fe.accept(o, now)
 		return never
 	}
-	awaitPair, settled := fl.followPair(now)
+	awaitPair, settled := fe.followPair(now)
 	if settled {
 		return never
 	}
 	next = min(holdUntil, awaitPair)
 	if o == nil && awaitPair == never {
-		for now >= fl.leadEnds() && fl.askNext(now) {
+		for now >= fe.leadEnds() && fe.askNext(now) {
 		}
-		next = fl.retryFailed(now)
-		if at := fl.leadEnds(); at > now {
+		next = fe.retryFailed(now)
+		if at := fe.leadEnds(); at > now {
 			next = min(next, at)
 		}
 	}
-	next = min(next, fl.resend(now))
+	next = min(next, fe.resend(now))
 
-	until := fl.deadline()
+	until := fe.deadline()
 	if o == nil && awaitPair == never {
-		until = min(until, fl.hopeUntil())
+		until = min(until, fe.hopeUntil())
 	}
 	switch {
 	case now < until:
 		return min(next, until)
 	case o != nil:
-		fl.noteUnanswered()
-		fl.accept(o, now)
+		fe.noteUnanswered()
+		fe.accept(o, now)
 	default:
-		fl.noteUnanswered()
-		fl.fail(now)
+		fe.noteUnanswered()
+		fe.fail(now)
 	}
 	return never
 }
 
 // leadEnds is when the next server is asked as well.
-func (fl *flight) leadEnds() instant {
-	s := fl.lead
-	if s == nil || s.health != up || fl.exchange(s).done {
+func (fe *fetch) leadEnds() instant {
+	s := fe.lead
+	if s == nil || s.health != up || fe.exchange(s).done {
 		return 0
 	}
-	x := fl.exchange(s)
+	x := fe.exchange(s)
 	if s.group.spec.Rotate || s.tooSlow() {
 		return x.askedAt + shortLead
 	}
@@ -70,70 +70,70 @@ func (fl *flight) leadEnds() instant {
 // askNext hands the lead to the first server that is up and has not been asked,
 // asking silent ones and probing dead ones on the way. If there is none, it asks
 // all the rest.
-func (fl *flight) askNext(now instant) bool {
-	servers := fl.servers()
+func (fe *fetch) askNext(now instant) bool {
+	servers := fe.servers()
 	for i := range servers {
-		s := servers[(fl.first+i)%len(servers)]
+		s := servers[(fe.first+i)%len(servers)]
 		switch {
-		case fl.exchange(s).asked():
+		case fe.exchange(s).asked():
 		case s.health == up:
-			fl.passLead(s, now)
+			fe.passLead(s, now)
 			return true
 		case s.health == silent || s.probeDue(now):
-			fl.ask(s, now)
+			fe.ask(s, now)
 		}
 	}
 	for _, s := range servers {
-		if !fl.exchange(s).asked() {
-			fl.ask(s, now)
+		if !fe.exchange(s).asked() {
+			fe.ask(s, now)
 		}
 	}
 	return false
 }
 
-func (fl *flight) passLead(to *server, now instant) {
-	// The backup may settle the flight before a repeat is due, and a server
+func (fe *fetch) passLead(to *server, now instant) {
+	// The backup may settle the fetch before a repeat is due, and a server
 	// that drops EDNS would then never be found out.
-	if s := fl.lead; s != nil && fl.exchange(s).pending() && !fl.exchange(s).sentPlain && !fl.key.dnssecOK {
-		fl.repeat(s, now)
+	if s := fe.lead; s != nil && fe.exchange(s).pending() && !fe.exchange(s).sentPlain && !fe.key.dnssecOK {
+		fe.repeat(s, now)
 	}
-	fl.lead = to
-	fl.ask(to, now)
+	fe.lead = to
+	fe.ask(to, now)
 }
 
 // retryFailed makes libc's further attempts at the servers that failed, once the
 // others have had their time. The client's own would meet the cached failure.
-func (fl *flight) retryFailed(now instant) (next instant) {
+func (fe *fetch) retryFailed(now instant) (next instant) {
 	failed := func(s *server) bool {
-		x := fl.exchange(s)
+		x := fe.exchange(s)
 		return x.done && x.failures > 0 && int(x.failures) < s.group.timing.Attempts && !x.final
 	}
-	if !slices.ContainsFunc(fl.servers(), failed) {
+	if !slices.ContainsFunc(fe.servers(), failed) {
 		return never
 	}
 	var at instant
-	for _, s := range fl.servers() {
-		if x := fl.exchange(s); x.pending() && s.health != dead {
+	for _, s := range fe.servers() {
+		if x := fe.exchange(s); x.pending() && s.health != dead {
 			at = max(at, x.giveUpAt)
 		}
 	}
 	if now < at {
 		return at
 	}
-	for _, s := range fl.servers() {
+	for _, s := range fe.servers() {
 		if failed(s) {
-			fl.ask(s, now)
+			fe.ask(s, now)
 		}
 	}
 	return never
 }
 
 // hopeUntil is when no server can be expected to answer any more, deadline apart.
-func (fl *flight) hopeUntil() (until instant) {
-	for _, s := range fl.servers() {
-		switch x := fl.exchange(s); {
+func (fe *fetch) hopeUntil() (until instant) {
+	for _, s := range fe.servers() {
+		switch x := fe.exchange(s); {
 		case x.done:
-		case x.wasDead && s.health == dead && fl.setback != nil:
+		case x.wasDead && s.health == dead && fe.lastResort != nil:
 			until = max(until, x.askedAt+s.overdueAfter())
 		default:
 			return never
@@ -144,9 +144,9 @@ func (fl *flight) hopeUntil() (until instant) {
 
 // choose returns the best outcome so far, if any, and the time until which
 // another server may still overrule it.
-func (fl *flight) choose(now instant) (best *outcome, until instant) {
-	for _, s := range fl.servers() {
-		o := fl.exchange(s).outcome
+func (fe *fetch) choose(now instant) (best *outcome, until instant) {
+	for _, s := range fe.servers() {
+		o := fe.exchange(s).outcome
 		// A reply that libc would have missed yields to one that it would have got.
 		if o != nil && (best == nil || best.missedRounds > 0 && o.missedRounds == 0 && !o.denial) {
 			best = o
@@ -155,19 +155,19 @@ func (fl *flight) choose(now instant) (best *outcome, until instant) {
 	if best == nil {
 		return nil, never
 	}
-	if fl.key.group.spec.Rotate {
+	if fe.key.group.spec.Rotate {
 		return best, now
 	}
-	for _, s := range fl.servers() {
-		x := fl.exchange(s)
+	for _, s := range fe.servers() {
+		x := fe.exchange(s)
 		preferred := s.rank < best.server.rank
 		if preferred && !x.asked() && s.health != dead {
-			fl.ask(s, now) // it has come back since the flight went past it
+			fe.ask(s, now) // it has come back since the fetch went past it
 		}
 		switch {
 		case x.done:
 		case preferred:
-			until = max(until, fl.outranksUntil(s, best))
+			until = max(until, fe.outranksUntil(s, best))
 		case best.missedRounds > 0 && x.asked() && s.health == up:
 			until = max(until, x.giveUpAt)
 		}
@@ -176,9 +176,9 @@ func (fl *flight) choose(now instant) (best *outcome, until instant) {
 }
 
 // outranksUntil says how long the outcome of a backup waits for s.
-func (fl *flight) outranksUntil(s *server, o *outcome) instant {
-	x := fl.exchange(s)
-	if !o.denial || fl.knownByBackup(o) {
+func (fe *fetch) outranksUntil(s *server, o *outcome) instant {
+	x := fe.exchange(s)
+	if !o.denial || fe.knownByBackup(o) {
 		switch {
 		case s.health == dead || s.smoothRTT == 0 || s.tooSlow() && o.missedRounds == 0:
 			return 0
@@ -190,32 +190,32 @@ func (fl *flight) outranksUntil(s *server, o *outcome) instant {
 	}
 	if s.health == dead && (!x.asked() || x.wasDead || o.missedRounds == 0) {
 		// Known to be down. If it is back, the latest probe is about to show it.
-		return min(s.probedAt+max(s.rtt()*5/4, minOverdue), fl.started+s.window)
+		return min(s.probedAt+max(s.rtt()*5/4, minOverdue), fe.started+s.window)
 	}
-	return max(x.giveUpAt+o.missedFor(), fl.pairWindowEnds(s))
+	return max(x.giveUpAt+o.missedFor(), fe.pairWindowEnds(s))
 }
 
 // accept makes o the answer.
-func (fl *flight) accept(o *outcome, now instant) {
-	g := fl.key.group
-	fl.accepted = o.server
-	fl.rate(o)
+func (fe *fetch) accept(o *outcome, now instant) {
+	g := fe.key.group
+	fe.accepted = o.server
+	fe.rate(o)
 	if !g.retired {
 		g.provisional = g.provisional || o.provisional
-		fl.f.cache.put(&fl.key, o, now)
+		fe.f.cache.put(&fe.key, o, now)
 	}
-	fl.notePair(o, now)
-	fl.settle(&o.answer)
+	fe.notePair(o, now)
+	fe.settle(&o.answer)
 }
 
 // rate marks the answer of a stand-in, which a preferred server might contradict,
 // and limits how long it can hide what that one knows.
-func (fl *flight) rate(o *outcome) {
-	if fl.key.group.spec.Rotate {
+func (fe *fetch) rate(o *outcome) {
+	if fe.key.group.spec.Rotate {
 		return
 	}
-	for _, s := range fl.servers() {
-		if s.rank < o.server.rank && !fl.exchange(s).refused {
+	for _, s := range fe.servers() {
+		if s.rank < o.server.rank && !fe.exchange(s).refused {
 			o.provisional = true
 			// The first reply of a server that is not up flushes the answer.
 			if o.denial || s.health == up {

@@ -229,10 +229,10 @@ func TestStuckGroupCannotShutOutAnother(t *testing.T) {
 		stuck.silence()
 		groups := s.f.Configure(defaults, specs(stuck), specs(s.server(wwwOld)))
 		var refused atomic.Int32
-		concurrently(maxFlights+11, func(i int) {
+		concurrently(maxFetches+11, func(i int) {
 			if i == 0 {
 				time.Sleep(jostleAfter)
-				dnstest.Equal(s, "flights", s.f.Status().InFlight, maxFlights)
+				dnstest.Equal(s, "fetches", s.f.Status().InFlight, maxFetches)
 				s.ask(groups[1], www).is(oldIP).within(simRTT)
 			} else if s.ask(groups[0], numbered(i)).is("SERVFAIL").took == 0 {
 				refused.Add(1)

@@ -137,13 +137,13 @@ func (g *Group) serve(k *key, h *hit) lookup.Answer {
 	return h.answer(k)
 }
 
-// renew starts a flight for which nobody waits.
+// renew starts a fetch for which nobody waits.
 func (g *Group) renew(k *key, h *hit) {
 	f := g.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	now := f.now()
-	if f.closed || f.open[*k] != nil || f.flights.len >= maxFlights/2 {
+	if f.closed || f.open[*k] != nil || f.fetches.len >= maxFetches/2 {
 		return
 	}
 	wantsProbe := func(s *server) bool { return s.health != up && s.probeDue(now) }
@@ -151,6 +151,6 @@ func (g *Group) renew(k *key, h *hit) {
 		return
 	}
 	f.counts.Prefetches++
-	fl := f.newFlight(k, now)
-	fl.guarded(func() { fl.advance(now) })
+	fe := f.newFetch(k, now)
+	fe.guarded(func() { fe.advance(now) })
 }

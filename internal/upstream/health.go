@@ -111,21 +111,21 @@ func (s *server) probeQuestion(stuck wire.Question) wire.Question {
 }
 
 // probe asks s what it can answer or refuse without delay.
-func (fl *flight) probe(s *server, now instant) {
-	t := fl.newTry(s, liveness)
+func (fe *fetch) probe(s *server, now instant) {
+	t := fe.newTry(s, liveness)
 	t.question, t.plain = s.probeQuestion(t.question), !s.Encrypted()
 	s.probedAt = now
 	s.probes++
-	if !fl.f.shortOfSockets() {
+	if !fe.f.shortOfSockets() {
 		t.send(now)
 	}
 }
 
-// judge watches the servers and streams that owe the flight a reply.
-func (fl *flight) judge(now instant) (next instant) {
+// judge watches the servers and streams that owe the fetch a reply.
+func (fe *fetch) judge(now instant) (next instant) {
 	next = never
-	for i := 0; i < len(fl.tries); i++ { // probes join the list
-		t := fl.tries[i]
+	for i := 0; i < len(fe.tries); i++ { // probes join the list
+		t := fe.tries[i]
 		if t.kind == canary {
 			continue
 		}
@@ -140,7 +140,7 @@ func (fl *flight) judge(now instant) (next instant) {
 		s := t.server
 		next = min(next, s.judge(now))
 		if now >= s.probeAt() {
-			fl.probe(s, now)
+			fe.probe(s, now)
 		}
 		next = min(next, s.probeAt())
 	}
@@ -156,7 +156,7 @@ func (s *server) heard(now instant) {
 	}
 	s.health, s.problem = up, ""
 	g := s.group
-	g.f.wakeBy(now, now) // flights that went past it may want to ask it
+	g.f.wakeBy(now, now) // fetches that went past it may want to ask it
 	if s.loggedDead {
 		s.loggedDead = false
 		g.f.log.Info("upstream server is back", "server", s.Server)
@@ -182,7 +182,7 @@ func (s *server) demote(h health, problem string, now instant) {
 	}
 	s.health, s.problem = h, problem
 	f := s.group.f
-	f.wakeBy(now, now) // other flights may be waiting for it
+	f.wakeBy(now, now) // other fetches may be waiting for it
 	if h == dead && s.mayLog(now) {
 		s.loggedDead = true
 		f.log.Warn("upstream server is unreachable", "server", s.Server, "reason", problem)

@@ -40,20 +40,20 @@ func (f *Forwarder) isCanary(folded wire.Name) bool {
 }
 
 // checkLoops sends a canary to each server that may have sent the question back.
-func (fl *flight) checkLoops(now instant) (next instant) {
+func (fe *fetch) checkLoops(now instant) (next instant) {
 	next = never
-	for _, s := range fl.servers() {
-		x := fl.exchange(s)
+	for _, s := range fe.servers() {
+		x := fe.exchange(s)
 		if !x.pending() || x.checked || s.health == dead {
 			continue
 		}
-		// A question that has gone round joins its own flight, unless the
+		// A question that has gone round joins its own fetch, unless the
 		// server has merged it with one that it was already forwarding.
 		at := never
 		switch {
 		case s.looped || s.isInFront() && now < s.loopedAt+suspectFor:
 			at = now
-		case fl.joined:
+		case fe.joined:
 			at = x.askedAt + s.checkAfter()
 		case s.isInFront():
 			at = x.askedAt + s.silentAfter()
@@ -61,7 +61,7 @@ func (fl *flight) checkLoops(now instant) (next instant) {
 			at = x.askedAt + leadFor
 		}
 		if now >= at {
-			fl.sendCanary(s, now)
+			fe.sendCanary(s, now)
 		} else {
 			next = min(next, at)
 		}
@@ -72,12 +72,12 @@ func (fl *flight) checkLoops(now instant) (next instant) {
 // isInFront reports whether there are servers for what s sends back.
 func (s *server) isInFront() bool { return s.rank < s.group.front && s.group.hasBehind() }
 
-func (fl *flight) sendCanary(s *server, now instant) {
-	fl.exchange(s).checked = true
-	label := fl.f.canaryLabel(fmt.Sprintf("%016x", fl.f.random.Uint64()))
-	for parent := fl.key.name; ; parent = parent.Parent() {
+func (fe *fetch) sendCanary(s *server, now instant) {
+	fe.exchange(s).checked = true
+	label := fe.f.canaryLabel(fmt.Sprintf("%016x", fe.f.random.Uint64()))
+	for parent := fe.key.name; ; parent = parent.Parent() {
 		if name, err := parent.Child(label); err == nil {
-			t := fl.newTry(s, canary)
+			t := fe.newTry(s, canary)
 			t.question, t.plain = wire.NewQuestion(name, wire.TypeTXT), !s.Encrypted()
 			t.send(now)
 			return
@@ -88,39 +88,39 @@ func (fl *flight) sendCanary(s *server, now instant) {
 // canaryReturned takes the question away from the server that sent name back.
 // The server stays up, for it may do so for only some domains.
 func (f *Forwarder) canaryReturned(name wire.Name, now instant) {
-	for fl := range f.flights.all {
-		for _, t := range fl.tries {
+	for fe := range f.fetches.all {
+		for _, t := range fe.tries {
 			if t.kind != canary || t.question.Name != name {
 				continue
 			}
 			t.close()
-			fl.guarded(func() {
-				fl.cameBack(t.server, now)
-				fl.advance(now)
+			fe.guarded(func() {
+				fe.cameBack(t.server, now)
+				fe.advance(now)
 			})
 			return
 		}
 	}
 }
 
-func (fl *flight) cameBack(s *server, now instant) {
+func (fe *fetch) cameBack(s *server, now instant) {
 	s.heard(now)
 	s.loopedAt = now
-	fl.exchange(s).refused = true
+	fe.exchange(s).refused = true
 	if s.isInFront() {
 		for _, front := range s.group.servers[:s.group.front] {
-			fl.giveUpOn(front, nil)
+			fe.giveUpOn(front, nil)
 		}
-		if !fl.returned {
-			fl.returned, fl.lead, fl.setback, fl.joined = true, nil, nil, false
+		if !fe.returned {
+			fe.returned, fe.lead, fe.lastResort, fe.joined = true, nil, nil, false
 		}
 		return
 	}
 	s.looped = true
-	fl.f.drops.Loop++
+	fe.f.drops.Loop++
 	if s.mayLog(now) {
-		fl.f.log.Warn("forwarding loop: an upstream server sends our questions back to us", "server", s.Server)
+		fe.f.log.Warn("forwarding loop: an upstream server sends our questions back to us", "server", s.Server)
 	}
 	// It is cached, which keeps the other forwarder's retries from going round again.
-	fl.giveUpOn(s, &setback{errLoop, true})
+	fe.giveUpOn(s, &lastResort{errLoop, true})
 }

@@ -8,7 +8,7 @@ import (
 )
 
 // glibc asks for A and AAAA as a pair, and stays with the server that answers
-// either. To us they are two questions, so a flight looks at what became of the
+// either. To us they are two questions, so a fetch looks at what became of the
 // other before it turns to a backup. Else an internal A would be joined by a
 // public AAAA, and the lack of an AAAA would cost a dead server's whole window.
 const (
@@ -31,7 +31,7 @@ const (
 type pairs struct {
 	recent [maxRecent]half
 	next   uint
-	// awaited is set while a flight waits to learn of its pair.
+	// awaited is set while a fetch waits to learn of its pair.
 	awaited bool
 	// cutShort is the latest question that was failed for its pair's sake.
 	cutShort   key
@@ -58,39 +58,39 @@ func (p *pairs) isRetry(k *key, now instant) bool {
 	return now < p.cutShortAt+retryWithin && *k == p.cutShort
 }
 
-// notePair records the flight's answer for the sake of the other half.
-func (fl *flight) notePair(o *outcome, now instant) {
-	p := &fl.key.group.pairs
-	if !fl.key.qtype.IsAddress() {
+// notePair records the fetch's answer for the sake of the other half.
+func (fe *fetch) notePair(o *outcome, now instant) {
+	p := &fe.key.group.pairs
+	if !fe.key.qtype.IsAddress() {
 		return
 	}
 	rank := o.server.rank
-	afterFailure := rank > 0 && !fl.returned && !slices.ContainsFunc(fl.exchanges[:rank], func(x exchange) bool { return x.failures == 0 })
-	p.recent[p.next%maxRecent] = half{fl.key.name, o.server, now, fl.key.qtype, o.denial, fl.exchange(o.server).failures, afterFailure}
+	afterFailure := rank > 0 && !fe.returned && !slices.ContainsFunc(fe.exchanges[:rank], func(x exchange) bool { return x.failures == 0 })
+	p.recent[p.next%maxRecent] = half{fe.key.name, o.server, now, fe.key.qtype, o.denial, fe.exchange(o.server).failures, afterFailure}
 	p.next++
 	if p.awaited {
 		p.awaited = false
-		fl.f.wakeBy(now, now)
+		fe.f.wakeBy(now, now)
 	}
 }
 
 // half returns the name's answer of type t, if that has just come or is cached.
 // Otherwise it has no server.
-func (fl *flight) half(t wire.Type) (h half) {
-	fl.key.group.pairs.awaited = true
-	if recent := fl.recentHalf(t); recent != nil {
+func (fe *fetch) half(t wire.Type) (h half) {
+	fe.key.group.pairs.awaited = true
+	if recent := fe.recentHalf(t); recent != nil {
 		return *recent
 	}
-	k := fl.key
+	k := fe.key
 	k.qtype = t
-	h.server, h.denial = fl.f.cache.source(&k)
+	h.server, h.denial = fe.f.cache.source(&k)
 	return h
 }
 
-func (fl *flight) recentHalf(t wire.Type) *half {
-	p := &fl.key.group.pairs
+func (fe *fetch) recentHalf(t wire.Type) *half {
+	p := &fe.key.group.pairs
 	for i := range uint(maxRecent) {
-		if h := &p.recent[(p.next-1-i)%maxRecent]; h.qtype == t && h.name == fl.key.name && h.at+retryWithin >= fl.started {
+		if h := &p.recent[(p.next-1-i)%maxRecent]; h.qtype == t && h.name == fe.key.name && h.at+retryWithin >= fe.started {
 			return h
 		}
 	}
@@ -99,66 +99,67 @@ func (fl *flight) recentHalf(t wire.Type) *half {
 
 // pairedAt reports whether s has answered the other half. A denial of AAAA does
 // not count: A is worth pursuing whatever glibc does.
-func (fl *flight) pairedAt(s *server) bool {
-	t := fl.key.qtype
-	if !t.IsAddress() || fl.insistent {
+func (fe *fetch) pairedAt(s *server) bool {
+	t := fe.key.qtype
+	if !t.IsAddress() || fe.insistent {
 		return false
 	}
-	h := fl.half(t.OtherFamily())
+	h := fe.half(t.OtherFamily())
 	sameServer := h.server == s || h.server != nil && s.group.spec.Rotate
 	// If both halves failed alike, glibc made another attempt at both.
-	return sameServer && (!h.denial || t == wire.TypeAAAA) && (h.failures == 0 || h.failures < fl.exchange(s).failures)
+	return sameServer && (!h.denial || t == wire.TypeAAAA) && (h.failures == 0 || h.failures < fe.exchange(s).failures)
 }
 
 // knownByBackup reports whether the denial o is of one type only, by a server
 // whose addresses for the name have already stood in.
-func (fl *flight) knownByBackup(o *outcome) bool {
-	ipv4, ipv6 := fl.half(wire.TypeA), fl.half(wire.TypeAAAA)
+func (fe *fetch) knownByBackup(o *outcome) bool {
+	ipv4, ipv6 := fe.half(wire.TypeA), fe.half(wire.TypeAAAA)
 	return ipv4.server == o.server && !ipv4.denial || ipv6.server == o.server && !ipv6.denial
 }
 
 // skipFailed spares the second half of a pair, when it is asked after the first,
 // the servers that have just failed that: glibc has moved on with both.
-func (fl *flight) skipFailed() {
+func (fe *fetch) skipFailed() {
 	// glibc asks for A first, and a failure of AAAA says little about A.
-	if fl.key.qtype != wire.TypeAAAA || fl.key.group.front < 2 || fl.insistent {
+	if fe.key.qtype != wire.TypeAAAA || fe.key.group.front < 2 || fe.insistent {
 		return
 	}
-	if h := fl.recentHalf(wire.TypeA); h != nil && h.afterFailure {
+	if h := fe.recentHalf(wire.TypeA); h != nil && h.afterFailure {
 		for rank := range h.server.rank {
-			fl.exchanges[rank] = exchange{askedAt: fl.started, done: true}
+			fe.exchanges[rank] = exchange{askedAt: fe.started, done: true}
 		}
 	}
 }
 
 // followPair deals with a server's failure. If that server has answered the other
-// half, the failure stands. If it is about to, the flight waits until it has.
-func (fl *flight) followPair(now instant) (until instant, settled bool) {
-	if fl.setback == nil || !fl.key.qtype.IsAddress() || fl.insistent || len(fl.waiters) == 0 {
+// half, the failure stands. If it is about to, the fetch waits until it has.
+func (fe *fetch) followPair(now instant) (until instant, settled bool) {
+	if fe.lastResort == nil || !fe.key.qtype.IsAddress() || fe.insistent || len(fe.waiters) == 0 {
 		return never, false
 	}
-	k := fl.key
+	k := fe.key
 	k.qtype = k.qtype.OtherFamily()
-	other := fl.f.open[k]
-	for _, s := range fl.servers() {
-		x := fl.exchange(s)
+	other := fe.f.open[k]
+	for _, s := range fe.servers() {
+		x := fe.exchange(s)
 		switch {
 		case x.failures == 0 || x.outcome != nil || !x.failedPlain && !x.done:
-		case !fl.pairedAt(s):
+		case !fe.pairedAt(s):
 			if x.done && other != nil && other.exchange(s).pending() && other.exchange(s).failures < x.failures && s.health != dead {
-				if until = other.exchange(s).giveUpAt; now < until {
+				until = other.exchange(s).giveUpAt
+				if now < until {
 					return min(until, now+retryWithin), false
 				}
 			}
-		case fl.half(k.qtype).at == 0 && x.failures == 1 && !x.final && s.group.timing.Attempts > 1:
+		case fe.half(k.qtype).at == 0 && x.failures == 1 && !x.final && s.group.timing.Attempts > 1:
 			if x.done {
-				fl.ask(s, now) // the cached half might have failed too
+				fe.ask(s, now) // the cached half might have failed too
 			}
 			return never, false
 		default:
-			p := &fl.key.group.pairs
-			p.cutShort, p.cutShortAt = fl.key, now
-			fl.abort(&fl.failure().Answer)
+			p := &fe.key.group.pairs
+			p.cutShort, p.cutShortAt = fe.key, now
+			fe.abort(&fe.failure().Answer)
 			return never, true
 		}
 	}
@@ -167,29 +168,29 @@ func (fl *flight) followPair(now instant) (until instant, settled bool) {
 
 // pairWindowEnds is the time until which glibc, having one half of the pair from
 // s, takes the other half from it: it asks a second time on the same socket.
-func (fl *flight) pairWindowEnds(s *server) instant {
-	if fl.ignoredBy(s) || !fl.pairedAt(s) {
+func (fe *fetch) pairWindowEnds(s *server) instant {
+	if fe.ignoredBy(s) || !fe.pairedAt(s) {
 		return 0
 	}
-	return fl.started + s.rtt() + 2*s.window
+	return fe.started + s.rtt() + 2*s.window
 }
 
 // ignoredBy reports whether s has never answered a question of this type, and
 // has let one go unanswered to the end.
-func (fl *flight) ignoredBy(s *server) bool {
-	return fl.key.qtype == wire.TypeAAAA && s.ipv6Support == ignored
+func (fe *fetch) ignoredBy(s *server) bool {
+	return fe.key.qtype == wire.TypeAAAA && s.ipv6Support == ignored
 }
 
-// pairBudget adjusts the time that a flight has. With half a pair glibc waits
+// pairBudget adjusts the time that a fetch has. With half a pair glibc waits
 // three windows, whatever its attempts. Nobody gains by waiting for a server
 // that ignores the type.
-func (fl *flight) pairBudget(budget time.Duration) time.Duration {
-	for _, s := range fl.servers() {
-		switch x := fl.exchange(s); {
-		case x.resends == 0 || x.done || !fl.pairedAt(s):
-		case fl.ignoredBy(s):
+func (fe *fetch) pairBudget(budget time.Duration) time.Duration {
+	for _, s := range fe.servers() {
+		switch x := fe.exchange(s); {
+		case x.resends == 0 || x.done || !fe.pairedAt(s):
+		case fe.ignoredBy(s):
 			return min(budget, max(lastChance, s.overdueAfter()))
-		case fl.key.qtype == wire.TypeA:
+		case fe.key.qtype == wire.TypeA:
 			return max(budget, s.rtt()+2*s.window)
 		default:
 			return max(min(budget, s.rtt()+3*s.window), s.rtt()+2*s.window)
@@ -199,9 +200,9 @@ func (fl *flight) pairBudget(budget time.Duration) time.Duration {
 }
 
 // noteUnanswered notes the servers that answered for A and never said a word on AAAA.
-func (fl *flight) noteUnanswered() {
-	for _, s := range fl.servers() {
-		if fl.key.qtype == wire.TypeAAAA && s.ipv6Support == untested && fl.exchange(s).pending() && fl.pairedAt(s) {
+func (fe *fetch) noteUnanswered() {
+	for _, s := range fe.servers() {
+		if fe.key.qtype == wire.TypeAAAA && s.ipv6Support == untested && fe.exchange(s).pending() && fe.pairedAt(s) {
 			s.ipv6Support = ignored
 		}
 	}

@@ -41,8 +41,8 @@ func (o *outcome) missedFor() time.Duration {
 // receive takes a message and reports whether it was a reply to t. Anything
 // else is counted and changes nothing, so that a forger gains nothing by noise.
 func (t *try) receive(msg []byte, now instant) bool {
-	fl, s := t.flight, t.server
-	drops := &fl.f.drops
+	fe, s := t.fetch, t.server
+	drops := &fe.f.drops
 	h, err := wire.ParseHeader(msg)
 	switch {
 	case err != nil:
@@ -95,13 +95,13 @@ func (t *try) matches(m *wire.Message, msg []byte) bool {
 	return q.Type == t.question.Type && q.Class == t.question.Class && q.Name.Equal(t.question.Name)
 }
 
-// onReply acts on a reply to the flight's own question.
+// onReply acts on a reply to the fetch's own question.
 func (t *try) onReply(m *wire.Message, damage wire.Damage, msg []byte, now instant) {
-	fl, s := t.flight, t.server
-	if fl.key.qtype == wire.TypeAAAA {
+	fe, s := t.fetch, t.server
+	if fe.key.qtype == wire.TypeAAAA {
 		s.ipv6Support = supported
 	}
-	empty := lacksRecords(m, fl.key.qtype)
+	empty := lacksRecords(m, fe.key.qtype)
 	switch {
 	case m.Flags.Has(wire.TC) && t.isDatagram() && (m.Rcode == wire.NoError || m.Rcode == wire.NXDomain):
 		t.onTruncated(m, now)
@@ -109,13 +109,13 @@ func (t *try) onReply(m *wire.Message, damage wire.Damage, msg []byte, now insta
 		t.onCut(m, now) // it stays open, for a sound reply may follow
 	case damage != wire.Intact && !t.plain:
 		t.close()
-		fl.noteSetback(t.salvage(m))
+		fe.noteLastResort(t.salvage(m))
 		t.recheck(ednsBroken, now)
 	case damage == wire.AnswersCut:
-		fl.giveUpOn(s, t.salvage(m))
-	case !answersQuestion(m) && fl.exchange(s).failedPlain:
+		fe.giveUpOn(s, t.salvage(m))
+	case !answersQuestion(m) && fe.exchange(s).failedPlain:
 		t.onDeclined(m)
-	case !t.plain && empty && s.doubts(m, fl.hadRecords(), now):
+	case !t.plain && empty && s.doubts(m, fe.hadRecords(), now):
 		t.onDoubted(m, msg, now)
 	case !answersQuestion(m):
 		t.onDeclined(m)
@@ -125,28 +125,28 @@ func (t *try) onReply(m *wire.Message, damage wire.Damage, msg []byte, now insta
 }
 
 // hadRecords reports whether the cache holds records that a denial would end.
-func (fl *flight) hadRecords() bool { return fl.f.cache.holdsRecords(&fl.key) }
+func (fe *fetch) hadRecords() bool { return fe.f.cache.holdsRecords(&fe.key) }
 
 func (t *try) onTruncated(m *wire.Message, now instant) {
 	t.close()
-	fl := t.flight
-	if fl.settled {
+	fe := t.fetch
+	if fe.settled {
 		return
 	}
-	x := fl.exchange(t.server)
+	x := fe.exchange(t.server)
 	if !t.plain {
 		x.edns = ednsTruncated
 	}
-	if fl.partial == nil || len(m.Answers) > len(fl.partial.Answers) {
-		a, _, _ := digest(m, &fl.key, t.server)
+	if fe.partial == nil || len(m.Answers) > len(fe.partial.Answers) {
+		a, _, _ := digest(m, &fe.key, t.server)
 		a.Truncated, a.Authentic = true, false
-		fl.partial = &a
+		fe.partial = &a
 	}
 	if !x.truncated {
-		x.giveUpAt, fl.patientUntil = now+streamPatience, now+streamPatience
+		x.giveUpAt, fe.patientUntil = now+streamPatience, now+streamPatience
 	}
-	if x.truncated && fl.lastTry(t.server) == nil {
-		fl.giveUpOn(t.server, nil) // TCP has failed already
+	if x.truncated && fe.lastTry(t.server) == nil {
+		fe.giveUpOn(t.server, nil) // TCP has failed already
 		return
 	}
 	t.fetchWhole(now)
@@ -154,13 +154,13 @@ func (t *try) onTruncated(m *wire.Message, now instant) {
 
 // onCut deals with a datagram that ends among its answers, though it has no TC.
 func (t *try) onCut(m *wire.Message, now instant) {
-	fl, s := t.flight, t.server
-	x := fl.exchange(s)
+	fe, s := t.fetch, t.server
+	x := fe.exchange(s)
 	switch {
-	case fl.settled || x.abandonAt != 0:
+	case fe.settled || x.abandonAt != 0:
 	case t.plain:
 		// libc would not wait for TCP here, so a server without it must cost little.
-		fl.noteSetback(t.salvage(m))
+		fe.noteLastResort(t.salvage(m))
 		x.abandonAt = now + 2*s.overdueAfter() + shortLead
 		t.fetchWhole(now)
 	default:
@@ -169,26 +169,26 @@ func (t *try) onCut(m *wire.Message, now instant) {
 }
 
 // salvage returns the records of a damaged reply, as musl would take them.
-func (t *try) salvage(m *wire.Message) *setback {
-	if a, _, denial := digest(m, &t.flight.key, t.server); !denial {
+func (t *try) salvage(m *wire.Message) *lastResort {
+	if a, _, denial := digest(m, &t.fetch.key, t.server); !denial {
 		capTTLs(a.Answers, 0)
-		return &setback{Answer: a}
+		return &lastResort{Answer: a}
 	}
-	return &setback{failure(wire.ErrorInvalidData, "malformed reply from "+t.server.String()), true}
+	return &lastResort{failure(wire.ErrorInvalidData, "malformed reply from "+t.server.String()), true}
 }
 
 // onDoubted asks again without EDNS.
 func (t *try) onDoubted(m *wire.Message, msg []byte, now instant) {
 	t.close()
-	fl := t.flight
-	x := fl.exchange(t.server)
+	fe := t.fetch
+	x := fe.exchange(t.server)
 	switch {
 	case refusesEDNS(m):
 		t.recheck(ednsBroken, now)
 	case answersQuestion(m):
 		x.doubted = t.outcome(m, msg, now)
 		// If the plain query is never answered, this is better than a failure.
-		fl.noteSetback(&setback{Answer: x.doubted.answer})
+		fe.noteLastResort(&lastResort{Answer: x.doubted.answer})
 		t.recheck(ednsDenied, now)
 	default:
 		x.failures++
@@ -198,34 +198,34 @@ func (t *try) onDoubted(m *wire.Message, msg []byte, now instant) {
 
 // onDeclined passes the question on.
 func (t *try) onDeclined(m *wire.Message) {
-	fl, s := t.flight, t.server
-	x := fl.exchange(s)
+	fe, s := t.fetch, t.server
+	x := fe.exchange(s)
 	x.failures++
 	x.failedPlain = x.failedPlain || t.plain
 	x.refused = m.Rcode != wire.ServFail
-	why := &setback{declination(m, s), true}
+	why := &lastResort{declination(m, s), true}
 	if isLame(m) {
-		why.Answer, _, _ = digest(m, &fl.key, s) // to musl it is a denial
+		why.Answer, _, _ = digest(m, &fe.key, s) // to musl it is a denial
 		why.lasting = false
 	}
-	fl.giveUpOn(s, why)
-	if isVerdict(why.Error) && !fl.settled {
+	fe.giveUpOn(s, why)
+	if isVerdict(why.Error) && !fe.settled {
 		x.final = true
-		fl.f.cache.remove(&fl.key) // a stale answer may not overrule it
+		fe.f.cache.remove(&fe.key) // a stale answer may not overrule it
 	}
 }
 
 // outranked reports whether a server preferred to s may still answer.
-func (fl *flight) outranked(s *server) bool {
-	return slices.ContainsFunc(fl.servers(), func(o *server) bool {
-		return o.rank < s.rank && o.health != dead && fl.exchange(o).pending()
+func (fe *fetch) outranked(s *server) bool {
+	return slices.ContainsFunc(fe.servers(), func(o *server) bool {
+		return o.rank < s.rank && o.health != dead && fe.exchange(o).pending()
 	})
 }
 
 func (t *try) outcome(m *wire.Message, msg []byte, now instant) *outcome {
-	fl, s := t.flight, t.server
+	fe, s := t.fetch, t.server
 	o := &outcome{server: s, maxTTL: maxTTL}
-	o.answer, o.ttl, o.denial = digest(m, &fl.key, s)
+	o.answer, o.ttl, o.denial = digest(m, &fe.key, s)
 	if o.ttl > 0 {
 		o.message = slices.Clone(msg)
 	}
@@ -237,27 +237,27 @@ func (t *try) outcome(m *wire.Message, msg []byte, now instant) *outcome {
 
 // conclude takes a server's last word.
 func (t *try) conclude(o *outcome, now instant) {
-	fl, s := t.flight, t.server
-	x := fl.exchange(s)
+	fe, s := t.fetch, t.server
+	x := fe.exchange(s)
 	s.edns.learn(t, o, x, now)
 	s.answered = t.question
 	if x.confirms(o) {
 		o = x.doubted // it may have signatures
 	}
 	x.outcome = o
-	fl.giveUpOn(s, nil)
-	if fl.settled && fl.improves(o) {
-		fl.accept(o, now)
+	fe.giveUpOn(s, nil)
+	if fe.settled && fe.improves(o) {
+		fe.accept(o, now)
 	}
 }
 
 // improves reports whether a late outcome should take the place, in the cache, of
 // a failure or of a stand-in's answer.
-func (fl *flight) improves(o *outcome) bool {
-	if fl.accepted == nil {
-		return !o.denial || !fl.outranked(o.server)
+func (fe *fetch) improves(o *outcome) bool {
+	if fe.accepted == nil {
+		return !o.denial || !fe.outranked(o.server)
 	}
-	return o.server.rank < fl.accepted.rank && !fl.key.group.spec.Rotate
+	return o.server.rank < fe.accepted.rank && !fe.key.group.spec.Rotate
 }
 
 // isLame reports whether m is the empty reply on which glibc asks the next server.

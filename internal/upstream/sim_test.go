@@ -60,7 +60,7 @@ func bubble(t *testing.T, scenario func(*sim)) {
 		scenario(s)
 		time.Sleep(5 * time.Minute)
 		if n := s.f.Status().InFlight; n != 0 {
-			t.Errorf("%d flights never ended", n)
+			t.Errorf("%d fetches never ended", n)
 		}
 	})
 }
@@ -183,7 +183,8 @@ func (srv *simServer) lookUp(x query) *dns.Msg {
 	srv.locked(func() {
 		for _, rr := range srv.records {
 			if rr.Header().Name == x.name() {
-				if m.Rcode = dns.RcodeSuccess; rr.Header().Rrtype == x.Question[0].Qtype {
+				m.Rcode = dns.RcodeSuccess
+				if rr.Header().Rrtype == x.Question[0].Qtype {
 					m.Answer = append(m.Answer, dns.Copy(rr))
 				}
 			}
@@ -284,7 +285,8 @@ func (n sendFunc) Send(q *transport.Query, _ []byte) error {
 func (s *sim) dial(_ context.Context, _, address string) (net.Conn, error) {
 	srv := s.servers[netip.MustParseAddrPort(address)]
 	var refusal error
-	if srv.locked(func() { srv.dials, refusal = srv.dials+1, srv.refuse["tcp"] }); refusal != nil {
+	srv.locked(func() { srv.dials, refusal = srv.dials+1, srv.refuse["tcp"] })
+	if refusal != nil {
 		return nil, refusal
 	}
 	near, far := bufferedPipe()

@@ -79,7 +79,7 @@ type Drops struct {
 func (f *Forwarder) Status() Status {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	st := Status{Groups: []GroupStatus{}, Cache: f.cache.status(), InFlight: f.flights.len, Counts: f.counts, Drops: f.drops}
+	st := Status{Groups: []GroupStatus{}, Cache: f.cache.status(), InFlight: f.fetches.len, Counts: f.counts, Drops: f.drops}
 	st.Drops.Late += f.env.Late
 	st.Drops.Malformed += f.env.Short
 	now := f.now()

@@ -8,22 +8,23 @@ import (
 	"dotlocal/internal/upstream/transport"
 )
 
-// instant is a reading of the monotonic clock, by which flights are timed. Zero
+// instant is a reading of the monotonic clock, by which fetches are timed. Zero
 // is long ago. The cache has its own clock, which runs during suspend too.
 type instant = transport.Instant
 
 const (
 	never instant = math.MaxInt64
-	// minTick bounds how often all flights are looked at.
+	// minTick bounds how often all fetches are looked at.
 	minTick = 5 * time.Millisecond
 )
 
 func (f *Forwarder) now() instant { return time.Since(f.epoch) }
 
-// wakeBy makes sure of a tick no later than at. One timer serves all flights,
-// and a flight that ends in time never touches it.
+// wakeBy makes sure of a tick no later than at. One timer serves all fetches,
+// and a fetch that ends in time never touches it.
 func (f *Forwarder) wakeBy(at, now instant) {
-	if at = max(at, now+minTick); at >= f.wakeAt || f.closed {
+	at = max(at, now+minTick)
+	if at >= f.wakeAt || f.closed {
 		return
 	}
 	f.wakeAt = at
@@ -40,18 +41,18 @@ func (f *Forwarder) tick() {
 	f.wakeAt = never
 	f.udp.CatchUp()
 	now := f.now()
-	for fl := range f.flights.all {
-		fl.guarded(func() { fl.advance(now) })
+	for fe := range f.fetches.all {
+		fe.guarded(func() { fe.advance(now) })
 	}
-	// Every flight has asked for a tick, so one comes after the last has ended.
-	if f.flights.len == 0 {
+	// Every fetch has asked for a tick, so one comes after the last has ended.
+	if f.fetches.len == 0 {
 		f.udp.Trim()
 	}
 }
 
-// guarded runs an event of the flight, and ends the flight if that panics.
-func (fl *flight) guarded(event func()) {
+// guarded runs an event of the fetch, and ends the fetch if that panics.
+func (fe *fetch) guarded(event func()) {
 	if !guard.Run("upstream exchange", event) {
-		fl.abort(&errInternal)
+		fe.abort(&errInternal)
 	}
 }

@@ -19,7 +19,7 @@ const (
 type tryKind uint8
 
 const (
-	question tryKind = iota // the flight's own
+	question tryKind = iota // the fetch's own
 	liveness
 	canary
 )
@@ -27,7 +27,7 @@ const (
 // try is one query to one server.
 type try struct {
 	transport.Query
-	flight   *flight
+	fetch    *fetch
 	server   *server
 	question wire.Question
 	sent     instant
@@ -38,19 +38,19 @@ type try struct {
 	open     bool
 }
 
-func (fl *flight) newTry(s *server, kind tryKind) *try {
-	t := &fl.firstTry
-	if t.flight != nil {
+func (fe *fetch) newTry(s *server, kind tryKind) *try {
+	t := &fe.firstTry
+	if t.fetch != nil {
 		t = new(try)
 	}
-	t.flight, t.server, t.kind, t.question = fl, s, kind, fl.key.question()
+	t.fetch, t.server, t.kind, t.question = fe, s, kind, fe.key.question()
 	return t
 }
 
 // again returns a try like t, not yet sent.
 func (t *try) again() *try {
 	return &try{
-		flight: t.flight, server: t.server, question: t.question,
+		fetch: t.fetch, server: t.server, question: t.question,
 		kind: t.kind, plain: t.plain, tcp: t.tcp,
 	}
 }
@@ -91,17 +91,17 @@ func (t *try) stallsAt() instant {
 }
 
 func (t *try) send(now instant) {
-	fl, s := t.flight, t.server
-	f := fl.f
+	fe, s := t.fetch, t.server
+	f := fe.f
 	t.sent, t.signs, t.open = now, s.signs, true
 	t.Receiver, t.ID = t, uint16(f.random.Uint64())
 	if t.kind == question {
-		fl.exchange(s).noteSent(t, now)
+		fe.exchange(s).noteSent(t, now)
 	}
 	if t.kind != canary && !t.overTCP() {
 		s.noteQuery(now)
 	}
-	fl.tries = append(fl.tries, t)
+	fe.tries = append(fe.tries, t)
 	f.openTries++
 	s.openTries++
 	s.queries++
@@ -114,7 +114,7 @@ func (t *try) send(now instant) {
 // appendQuery appends the message. It carries nothing of the client's but the
 // question, in lower case, and the DO and CD bits.
 func (t *try) appendQuery(b []byte) []byte {
-	k := &t.flight.key
+	k := &t.fetch.key
 	header := wire.Header{ID: t.ID, Flags: wire.RD}
 	if k.checkingDisabled {
 		header.Flags |= wire.CD
@@ -139,10 +139,10 @@ func (t *try) close() {
 		return
 	}
 	t.open = false
-	fl := t.flight
-	at := slices.Index(fl.tries, t)
-	fl.tries = slices.Delete(fl.tries, at, at+1)
-	fl.f.openTries--
+	fe := t.fetch
+	at := slices.Index(fe.tries, t)
+	fe.tries = slices.Delete(fe.tries, at, at+1)
+	fe.f.openTries--
 	t.server.openTries--
 	t.transport().Release(&t.Query)
 }
@@ -153,20 +153,20 @@ func (t *try) abandon() {
 	t.close()
 }
 
-// fail closes a try that the network has refused. The caller advances the flight.
+// fail closes a try that the network has refused. The caller advances the fetch.
 func (t *try) fail(err error, now instant) {
 	t.close()
-	fl, s := t.flight, t.server
+	fe, s := t.fetch, t.server
 	text := wire.Printable(err.Error())
-	var why *setback
+	var why *lastResort
 	_, local := errors.AsType[transport.LocalError](err)
 	switch {
 	case local:
-		fl.f.drops.Overload++
-		why = &setback{Answer: failure(wire.ErrorOther, "cannot ask upstream: "+text)}
+		fe.f.drops.Overload++
+		why = &lastResort{Answer: failure(wire.ErrorOther, "cannot ask upstream: "+text)}
 	case t.overTCP():
 		s.errors++
-		why = &setback{Answer: failure(wire.ErrorNetwork, "TCP to "+s.String()+": "+text)}
+		why = &lastResort{Answer: failure(wire.ErrorNetwork, "TCP to "+s.String()+": "+text)}
 	default:
 		s.errors++
 		s.demote(dead, text, now)
@@ -175,36 +175,36 @@ func (t *try) fail(err error, now instant) {
 	if t.kind != question {
 		return
 	}
-	x := fl.exchange(s)
+	x := fe.exchange(s)
 	x.final = true
 	switch {
-	case fl.lastTry(s) == nil && t.overTCP() && !x.sentPlain && !fl.key.dnssecOK:
+	case fe.lastTry(s) == nil && t.overTCP() && !x.sentPlain && !fe.key.dnssecOK:
 		// Without EDNS a reply is often shorter, or is sent whole regardless.
-		fl.noteSetback(why)
+		fe.noteLastResort(why)
 		t.tcp = false
 		t.recheck(ednsTruncated, now)
-	case fl.lastTry(s) == nil:
-		fl.giveUpOn(s, why)
+	case fe.lastTry(s) == nil:
+		fe.giveUpOn(s, why)
 	case t.overTCP():
 		// What is still out over UDP has one more round trip.
-		fl.noteSetback(why)
+		fe.noteLastResort(why)
 		x.abandonAt = now + s.overdueAfter()
 	}
 }
 
 // OnError implements transport.Receiver.
 func (t *try) OnError(err error, now instant) {
-	t.flight.guarded(func() {
+	t.fetch.guarded(func() {
 		t.fail(err, now)
-		t.flight.advance(now)
+		t.fetch.advance(now)
 	})
 }
 
 // OnMessage implements transport.Receiver.
 func (t *try) OnMessage(msg []byte, now instant) {
-	t.flight.guarded(func() {
+	t.fetch.guarded(func() {
 		if t.receive(msg, now) {
-			t.flight.advance(now)
+			t.fetch.advance(now)
 		}
 	})
 }

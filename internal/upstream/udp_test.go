@@ -148,7 +148,8 @@ func TestSocketsAreGivenBackAfterABurst(t *testing.T) {
 		g := realGroup(t, only(addr))
 		var held []query
 		go serveUDP(conn, func(x query, _ netip.AddrPort) {
-			switch held = append(held, x); {
+			held = append(held, x)
+			switch {
 			case len(held) < burst:
 			case want == "SERVFAIL": // all run out of time in one tick
 				g.f.mu.Lock()

@@ -1,8 +1,8 @@
 // Package upstream sends questions to upstream DNS servers and caches the answers.
 //
-// A question that misses the cache becomes a flight, which identical questions
-// join. A flight has an exchange with each server that it asks, and an exchange
-// has tries, each one message. Flights have no goroutines of their own: callers,
+// A question that misses the cache becomes a fetch, which identical questions
+// join. A fetch has an exchange with each server that it asks, and an exchange
+// has tries, each one message. Fetches have no goroutines of their own: callers,
 // the socket readers and one timer move them on, each holding the Forwarder's mutex.
 package upstream
 
@@ -32,7 +32,7 @@ type datagrams interface {
 	Shutdown() func()
 }
 
-// Forwarder owns the cache, the sockets and the flights of all groups.
+// Forwarder owns the cache, the sockets and the fetches of all groups.
 type Forwarder struct {
 	log   *slog.Logger
 	cache cache
@@ -47,9 +47,9 @@ type Forwarder struct {
 	trust  *x509.CertPool
 	env    transport.Env
 	udp    datagrams
-	// open has the flights that a question can still join; flights has all.
-	open    map[key]*flight
-	flights list[flight, *flight]
+	// open has the fetches that a question can still join; fetches has all.
+	open    map[key]*fetch
+	fetches list[fetch, *fetch]
 	// openTries is at least the number of sockets in use.
 	openTries int
 	timer     *time.Timer
@@ -68,7 +68,7 @@ func New(log *slog.Logger) *Forwarder {
 		log:        log,
 		epoch:      time.Now().Add(-time.Hour),
 		canarySeed: maphash.MakeSeed(),
-		open:       map[key]*flight{},
+		open:       map[key]*fetch{},
 		wakeAt:     never,
 		random:     rand.NewChaCha8(seed),
 	}
@@ -115,8 +115,8 @@ func (f *Forwarder) FlushName(name wire.Name) int {
 func (f *Forwarder) Close() {
 	f.mu.Lock()
 	f.closed = true
-	for f.flights.first != nil {
-		f.flights.first.abort(&errClosed)
+	for f.fetches.first != nil {
+		f.fetches.first.abort(&errClosed)
 	}
 	f.env.CloseConnections()
 	if f.timer != nil {

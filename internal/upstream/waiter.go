@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	maxWaiters = 4096 // of one flight
+	maxWaiters = 4096 // of one fetch
 
 	// failFastFor is how long after a lookup has found all servers dead the next
 	// gets only a last chance. After a pause they may be back, on a slower link.
@@ -30,7 +30,7 @@ const (
 type waiter struct {
 	done   chan struct{}
 	answer lookup.Answer
-	flight *flight
+	fetch  *fetch
 	since  instant
 	// hasStale is set if the cache has an expired answer. The others are the request's.
 	hasStale, failFast, datagram bool
@@ -39,7 +39,7 @@ type waiter struct {
 func newWaiter() any { return &waiter{done: make(chan struct{}, 1)} }
 
 func (w *waiter) give(a *lookup.Answer) {
-	w.answer, w.flight = *a, nil
+	w.answer, w.fetch = *a, nil
 	w.done <- struct{}{}
 }
 
@@ -68,20 +68,21 @@ func (g *Group) Resolve(ctx context.Context, req lookup.Request) lookup.Answer {
 	w.answer = lookup.Answer{}
 	g.f.waiters.Put(w)
 	if h.expired && isFailure(&a) {
-		if h = g.f.cache.get(&k, evenStale); h.usable {
+		h = g.f.cache.get(&k, evenStale)
+		if h.usable {
 			return h.answer(&k)
 		}
 	}
 	return a
 }
 
-// withdraw ends w's wait. Its flight goes on, for others and for the cache.
+// withdraw ends w's wait. Its fetch goes on, for others and for the cache.
 func (f *Forwarder) withdraw(w *waiter) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if fl := w.flight; fl != nil {
-		at := slices.Index(fl.waiters, w)
-		fl.waiters = slices.Delete(fl.waiters, at, at+1)
+	if fe := w.fetch; fe != nil {
+		at := slices.Index(fe.waiters, w)
+		fe.waiters = slices.Delete(fe.waiters, at, at+1)
 		w.give(&errCanceled)
 	}
 }
@@ -97,57 +98,57 @@ func (g *Group) enter(k *key, w *waiter) hit {
 		w.give(&canaryAnswer)
 		return hit{}
 	}
-	// The cache is read under f.mu so that no flight can end in between.
+	// The cache is read under f.mu so that no fetch can end in between.
 	h := f.cache.get(k, freshOrFailing)
 	if h.usable {
 		return h
 	}
 	f.counts.Misses++
-	fl := f.open[*k]
+	fe := f.open[*k]
 	switch {
 	case f.closed:
 		w.give(&errClosed)
 		return h
-	case fl == nil && f.makeRoom(now):
-		fl = f.newFlight(k, now)
+	case fe == nil && f.makeRoom(now):
+		fe = f.newFetch(k, now)
 		// Over TCP it is rather glibc repeating the pair after TC.
-		fl.insistent = w.datagram && g.pairs.isRetry(k, now)
-		fl.skipFailed()
-	case fl == nil || len(fl.waiters) >= maxWaiters:
+		fe.insistent = w.datagram && g.pairs.isRetry(k, now)
+		fe.skipFailed()
+	case fe == nil || len(fe.waiters) >= maxWaiters:
 		f.drops.Overload++
 		w.give(&errBusy)
 		return h
 	default:
 		f.counts.Joined++
-		fl.joined = true
-		fl.hurry()
+		fe.joined = true
+		fe.hurry()
 	}
-	w.flight, w.since, w.hasStale = fl, now, h.expired
-	fl.waiters = append(fl.waiters, w)
-	if len(fl.waiters) <= 2 { // it may have to start, or to suspect a loop
-		fl.guarded(func() { fl.advance(now) })
+	w.fetch, w.since, w.hasStale = fe, now, h.expired
+	fe.waiters = append(fe.waiters, w)
+	if len(fe.waiters) <= 2 { // it may have to start, or to suspect a loop
+		fe.guarded(func() { fe.advance(now) })
 	} else {
 		f.wakeBy(now, now)
 	}
 	return h
 }
 
-// releaseAt is when w stops waiting ahead of its flight, as things stand.
-func (fl *flight) releaseAt(w *waiter) instant {
-	g, at := fl.key.group, never
-	if w.datagram && fl.partial != nil {
+// releaseAt is when w stops waiting ahead of its fetch, as things stand.
+func (fe *fetch) releaseAt(w *waiter) instant {
+	g, at := fe.key.group, never
+	if w.datagram && fe.partial != nil {
 		at = w.since + truncateAfter
 	}
 	if w.hasStale {
-		at = min(at, max(w.since+briefChance, fl.deadline()-2*afterLibc))
+		at = min(at, max(w.since+briefChance, fe.deadline()-2*afterLibc))
 	}
-	health := fl.health()
+	health := fe.health()
 	if health == up {
 		return at
 	}
 	var roundTrips time.Duration
 	var quietSince instant
-	for _, s := range fl.servers() {
+	for _, s := range fe.servers() {
 		roundTrips = max(roundTrips, s.overdueAfter())
 		if s.health == silent {
 			quietSince = max(quietSince, s.quietSince)
@@ -166,39 +167,39 @@ func (fl *flight) releaseAt(w *waiter) instant {
 }
 
 // releaseOverdue answers the waiters whose time is up with what there is. The
-// flight goes on without them, unless all its servers are dead.
-func (fl *flight) releaseOverdue(now instant) (next instant) {
+// fetch goes on without them, unless all its servers are dead.
+func (fe *fetch) releaseOverdue(now instant) (next instant) {
 	next = never
-	waiting := len(fl.waiters)
-	fl.waiters = slices.DeleteFunc(fl.waiters, func(w *waiter) bool {
-		switch at := fl.releaseAt(w); {
+	waiting := len(fe.waiters)
+	fe.waiters = slices.DeleteFunc(fe.waiters, func(w *waiter) bool {
+		switch at := fe.releaseAt(w); {
 		case now < at:
 			next = min(next, at)
 			return false
-		case w.datagram && fl.partial != nil:
-			w.give(fl.partial)
+		case w.datagram && fe.partial != nil:
+			w.give(fe.partial)
 		default:
-			fl.f.counts.Failures++
-			w.give(&fl.failure().Answer)
+			fe.f.counts.Failures++
+			w.give(&fe.failure().Answer)
 		}
 		return true
 	})
-	if waiting > 0 && len(fl.waiters) == 0 && fl.health() == dead {
-		fl.fail(now)
+	if waiting > 0 && len(fe.waiters) == 0 && fe.health() == dead {
+		fe.fail(now)
 	}
 	return next
 }
 
 // releaseTruncated gives a truncated reply to the clients that would have got it
 // from the server. musl before 1.2.4 makes do with its records.
-func (fl *flight) releaseTruncated() {
-	if fl.partial == nil {
+func (fe *fetch) releaseTruncated() {
+	if fe.partial == nil {
 		return
 	}
-	fl.waiters = slices.DeleteFunc(fl.waiters, func(w *waiter) bool {
+	fe.waiters = slices.DeleteFunc(fe.waiters, func(w *waiter) bool {
 		datagram := w.datagram // w is not ours once it has its answer
 		if datagram {
-			w.give(fl.partial)
+			w.give(fe.partial)
 		}
 		return datagram
 	})

@@ -30,7 +30,8 @@ func splitCores(t lab.T) *cores {
 	// The first and the last are least likely to be threads of one core.
 	for cpu, seen := 0, 0; seen < c.all.Count(); cpu++ {
 		if c.all.IsSet(cpu) {
-			if seen++; seen == 1 {
+			seen++
+			if seen == 1 {
 				c.server.Set(cpu)
 			}
 			c.load.Zero()
@@ -58,7 +59,8 @@ func (c *cores) start(n *network, names ...contender) []server {
 	servers := n.start(names...)
 	for _, s := range servers {
 		var got unix.CPUSet
-		if check(c.t, unix.SchedGetaffinity(s.process.Pid(), &got)); got != c.server {
+		check(c.t, unix.SchedGetaffinity(s.process.Pid(), &got))
+		if got != c.server {
 			c.t.Fatalf("%s is not on its core", s.name)
 		}
 	}

@@ -194,7 +194,8 @@ func TestLoopEndsInPromptSERVFAIL(t *testing.T) {
 			wire := lan.Record()
 			for _, name := range []string{www, "mail.example.com"} {
 				reply := laptop.Ask(name, dns.TypeA)
-				if t.Logf("%s: %v", name, reply.Elapsed); reply.Rcode != dns.RcodeServerFailure || reply.Elapsed > 2*time.Second {
+				t.Logf("%s: %v", name, reply.Elapsed)
+				if reply.Rcode != dns.RcodeServerFailure || reply.Elapsed > 2*time.Second {
 					t.Errorf("after %v: %v", reply.Elapsed, reply.Msg)
 				}
 			}

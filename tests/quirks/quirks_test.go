@@ -46,7 +46,8 @@ func TestDrawnNetworks(t *testing.T) {
 		}
 	}
 	tally := CheckAll(t, draws, max(24, min(len(draws)/4, 80)))
-	if t.Logf("%+v", tally); *firstSeed == 0 && tally.Compared < tally.Lookups/2 {
+	t.Logf("%+v", tally)
+	if *firstSeed == 0 && tally.Compared < tally.Lookups/2 {
 		t.Errorf("too few lookups succeed directly for this to show anything")
 	}
 }
@@ -83,7 +84,8 @@ func TestEveryClientOverTheCatalogue(t *testing.T) {
 				})
 			}
 			tally := CheckAll(t, draws, 12)
-			if t.Logf("%+v", tally); tally.Compared < tally.Lookups/2 {
+			t.Logf("%+v", tally)
+			if tally.Compared < tally.Lookups/2 {
 				t.Errorf("too few lookups succeed directly for this to show anything")
 			}
 		})

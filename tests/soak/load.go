@@ -66,7 +66,8 @@ func (l *load) read(conn net.Conn) {
 		var reply dns.Msg
 		outcome := "malformed"
 		if reply.Unpack(buf[:n]) == nil {
-			if outcome = dns.RcodeToString[reply.Rcode]; len(reply.Answer) > 0 {
+			outcome = dns.RcodeToString[reply.Rcode]
+			if len(reply.Answer) > 0 {
 				outcome = lab.Data(reply.Answer)[0]
 			}
 		}

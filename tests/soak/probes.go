@@ -111,7 +111,8 @@ func (r *rig) watch(probes []probe, stress func()) {
 		running.Go(func() {
 			for {
 				elapsed, err := p.once(r.laptop)
-				if times[i] = append(times[i], elapsed); err != nil {
+				times[i] = append(times[i], elapsed)
+				if err != nil {
 					failures[i] = append(failures[i], err)
 				}
 				select {

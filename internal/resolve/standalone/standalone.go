@@ -35,10 +35,12 @@ func (Resolver) Address(ctx context.Context, req lookup.AddressRequest) lookup.H
 func with(ask func(*resolve.Resolver) lookup.Host) lookup.Host {
 	var machine state.Machine
 	var err error
-	if machine.Config, err = config.Load(""); err != nil {
+	machine.Config, err = config.Load("")
+	if err != nil {
 		return lookup.Host{Status: lookup.Declined}
 	}
-	if machine.Interfaces, err = netlink.List(); err != nil {
+	machine.Interfaces, err = netlink.List()
+	if err != nil {
 		return lookup.Host{Status: lookup.Declined}
 	}
 	_, _ = machine.ReadHosts(), machine.ReadAllow()
