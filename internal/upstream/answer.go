@@ -120,7 +120,7 @@ func scrub(m *wire.Message, asked wire.Name) bool {
 	m.Answers = slices.DeleteFunc(m.Answers, planted)
 	m.Authority = slices.DeleteFunc(m.Authority, planted)
 	if !asked.Under(wire.Local) {
-		zones = nil // an alias opens no door for additional data
+		zones = nil // an alias does not vouch for additional data
 	}
 	m.Additional = slices.DeleteFunc(m.Additional, planted)
 	return len(m.Answers)+len(m.Authority) < before

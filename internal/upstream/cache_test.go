@@ -108,7 +108,7 @@ func TestPopularNamesNeverWait(t *testing.T) {
 	})
 }
 
-// A door that repeats an answer under its lease must say what the cache would.
+// A frontend that repeats an answer under its lease must say what the cache would.
 func TestLeaseAgreesWithTheCache(t *testing.T) {
 	simulate(t, func(s *sim) {
 		g := s.group(s.server("www.example. 20 A 192.0.2.9"))

@@ -30,7 +30,7 @@ type probe struct {
 	lookup           func(net.Conn) error
 }
 
-// cachedProbes ask for names that the daemon holds, by every door.
+// cachedProbes ask for names that the daemon holds, by every frontend.
 func cachedProbes() []probe {
 	return []probe{
 		{"cached .local, UDP", "udp", lab.StubAddress, askDNS(func() string { return cachedLocal }, cachedLocalAddr)},
