@@ -211,7 +211,7 @@ func TestOPTAmongSeveralAnswersCostsNone(t *testing.T) {
 		srv := s.server(wwwOld, wwwNew)
 		srv.onEDNS(func(x query) {
 			m := srv.lookUp(x)
-			m.Answer, m.Extra = append(m.Extra, m.Answer[0]), m.Answer[1:]
+			m.Answer, m.Extra = []dns.RR{m.IsEdns0(), m.Answer[0]}, m.Answer[1:]
 			x.send(m)
 		})
 		s.ask(s.group(srv), www).is(oldIP + " " + newIP)

@@ -126,7 +126,7 @@ func TestServerWithoutTCPFailsOnlyLargeAnswers(t *testing.T) {
 		srv.reject("tcp")
 		g := s.group(srv)
 		s.ask(g, www).is("SERVFAIL").within(2*simRTT).because(wire.ErrorNetwork, "TCP to 192.0.2.1: connection refused")
-		dnstest.Equal(s, "health", s.health(0), "up")
+		dnstest.Equal(s, "health", s.firstHealth(), "up")
 		dnstest.Equal(s, "records with a backup", len(s.ask(s.group(srv, s.server(bigSet(www)...)), www).Answers), 100)
 	})
 }

@@ -45,7 +45,7 @@ func TestDeadServerCostsOnlyTheFirstLookup(t *testing.T) {
 			s.ask(g, numbered(i)).is("192.0.2.9").within(simRTT)
 			time.Sleep(40 * ms)
 		}
-		dnstest.Equal(s, "health", s.health(0), "dead")
+		dnstest.Equal(s, "health", s.firstHealth(), "dead")
 		before := len(first.queries(""))
 		for i := range 200 {
 			s.ask(g, numbered(200+i)).is("NXDOMAIN").within(minOverdue)

@@ -124,7 +124,7 @@ func (fe *fetch) probe(s *server, now instant) {
 // judge watches the servers and streams that owe the fetch a reply.
 func (fe *fetch) judge(now instant) (next instant) {
 	next = never
-	for i := 0; i < len(fe.tries); i++ { // probes join the list
+	for i := 0; i < len(fe.tries); i++ { //nolint:intrange // probes join the list meanwhile
 		t := fe.tries[i]
 		if t.kind == canary {
 			continue

@@ -429,7 +429,7 @@ func (r seen) unreachable(want bool) seen {
 	return r
 }
 
-func (s *sim) health(server int) string { return s.f.Status().Groups[0].Servers[server].Health }
+func (s *sim) firstHealth() string { return s.f.Status().Groups[0].Servers[0].Health }
 
 func numbered(i int) string { return fmt.Sprintf("n%d.example.", i) }
 

@@ -47,7 +47,7 @@ func TestLookupWaitsAsLongAsLibcWould(t *testing.T) {
 				srv.only(func(x query) bool { return x.name() != wiki })
 				s.ask(g, numbered(1))
 				s.ask(g, wiki).after(c.budget).within(c.budget+afterLibc).because(wire.ErrorNetwork, "in time").unreachable(false)
-				dnstest.Equal(s, "health", s.health(0), "up")
+				dnstest.Equal(s, "health", s.firstHealth(), "up")
 			})
 		})
 	}
@@ -218,7 +218,7 @@ func TestFirstLookupAfterAnOutageSucceeds(t *testing.T) {
 				for i := range 4 {
 					s.ask(g, numbered(i))
 				}
-				dnstest.Equal(s, "health", s.health(0), "dead")
+				dnstest.Equal(s, "health", s.firstHealth(), "dead")
 				servers[0].behind(c.after).revive()
 				time.Sleep(c.pause)
 				s.ask(g, wiki).is(wikiIP)
@@ -239,7 +239,7 @@ func TestServerThatDropsSomeQuestionsIsNotDead(t *testing.T) {
 					router.only(answers)
 					g := s.group([]*simServer{router, s.server()}[:count]...)
 					resolve(s, g, request(www, wire.TypeHTTPS))
-					dnstest.Equal(s, "health", s.health(0), "up")
+					dnstest.Equal(s, "health", s.firstHealth(), "up")
 					s.ask(g, wiki).is(wikiIP).within(400*ms + resendAfter)
 				})
 			})

@@ -182,8 +182,8 @@ func BenchmarkExchange(b *testing.B) {
 			}
 			const optLen = 11
 			buf[2], buf[7], buf[11] = buf[2]|0x80, 1, 0
-			reply := append(buf[:n-optLen], 0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 0, 0, 4, 192, 0, 2, 1)
-			_, _ = conn.WriteToUDPAddrPort(reply, from)
+			record := []byte{0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 0, 0, 4, 192, 0, 2, 1}
+			_, _ = conn.WriteToUDPAddrPort(append(buf[:n-optLen], record...), from)
 		}
 	}()
 	g := realGroup(b, only(addr))

@@ -68,9 +68,9 @@ func TestTLSIsVerifiedAgainstTheSystemsAuthorities(t *testing.T) {
 			}
 			laptop.StartDaemon(upstreams("tls://192.0.2.2#" + c.name))
 			out := dig(laptop, www)
-			contains(t, out, c.want)
+			dnstest.Contains(t, out, c.want)
 			if c.want != wwwIP {
-				contains(t, out, "SERVFAIL", "EDE: 22")
+				dnstest.Contains(t, out, "SERVFAIL", "EDE: 22")
 			}
 		})
 	}
@@ -90,7 +90,7 @@ func signedZone() (zone string, key *dns.DNSKEY) {
 	), key) {
 		sig := &dns.RRSIG{Algorithm: key.Algorithm, KeyTag: key.KeyTag(), SignerName: key.Hdr.Name, Inception: now - 3600, Expiration: now + 3600}
 		sig.Hdr.Ttl = rr.Header().Ttl
-		must(0, sig.Sign(private, []dns.RR{rr}))
+		dnstest.Must(0, sig.Sign(private, []dns.RR{rr}))
 		zone += sig.String() + "\n"
 		if rr.Header().Rrtype != dns.TypeSOA {
 			zone += rr.String() + "\n"

@@ -26,7 +26,7 @@ var (
 
 // owner stands where the forwarder does.
 type owner struct {
-	sync.Mutex
+	mu sync.Mutex
 	Env
 	// events has a line for each reply or error.
 	events chan string
@@ -34,7 +34,7 @@ type owner struct {
 
 func newOwner() *owner {
 	o, start := &owner{events: make(chan string, 16)}, time.Now().Add(-time.Second)
-	o.Env.Lock, o.Now = &o.Mutex, func() Instant { return time.Since(start) }
+	o.Lock, o.Now = &o.mu, func() Instant { return time.Since(start) }
 	return o
 }
 
@@ -55,8 +55,8 @@ func (o *owner) pipeTo(t *testing.T, serve func(net.Conn)) {
 }
 
 func (o *owner) locked(f func()) {
-	o.Mutex.Lock()
-	defer o.Mutex.Unlock()
+	o.mu.Lock()
+	defer o.mu.Unlock()
 	f()
 }
 
