@@ -11,20 +11,20 @@ import (
 // Status describes the proxies. A listener's counts start when it does, and those
 // of DNS Push at the last change to the entries.
 type Status struct {
-	Links   []LinkStatus      `json:"links"`
-	Queries uint64            `json:"queries"`
-	Replies map[string]uint64 `json:"replies"`
-	Waiting int               `json:"waiting"`
-	Push    push.Stats        `json:"push"`
+	Links   []LinkStatus
+	Queries uint64
+	Replies map[string]uint64
+	Waiting int
+	Push    push.Stats
 }
 
 // LinkStatus describes the proxy of one link.
 type LinkStatus struct {
-	Interface  string           `json:"interface"`
-	Up         bool             `json:"up"`
-	Zones      []wire.Name      `json:"zones"`
-	Listen     []netip.AddrPort `json:"listen"`
-	PushListen []netip.AddrPort `json:"push_listen"`
+	Interface  string
+	Up         bool
+	Zones      []wire.Name
+	Listen     []netip.AddrPort
+	PushListen []netip.AddrPort
 }
 
 // Status returns the present state.

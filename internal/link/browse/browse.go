@@ -31,16 +31,16 @@ var sessionCost = quota.Cost{Bytes: 32 << 10}
 // Instance is a service as one link or domain shows it. Its text is printable.
 type Instance struct {
 	// Name is the full name; Instance, Type and Domain are its parts.
-	Name     wire.Name `json:"name"`
-	Instance string    `json:"instance"`
-	Type     string    `json:"type"`
-	Domain   string    `json:"domain"`
-	Link     string    `json:"link,omitempty"`
+	Name     wire.Name
+	Instance string
+	Type     string
+	Domain   string
+	Link     string
 	// Host is empty while no SRV record is known.
-	Host      string       `json:"host"`
-	Port      uint16       `json:"port"`
-	Addresses []netip.Addr `json:"addresses"`
-	TXT       []string     `json:"txt"`
+	Host      string
+	Port      uint16
+	Addresses []netip.Addr
+	TXT       []string
 }
 
 // Compare orders instances by type, name and link.
@@ -63,19 +63,19 @@ const (
 
 // Event is a change of one instance.
 type Event struct {
-	Change Change `json:"event"`
+	Change Change
 	Instance
 }
 
 // Update is the news of one moment.
 type Update struct {
-	Events []Event `json:"events,omitempty"`
+	Events []Event
 	// Held are the changes among instances that are held back for their details,
 	// which a client that stops listening lists as they are. One is Removed here
 	// when it is Added in Events.
-	Held []Event `json:"held,omitempty"`
+	Held []Event
 	// Warning says why the list may be incomplete.
-	Warning string `json:"warning,omitempty"`
+	Warning string
 }
 
 // Browser follows the instances that a selector selects.

@@ -135,24 +135,24 @@ func (q *Querier) Flush(now time.Time, name wire.Name) int {
 
 // Stats are the querier's counters.
 type Stats struct {
-	Records   int             `json:"records"`
-	Bytes     int             `json:"bytes"`
-	Evictions uint64          `json:"evictions"`
-	Misses    int             `json:"remembered_misses"`
-	Pending   int             `json:"pending_lookups"`
-	Watches   int             `json:"watches"`
-	Drops     map[Drop]uint64 `json:"drops"`
+	Records   int
+	Bytes     int
+	Evictions uint64
+	Misses    int
+	Pending   int
+	Watches   int
+	Drops     map[Drop]uint64
 	// ByLink is keyed by index.
-	ByLink map[int]LinkStats `json:"-"`
+	ByLink map[int]LinkStats
 }
 
 // LinkStats are the counters of one link.
 type LinkStats struct {
-	Names   int    `json:"cached_names"`
-	Queries uint64 `json:"queries_sent"`
+	Names   int
+	Queries uint64
 	// Heard counts the accepted packets from other machines.
-	Heard uint64 `json:"packets_heard"`
-	Lossy bool   `json:"lossy"`
+	Heard uint64
+	Lossy bool
 }
 
 // Stats returns the counters.

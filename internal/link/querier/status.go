@@ -22,19 +22,19 @@ const (
 // Status describes the querier and its links.
 type Status struct {
 	Stats
-	Links []LinkStatus `json:"links"`
+	Links []LinkStatus
 }
 
 // LinkStatus describes one link.
 type LinkStatus struct {
-	Name  string         `json:"name"`
-	Index int            `json:"index"`
-	Addrs []netip.Prefix `json:"addresses"`
-	IPv4  Mode           `json:"ipv4"`
-	IPv6  Mode           `json:"ipv6"`
+	Name  string
+	Index int
+	Addrs []netip.Prefix
+	IPv4  Mode
+	IPv6  Mode
 	LinkStats
-	SendErrors uint64 `json:"send_errors"`
-	LastError  string `json:"last_error,omitempty"`
+	SendErrors uint64
+	LastError  string
 }
 
 // Status returns the present state.

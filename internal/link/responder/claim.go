@@ -31,19 +31,19 @@ const (
 
 // Name describes a published name.
 type Name struct {
-	Kind   Kind       `json:"kind"`
-	Name   wire.Name  `json:"name"`
-	Wanted wire.Name  `json:"wanted"`
-	State  link.State `json:"state"`
+	Kind   Kind
+	Name   wire.Name
+	Wanted wire.Name
+	State  link.State
 	// Renames counts the conflicts lost since the start.
-	Renames int    `json:"renames"`
-	Port    uint16 `json:"port,omitempty"`
-	Origin  string `json:"origin,omitempty"`
+	Renames int
+	Port    uint16
+	Origin  string
 	// Protocol is "ipv4" or "ipv6" for a service that is limited to one.
-	Protocol string `json:"protocol,omitempty"`
+	Protocol string
 	// Yielded is the one address type of an established name that is left to
 	// another responder on this machine.
-	Yielded wire.Type `json:"yielded,omitempty"`
+	Yielded wire.Type
 }
 
 // Memory holds the numbers that conflicts have added to names. Its keys are stored.
