@@ -55,3 +55,13 @@ func (s *Machine) Refusal(i netlink.Interface) string {
 func (s *Machine) Links() []netlink.Interface {
 	return slices.DeleteFunc(slices.Clone(s.Interfaces), func(i netlink.Interface) bool { return s.Refusal(i) != "" })
 }
+
+// InterfaceName returns the name of the interface with an index, or "".
+func (s *Machine) InterfaceName(index int) string {
+	for _, i := range s.Interfaces {
+		if i.Index == index {
+			return i.Name
+		}
+	}
+	return ""
+}
