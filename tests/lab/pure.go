@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// whyNoLab is set, before any test starts, when tests run outside the lab.
-var whyNoLab error
+// errNoLab is set, before any test starts, when tests run outside the lab.
+var errNoLab error
 
 // MainOrPure is [Main] for a package that has pure tests too. Where namespaces
 // are not to be had, it still runs the tests, and those that call [Require] or
@@ -27,7 +27,7 @@ func MainOrPure(m interface{ Run() int }, needs ...Packages) {
 	if denied := denySockets(); denied != nil {
 		runEntered(m, fmt.Errorf("%w, nor deny sockets: %w", err, denied))
 	}
-	whyNoLab = err
+	errNoLab = err
 	fmt.Println("lab: only pure tests run, and sockets are denied:", err)
 	os.Exit(m.Run())
 }
@@ -37,8 +37,8 @@ func MainOrPure(m interface{ Run() int }, needs ...Packages) {
 func Require(t T) {
 	t.Helper()
 	switch {
-	case whyNoLab != nil:
-		Unavailable(t, "needs the lab: %v", whyNoLab)
+	case errNoLab != nil:
+		Unavailable(t, "needs the lab: %v", errNoLab)
 	case !inside():
 		t.Fatalf("not inside the lab: call lab.Main from TestMain, or lab.Run from main")
 	}
