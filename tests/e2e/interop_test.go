@@ -41,6 +41,10 @@ func TestInteroperatesWithRealResponders(t *testing.T) {
 				if subnets.V6.IsValid() {
 					v6 = []string{printer.V6().String()}
 				}
+				// A family whose reply comes long after the other's counts as absent.
+				h.wantOnce("the addresses of each family", func() bool {
+					return hasData(h.laptop.Ask("printer.local", dns.TypeA), v4...) && hasData(h.laptop.Ask("printer.local", dns.TypeAAAA), v6...)
+				})
 				h.want("printer.local", dns.TypeA, v4...)
 				h.want("printer.local", dns.TypeAAAA, v6...)
 				found := h.getaddrinfo(anyFamily, "printer.local")

@@ -97,7 +97,10 @@ func TestReadsTheConfigNamedByFlagAndItsDropIns(t *testing.T) {
 }
 
 func TestQueryCommandShowsAnswersSourceAndTime(t *testing.T) {
-	h := newHome(t, "nas.local. A 192.0.2.5", `nas.local. TXT "model=four-bay"`).start("")
+	h := newHome(t, "nas.local. A 192.0.2.5").start("")
+	// Announced, because a late reply from a host with an address counts as none.
+	h.peer.Announce(`nas.local. TXT "model=four-bay"`)
+	h.settle()
 	for command, wants := range map[string][]string{
 		"query nas.local":       {"192.0.2.5", "eth0"},
 		"query nas.local TXT":   {"model=four-bay"},
