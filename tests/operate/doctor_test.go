@@ -87,13 +87,13 @@ type doctorCase struct {
 	mend func(h *home)
 }
 
-// A visit is one case on a machine of its own.
-type visit struct {
+// A caseRun is one doctorCase on a machine of its own.
+type caseRun struct {
 	*home
 	doctorCase
 }
 
-func (c doctorCase) setUp(t *testing.T) *visit {
+func (c doctorCase) setUp(t *testing.T) *caseRun {
 	t.Helper()
 	h := newHome(t)
 	if c.before != nil {
@@ -105,10 +105,10 @@ func (c doctorCase) setUp(t *testing.T) *visit {
 	if c.after != nil {
 		c.after(h)
 	}
-	return &visit{h, c}
+	return &caseRun{h, c}
 }
 
-func (v *visit) examine() (report doctor.Report, found []string, text string) {
+func (v *caseRun) examine() (report doctor.Report, found []string, text string) {
 	command := "doctor --json " + v.arg
 	cmd := v.Command(append([]string{lab.Binary(v.t)}, strings.Fields(command)...)...)
 	if v.user {
@@ -374,7 +374,7 @@ func TestDoctorsRemedyMendsAnUnroutedDomain(t *testing.T) {
 	t.Parallel()
 	h := runningHome(t)
 	h.upstream.Set(corpSOA, "2.2.0.192.in-addr.arpa. PTR dc.corp.local.", "db.corp.local. A 198.51.100.9")
-	h.expect(exitFailure, "query db.corp.local")
+	h.expectingMisses(func() { h.expect(exitFailure, "query db.corp.local") })
 	_, remedy, _ := strings.Cut(h.expect(exitFailure, "doctor", "1 problem, 0 warnings."), "sudo dotlocal reload\n")
 	remedy, _, _ = strings.Cut(remedy, "\n\n")
 	h.WriteFile(lab.ConfigPath, baseConfig+remedy)

@@ -24,13 +24,17 @@ func TestExplainNamesTheRuleAndTheLine(t *testing.T) {
 	h.start(corpRoute)
 
 	h.expect(0, "explain printer.local", "(/etc/nsswitch.conf:", "2. mdns_minimal", "rule 4", "multicast DNS on eth0: found", "192.0.2.3")
-	h.expect(exitFailure, "explain gone.local", "[NOTFOUND=return] ends the lookup", "gone.local: not found")
+	h.expectingMisses(func() {
+		h.expect(exitFailure, "explain gone.local", "[NOTFOUND=return] ends the lookup", "gone.local: not found")
+	})
 	h.expect(0, "explain pinned.local", "/etc/hosts:2")
 	h.expect(0, "explain pinned.local.", "rule 1: listed in the hosts file (/etc/hosts:2)")
 	h.expect(0, "explain db.corp.local", "declined", "rule 2", "(/etc/dotlocal/config.toml:6)", "upstream 192.0.2.2 (/etc/dotlocal/config.toml:2): found")
 	h.expect(0, "explain nas", "search list from /etc/resolv.conf", "nas.example.com", "198.51.100.8")
-	h.expect(exitFailure, "explain nobody", "nobody.local", "rule 6", `policy.single_label = "upstream", the default`)
-	h.expect(exitFailure, "explain a.b.local", "local is in the search list", "libc's retry of a.b.local")
+	h.expectingMisses(func() {
+		h.expect(exitFailure, "explain nobody", "nobody.local", "rule 6", `policy.single_label = "upstream", the default`)
+		h.expect(exitFailure, "explain a.b.local", "local is in the search list", "libc's retry of a.b.local")
+	})
 	h.expect(0, "explain _services._dns-sd._udp.local PTR", "_ipp._tcp.local", "NSS knows only hosts")
 	h.expect(0, "explain 192.0.2.3", "what the link has already said: found", "printer.local")
 	h.expect(0, "mdns off")
@@ -79,10 +83,8 @@ func TestExplainSaysWhyAModuleWithholdsFe80(t *testing.T) {
 // same addresses, and the same questions upstream in the same order.
 func TestExplainAgreesWithGlibc(t *testing.T) {
 	t.Parallel()
-	names := []string{
-		"printer.local", "PRINTER.local.", "gone.local", "a.b.local", "printer", "nas", "nas.", "www.example.com", "www.sub", "no.where",
-		"pinned", "pinned.", "laptop", "laptop.local", "büro.local", "scoped.local", "both.local", "stray.local",
-	}
+	onLink := []string{"printer.local", "PRINTER.local.", "a.b.local", "printer", "büro.local", "scoped.local", "both.local", "stray.local"}
+	elsewhere := []string{"gone.local", "nas", "nas.", "www.example.com", "www.sub", "no.where", "pinned", "pinned.", "laptop", "laptop.local"}
 	for _, c := range []struct{ hosts, resolv, allow string }{
 		{hosts: hostsLine, resolv: "search example.com"},
 		{hosts: "files dns", resolv: "search other.example example.com local\noptions ndots:2"},
@@ -116,7 +118,7 @@ func TestExplainAgreesWithGlibc(t *testing.T) {
 				}
 				return list
 			}
-			for _, name := range names {
+			compare := func(name string) {
 				var want, got []string
 				wantAsked := asked(func() {
 					for line := range strings.Lines(h.Run("getent", "--no-idn", "ahosts", name).Stdout) {
@@ -138,6 +140,14 @@ func TestExplainAgreesWithGlibc(t *testing.T) {
 					t.Errorf("%s (-glibc +explain):\n%s", name, diff)
 				}
 			}
+			for _, name := range onLink {
+				compare(name)
+			}
+			h.expectingMisses(func() {
+				for _, name := range elsewhere {
+					compare(name)
+				}
+			})
 		})
 	}
 }

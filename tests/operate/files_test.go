@@ -52,6 +52,7 @@ func TestFilesAsPeopleSaveThemReadLikeCleanOnes(t *testing.T) {
 			if out := h.expect(0, "check-config --show", `policy.single_label = "none"`); strings.Contains(out, "warning") {
 				t.Error("a warning")
 			}
+			h.WriteFile("/etc/dotlocal/conf.d/patient.toml", patientLink)
 			h.StartDaemon("")
 			for name, want := range map[string]string{
 				"first.": "192.0.2.9", "last.": "192.0.2.10", "a.lab.local.": "192.0.2.11", "b.example.net.": "192.0.2.12", "www.example.com.": "198.51.100.7",

@@ -17,8 +17,10 @@ func TestMain(m *testing.M) { lab.Main(m, lab.Peers) }
 
 const (
 	hostsLine = "files mdns_minimal [NOTFOUND=return] dns"
-	// baseConfig makes misses quick. The server is the second host of every home.
-	baseConfig = "[upstream]\nservers = [\"192.0.2.2\"]\n[mdns]\ntimeout = \"400ms\"\n"
+	// patientLink is the longest wait, since on a busy machine a device may be late.
+	patientLink = "[mdns]\ntimeout = \"10s\"\n"
+	// baseConfig's server is the second host of every home.
+	baseConfig = "[upstream]\nservers = [\"192.0.2.2\"]\n" + patientLink
 	// installed is where a user other than root can run the program.
 	installed = "/usr/bin/dotlocal"
 
@@ -65,6 +67,18 @@ func runningHome(t *testing.T) *home {
 func (h *home) start(more string) {
 	h.t.Helper()
 	h.daemon = h.StartDaemon(baseConfig + more)
+}
+
+// expectingMisses shortens the wait for the link while lookUp runs, which therefore
+// must not depend on an answer from there.
+func (h *home) expectingMisses(lookUp func()) {
+	h.t.Helper()
+	const path = "/etc/dotlocal/conf.d/quick.toml"
+	h.WriteFile(path, "[mdns]\ntimeout = \"400ms\"\n")
+	h.MustRun(lab.Binary(h.t), "reload")
+	lookUp()
+	h.MustRun("rm", path)
+	h.MustRun(lab.Binary(h.t), "reload")
 }
 
 // expect runs a command, and checks its exit status and that it prints each of texts.

@@ -42,7 +42,7 @@ func TestMonitorSeesEveryFrontendAndEveryRepeat(t *testing.T) {
 		t.Error("the fast path is on under a monitor")
 	}
 	h.MustRun("getent", "ahosts", "printer.local")
-	h.expect(exitFailure, "query gone.local")
+	h.expectingMisses(func() { h.expect(exitFailure, "query gone.local") })
 	var got []string
 	for line := range strings.Lines(check(t, all.Wait(), 0)) {
 		l := decode[api.Lookup](t, line)
@@ -104,13 +104,16 @@ func TestLogsHoldNoLookedUpNames(t *testing.T) {
 	h.printer.Set("secret.local. A 192.0.2.3")
 	h.start("[[route]]\ndomain = \"corp.example\"\nservers = [\"192.0.2.3\"]\n[log]\nlevel = \"debug\"\n")
 	h.monitor()
-	for _, name := range []string{"secret.local", "secret-gone.local", "secret.example.com", "secret.corp.example", "secret"} {
-		h.Run("getent", "ahosts", name)
-		h.Ask(name+".", dns.TypeTXT)
-		for _, command := range []string{"query", "explain", "cache", "reconfirm --no-wait", "flush"} {
-			h.Dotlocal(strings.Fields(command + " " + name)...)
+	h.await("secret.local.", "192.0.2.3")
+	h.expectingMisses(func() {
+		for _, name := range []string{"secret.local", "secret-gone.local", "secret.example.com", "secret.corp.example", "secret"} {
+			h.Run("getent", "ahosts", name)
+			h.Ask(name+".", dns.TypeTXT)
+			for _, command := range []string{"query", "explain", "cache", "reconfirm --no-wait", "flush"} {
+				h.Dotlocal(strings.Fields(command + " " + name)...)
+			}
 		}
-	}
+	})
 	if log := h.daemon.Stop().Stderr; strings.Contains(strings.ToLower(log), "secret") || !strings.Contains(log, "ready") {
 		t.Errorf("the log is:\n%s", log)
 	}

@@ -158,7 +158,7 @@ func TestALostCAFileStopsNothing(t *testing.T) {
 	lab.Eventually(t, "the old authority to be distrusted", func() bool { return !h.gives("b.example.com", "203.0.113.5") })
 }
 
-func TestAFaultInOnePartStopsNoOther(t *testing.T) {
+func TestAFaultInOneFeatureStopsNoOther(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct{ config, prepare, says string }{
 		"a second listener": {config: "[stub]\nlisten = [\"192.0.2.1\", \"127.0.0.53\"]\n", says: "stub.listen"},

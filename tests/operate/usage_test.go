@@ -56,11 +56,13 @@ func TestFailuresSayWhatToTryNext(t *testing.T) {
 	}
 	h.expect(exitFailure, "query büro.example", "try xn--bro-hoa.example")
 	// These may be parts of real names.
-	for _, name := range []string{"00:11@Kitchen._raop._tcp.local", "0/25.2.0.192.in-addr.arpa", "2001:db8::9"} {
-		if r := h.Dotlocal("query", name); r.Stderr != "" {
-			t.Error(r)
+	h.expectingMisses(func() {
+		for _, name := range []string{"00:11@Kitchen._raop._tcp.local", "0/25.2.0.192.in-addr.arpa", "2001:db8::9"} {
+			if r := h.Dotlocal("query", name); r.Stderr != "" {
+				t.Error(r)
+			}
 		}
-	}
+	})
 	h.expect(exitFailure, "publish Wiki _http._tcp 80", "[responder] in "+lab.ConfigPath)
 	h.expect(0, "flush all", "without a name")
 	check(t, h.RunCmd(h.asUser("flush")), exitDenied, "sudo")
