@@ -1,10 +1,14 @@
-// Package querier is the querier of RFC 6762 as a state machine: packets, requests
-// and the time go in; packets, results and the next deadline come out. It does
-// no I/O, reads no clock, and is not safe for concurrent use.
+// Package querier asks questions by multicast DNS (RFC 6762), and caches what it
+// hears.
 //
-// A lookup is evaluated from the cache alone (evaluate.go), again whenever its name's
-// records change or a wait ends. While it cannot be answered it holds an active
-// question on each link (question.go), and those are packed into queries (send.go).
+// Querier is the protocol: packets, requests and the time go in; packets, results
+// and the next deadline come out. It does no I/O, reads no clock, and is not safe
+// for concurrent use. Service runs one on a link.Loop (service.go).
+//
+// A lookup is evaluated from the cache alone (evaluate.go), again whenever its
+// name's records change or a wait ends. While it cannot be answered it holds an
+// active question on each link (question.go), and those are packed into queries
+// (send.go).
 package querier
 
 import (

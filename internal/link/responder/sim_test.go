@@ -28,12 +28,12 @@ var (
 
 // sim is a network of machines on a fake clock.
 type sim struct {
-	t       testing.TB
-	rand    *rand.Rand
-	now     time.Time
-	nodes   []*node
-	flights []flight
-	log     []sent
+	t         testing.TB
+	rand      *rand.Rand
+	now       time.Time
+	nodes     []*node
+	inTransit []delivery
+	log       []sent
 	// tap sees each multicast, so that a test can play a reflector.
 	tap func(segment int, p mdns.Packet)
 }
@@ -46,7 +46,7 @@ type node struct {
 	next     time.Time
 }
 
-type flight struct {
+type delivery struct {
 	at      time.Time
 	segment int
 	packet  mdns.Packet
@@ -125,9 +125,9 @@ func (s *sim) advance(n *node) {
 }
 
 func (s *sim) post(delay time.Duration, segment int, p mdns.Packet) {
-	f := flight{s.now.Add(delay), segment, p}
-	i, _ := slices.BinarySearchFunc(s.flights, f.at.Add(1), func(f flight, at time.Time) int { return f.at.Compare(at) })
-	s.flights = slices.Insert(s.flights, i, f)
+	d := delivery{s.now.Add(delay), segment, p}
+	i, _ := slices.BinarySearchFunc(s.inTransit, d.at.Add(1), func(d delivery, at time.Time) int { return d.at.Compare(at) })
+	s.inTransit = slices.Insert(s.inTransit, i, d)
 }
 
 // run lets time pass, and returns what was sent meanwhile.
@@ -138,18 +138,18 @@ func (s *sim) run(d time.Duration) []sent {
 		for _, n := range s.nodes {
 			next = clock.Earliest(next, n.next)
 		}
-		if len(s.flights) > 0 {
-			next = clock.Earliest(next, s.flights[0].at)
+		if len(s.inTransit) > 0 {
+			next = clock.Earliest(next, s.inTransit[0].at)
 		}
 		if next.After(end) {
 			s.now = end
 			return s.log
 		}
 		s.now = next
-		if len(s.flights) > 0 && s.flights[0].at.Equal(next) {
-			f := s.flights[0]
-			s.flights = s.flights[1:]
-			s.deliver(f)
+		if len(s.inTransit) > 0 && s.inTransit[0].at.Equal(next) {
+			d := s.inTransit[0]
+			s.inTransit = s.inTransit[1:]
+			s.deliver(d)
 		}
 		for _, n := range s.nodes {
 			if n.next.Equal(next) {
@@ -159,12 +159,12 @@ func (s *sim) run(d time.Duration) []sent {
 	}
 }
 
-func (s *sim) deliver(f flight) {
+func (s *sim) deliver(d delivery) {
 	for _, n := range s.nodes {
 		for i, l := range n.links {
-			if n.segments[i] == f.segment && (f.packet.Dest.IsMulticast() || (&linkState{Link: l}).hasAddr(f.packet.Dest)) {
-				f.packet.Link = l.Index
-				n.Receive(s.now, &f.packet)
+			if n.segments[i] == d.segment && (d.packet.Dest.IsMulticast() || (&linkState{Link: l}).hasAddr(d.packet.Dest)) {
+				d.packet.Link = l.Index
+				n.Receive(s.now, &d.packet)
 				s.advance(n)
 			}
 		}
