@@ -17,33 +17,33 @@ type discovery struct {
 }
 
 // apply seeks servers on the link only while no other is known.
-func (p *discovery) apply(machine *state.Machine) error {
-	upstreams := p.plan.Load().Default
+func (f *discovery) apply(machine *state.Machine) error {
+	upstreams := f.plan.Load().Default
 	wanted := machine.Config.Upstream.Discover && len(machine.Config.Upstream.Servers) == 0 &&
 		(len(upstreams.Servers) == 0 || upstreams.Origin == state.DiscoveredOrigin)
 	if !wanted {
-		p.close()
-	} else if p.stopDiscovery == nil {
+		f.close()
+	} else if f.stopDiscovery == nil {
 		var ctx context.Context
-		ctx, p.stopDiscovery = context.WithCancel(p.ctx)
-		p.tasks.Go(func() { p.discover(ctx) })
+		ctx, f.stopDiscovery = context.WithCancel(f.ctx)
+		f.tasks.Go(func() { f.discover(ctx) })
 	}
 	return nil
 }
 
-func (p *discovery) close() {
-	if p.stopDiscovery != nil {
-		p.stopDiscovery()
-		p.stopDiscovery = nil
+func (f *discovery) close() {
+	if f.stopDiscovery != nil {
+		f.stopDiscovery()
+		f.stopDiscovery = nil
 	}
 }
 
-func (p *discovery) discover(ctx context.Context) {
-	view := browse.NewView(browse.LinkSource(p.multicast), browse.NewBudget().Account(0))
+func (f *discovery) discover(ctx context.Context) {
+	view := browse.NewView(browse.LinkSource(f.multicast), browse.NewBudget().Account(0))
 	defer view.Close()
 	// What was found is forgotten, unless a later search has taken over.
-	defer p.Change(func(s *state.Machine) {
-		if p.stopDiscovery == nil {
+	defer f.Change(func(s *state.Machine) {
+		if f.stopDiscovery == nil {
 			s.Discovered = nil
 		}
 	})
@@ -51,12 +51,12 @@ func (p *discovery) discover(ctx context.Context) {
 		var servers []lookup.Server
 		view.Read(func() {
 			servers = nil
-			for _, addr := range view.Servers(p.Machine().InterfaceName) {
+			for _, addr := range view.Servers(f.Machine().InterfaceName) {
 				servers = append(servers, lookup.Server{Addr: addr})
 			}
 		})
-		if !slices.Equal(servers, p.machine.Load().Discovered) {
-			p.Change(func(s *state.Machine) {
+		if !slices.Equal(servers, f.Machine().Discovered) {
+			f.Change(func(s *state.Machine) {
 				if ctx.Err() == nil {
 					s.Discovered = servers
 				}

@@ -54,5 +54,5 @@ func (d *daemon) warnOfFeatures(faults []error) {
 	}
 }
 
-// featureTopic gives the faults of features their place among the sorted warnings.
+// featureTopic is never shown, but the status orders its warnings by topic.
 func featureTopic(index int) string { return fmt.Sprint("part ", index) }
