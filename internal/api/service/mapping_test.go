@@ -58,6 +58,7 @@ func TestNoFieldIsLostOrSwapped(t *testing.T) {
 	}
 
 	q := apitest.Filled[querier.Status]()
+	dnstest.Equal(t, "the drops that doctor knows", []api.Drop{api.Drop(querier.DropSourcePort), api.Drop(querier.DropHopLimit)}, []api.Drop{api.DropSourcePort, api.DropHopLimit})
 	m := mdnsStatus(q)
 	dnstest.Equal(t, "querier", values(m)[1:], slices.Concat(values([]any{q.Records, q.Bytes, q.Evictions, q.Misses, q.Pending, q.Watches, q.Drops}), values(q.Links)))
 

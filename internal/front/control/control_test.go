@@ -11,6 +11,7 @@ import (
 	"sync"
 	"testing"
 
+	"dotlocal/internal/api"
 	"dotlocal/tests/lab"
 )
 
@@ -18,10 +19,11 @@ func TestMain(m *testing.M) { lab.MainOrPure(m) }
 
 var (
 	double = Command[int, int]{Name: "double"}
+	whoAmI = Command[None, uint32]{Name: "whoami"}
 	count  = Command[None, int]{Name: "count", Root: true}
 )
 
-// serve runs a server with both commands. countEndedC closes when count returns.
+// serve runs a server with those commands. countEndedC closes when count returns.
 func serve(t *testing.T) (stop func(), countEndedC chan struct{}) {
 	lab.Require(t)
 	if err := os.MkdirAll(filepath.Dir(SocketPath), 0o755); err != nil {
@@ -33,6 +35,7 @@ func serve(t *testing.T) (stop func(), countEndedC chan struct{}) {
 	}
 	s, countEndedC := newServer(), make(chan struct{})
 	double.handle(s, func(_ context.Context, n int) (int, error) { return 2 * n * n / n, nil })
+	whoAmI.handle(s, func(ctx context.Context, _ None) (uint32, error) { return api.Caller(ctx), nil })
 	count.handleStream(s, func(ctx context.Context, _ None, send func(int) error) error {
 		defer close(countEndedC)
 		err := errors.Join(send(1), send(2))
@@ -57,6 +60,13 @@ func TestPanicEndsOnlyItsCommand(t *testing.T) {
 	}
 	if got, err := double.Call(t.Context(), 21); got != 42 || err != nil {
 		t.Errorf("got %d, %v", got, err)
+	}
+}
+
+func TestACommandKnowsItsCaller(t *testing.T) {
+	serve(t)
+	if uid, err := whoAmI.Call(t.Context(), None{}); int(uid) != os.Geteuid() || err != nil {
+		t.Errorf("got %d, %v", uid, err)
 	}
 }
 
