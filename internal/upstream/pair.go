@@ -42,8 +42,9 @@ type pairs struct {
 type half struct {
 	name   wire.Name
 	server *server
-	// at is zero for one from the cache.
+	// at and took are zero for one from the cache.
 	at     instant
+	took   time.Duration
 	qtype  wire.Type
 	denial bool
 	// failures are the server's, before it answered.
@@ -66,7 +67,7 @@ func (fe *fetch) notePair(o *outcome, now instant) {
 	}
 	rank := o.server.rank
 	afterFailure := rank > 0 && !fe.returned && !slices.ContainsFunc(fe.exchanges[:rank], func(x exchange) bool { return x.failures == 0 })
-	p.recent[p.next%maxRecent] = half{fe.key.name, o.server, now, fe.key.qtype, o.denial, fe.exchange(o.server).failures, afterFailure}
+	p.recent[p.next%maxRecent] = half{fe.key.name, o.server, now, now - fe.started, fe.key.qtype, o.denial, fe.exchange(o.server).failures, afterFailure}
 	p.next++
 	if p.awaited {
 		p.awaited = false
@@ -172,7 +173,16 @@ func (fe *fetch) pairWindowEnds(s *server) instant {
 	if fe.ignoredBy(s) || !fe.pairedAt(s) {
 		return 0
 	}
-	return fe.started + s.rtt() + 2*s.window
+	return fe.started + fe.pairRTT(s) + 2*s.window
+}
+
+// pairRTT is the round trip to s, or the other half's if that was shorter. The
+// estimate may still stem from another name, which was slow.
+func (fe *fetch) pairRTT(s *server) time.Duration {
+	if h := fe.recentHalf(fe.key.qtype.OtherFamily()); h != nil && h.server == s {
+		return min(s.rtt(), h.took)
+	}
+	return s.rtt()
 }
 
 // ignoredBy reports whether s has never answered a question of this type, and
@@ -189,11 +199,11 @@ func (fe *fetch) pairBudget(budget time.Duration) time.Duration {
 		switch x := fe.exchange(s); {
 		case x.resends == 0 || x.done || !fe.pairedAt(s):
 		case fe.ignoredBy(s):
-			return min(budget, max(lastChance, s.overdueAfter()))
+			return min(budget, max(lastChance, time.Duration(2+s.usual.Handshakes())*fe.pairRTT(s)))
 		case fe.key.qtype == wire.TypeA:
 			return max(budget, s.rtt()+2*s.window)
 		default:
-			return max(min(budget, s.rtt()+3*s.window), s.rtt()+2*s.window)
+			return min(max(budget, fe.pairRTT(s)+2*s.window), fe.pairRTT(s)+3*s.window)
 		}
 	}
 	return budget

@@ -309,6 +309,26 @@ func TestServerThatIgnoresAAAAIsWaitedForOnce(t *testing.T) {
 	})
 }
 
+func TestASlowNameDoesNotProlongTheWaitForAnotherNamesAAAA(t *testing.T) {
+	simulate(t, func(s *sim) {
+		router := s.server(wikiRecord, wwwOld)
+		router.handle(func(x query) {
+			switch {
+			case x.isA() && x.name() == numbered(0):
+				time.AfterFunc(4*second, func() { router.answer(x) })
+			case x.isA() && x.name() != wellKnown.String():
+				router.answer(x)
+			}
+		})
+		g := s.timedGroup(Timing{Timeout: second, Attempts: 5}, router)
+		s.ask(g, numbered(0)).is("NXDOMAIN").after(4 * second)
+		_, aaaa := s.askBoth(g, wiki)
+		aaaa.is("SERVFAIL").after(3 * second).within(3*second + 2*simRTT)
+		_, aaaa = s.askBoth(g, www)
+		aaaa.is("SERVFAIL").within(lastChance)
+	})
+}
+
 func TestRotatingServersAreEquals(t *testing.T) {
 	simulate(t, func(s *sim) {
 		a, b := s.server(), s.server()
