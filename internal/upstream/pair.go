@@ -199,7 +199,7 @@ func (fe *fetch) pairBudget(budget time.Duration) time.Duration {
 		switch x := fe.exchange(s); {
 		case x.resends == 0 || x.done || !fe.pairedAt(s):
 		case fe.ignoredBy(s):
-			return min(budget, max(lastChance, time.Duration(2+s.usual.Handshakes())*fe.pairRTT(s)))
+			return min(budget, max(lastChance, s.overdueFor(fe.pairRTT(s))))
 		case fe.key.qtype == wire.TypeA:
 			return max(budget, s.rtt()+2*s.window)
 		default:

@@ -120,8 +120,11 @@ func (s *server) measure(rtt time.Duration) {
 func (s *server) rtt() time.Duration { return max(s.smoothRTT, s.lastRTT) }
 
 // overdueAfter is when the server has missed its reply by a whole round trip.
-func (s *server) overdueAfter() time.Duration {
-	return max(time.Duration(2+s.usual.Handshakes())*s.rtt(), minOverdue)
+func (s *server) overdueAfter() time.Duration { return s.overdueFor(s.rtt()) }
+
+// overdueFor is overdueAfter for a given round trip.
+func (s *server) overdueFor(rtt time.Duration) time.Duration {
+	return max(time.Duration(2+s.usual.Handshakes())*rtt, minOverdue)
 }
 
 // tooSlow reports whether libc would have turned to the next server before each reply.
