@@ -20,6 +20,7 @@ type Config struct {
 	Policy    Policy    `toml:"policy"`
 	MDNS      MDNS      `toml:"mdns"`
 	NSS       NSS       `toml:"nss"`
+	Bus       Bus       `toml:"bus"`
 	Responder Responder `toml:"responder"`
 	Routes    []Route   `toml:"route"`
 	Proxies   []Proxy   `toml:"proxy"`
@@ -83,6 +84,12 @@ func (m MDNS) Filter() netlink.Filter {
 // NSS configures the sockets of the NSS modules.
 type NSS struct {
 	AvahiSocket bool `toml:"avahi_socket"`
+}
+
+// Bus chooses the daemons in whose place to serve on the system's D-Bus.
+type Bus struct {
+	Avahi    bool `toml:"avahi"`
+	Resolved bool `toml:"resolved"`
 }
 
 // Via is the kind of a Route.
