@@ -21,6 +21,7 @@ const (
 	maxCacheMB                 = 1024
 	maxListeners               = 64
 	maxServers                 = 16
+	maxDomains                 = 256
 	maxRoutes                  = 1024
 )
 
@@ -49,6 +50,14 @@ func (c *Config) checkUpstream() error {
 	if c.Upstream.CacheMB < 0 || c.Upstream.CacheMB > maxCacheMB {
 		return c.Errorf("upstream.cache_mb", "must be from 0 to %d", maxCacheMB)
 	}
+	if len(c.Upstream.Domains) > maxDomains {
+		return c.Errorf("upstream.domains", "has more than %d domains", maxDomains)
+	}
+	for i, d := range c.Upstream.Domains {
+		if slices.ContainsFunc(c.Upstream.Domains[:i], func(o Domain) bool { return o.Name.Equal(d.Name) }) {
+			return c.Errorf(element("upstream.domains", i), "%s is listed twice", d.Name.Short())
+		}
+	}
 	return c.checkServers("upstream.servers", c.Upstream.Servers)
 }
 
@@ -76,6 +85,9 @@ func (c *Config) checkMDNS() error {
 	}
 	if m.QueryRate < minQueryRate || m.QueryRate > maxQueryRate {
 		return c.Errorf("mdns.query_rate", "must be from %d to %d", minQueryRate, maxQueryRate)
+	}
+	if !m.IPv4 && !m.IPv6 {
+		return c.Errorf("mdns.ipv6", "cannot be false while ipv4 is; to send nothing, write enabled = false")
 	}
 	return errors.Join(c.checkGlobs("mdns.interfaces", m.Interfaces), c.checkGlobs("mdns.exclude_interfaces", m.ExcludeInterfaces))
 }

@@ -44,11 +44,14 @@ type Stub struct {
 
 // Upstream configures forwarding.
 type Upstream struct {
-	Servers    []lookup.Server `toml:"servers"`
-	TrustAD    bool            `toml:"trust_ad"`
-	ServeStale bool            `toml:"serve_stale"`
-	CacheMB    int             `toml:"cache_mb"`
-	CAFile     string          `toml:"ca_file"`
+	Servers []lookup.Server `toml:"servers"`
+	Domains []Domain        `toml:"domains"`
+	// RequireTLS is for the servers of the system and of links, not for Servers.
+	RequireTLS bool   `toml:"require_tls"`
+	TrustAD    bool   `toml:"trust_ad"`
+	ServeStale bool   `toml:"serve_stale"`
+	CacheMB    int    `toml:"cache_mb"`
+	CAFile     string `toml:"ca_file"`
 	// Discover looks for a server at _domain._udp.local when none is known.
 	Discover bool `toml:"discover"`
 }
@@ -64,6 +67,8 @@ type MDNS struct {
 	Timeout           Duration `toml:"timeout"`
 	Interfaces        []string `toml:"interfaces"`
 	ExcludeInterfaces []string `toml:"exclude_interfaces"`
+	IPv4              bool     `toml:"ipv4"`
+	IPv6              bool     `toml:"ipv6"`
 	UnicastFallback   bool     `toml:"unicast_fallback"`
 	GlobalFallback    bool     `toml:"global_fallback"`
 	ReverseOnLink     bool     `toml:"reverse_on_link"`
@@ -88,8 +93,10 @@ type NSS struct {
 
 // Bus chooses the daemons in whose place to serve on the system's D-Bus.
 type Bus struct {
-	Avahi    bool `toml:"avahi"`
-	Resolved bool `toml:"resolved"`
+	Avahi bool `toml:"avahi"`
+	// AvahiPublish lets the clients of Avahi's interface make entry groups.
+	AvahiPublish bool `toml:"avahi_publish"`
+	Resolved     bool `toml:"resolved"`
 }
 
 // Via is the kind of a Route.
@@ -127,7 +134,8 @@ func Default() *Config {
 		Stub:     Stub{Listen: []DNSAddress{{netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 53}), dnsPort)}}},
 		Upstream: Upstream{ServeStale: true, CacheMB: 8},
 		Policy:   Policy{SingleLabel: policy.SingleLabelUpstream},
-		MDNS:     MDNS{Enabled: true, Timeout: Duration{1500 * time.Millisecond}, QueryRate: 20},
+		MDNS:     MDNS{Enabled: true, IPv4: true, IPv6: true, Timeout: Duration{1500 * time.Millisecond}, QueryRate: 20},
+		Bus:      Bus{AvahiPublish: true},
 		Log:      Log{Level: "info", Format: "text"},
 		main:     DefaultPath,
 		origins:  map[string]Origin{},

@@ -19,6 +19,8 @@ type Responder struct {
 	Hostname string       `toml:"hostname"`
 	Aliases  []LocalName  `toml:"aliases"`
 	Hosts    []StaticHost `toml:"host"`
+	// AvahiFiles adds the services and hosts in /etc/avahi.
+	AvahiFiles bool `toml:"avahi_files"`
 	// LLMNR answers for the host name by LLMNR, whatever Enabled says.
 	LLMNR bool `toml:"llmnr"`
 }

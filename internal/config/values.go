@@ -1,12 +1,14 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"strings"
 	"time"
 
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
 )
 
 const dnsPort = 53
@@ -52,6 +54,35 @@ func Prefixes(subnets []Subnet) []netip.Prefix {
 		list = append(list, s.Prefix)
 	}
 	return list
+}
+
+// Domain is a search domain or, written with "~" in front, one that only routes.
+type Domain struct {
+	Name      wire.Name
+	RouteOnly bool
+}
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (d *Domain) UnmarshalText(text []byte) error {
+	name, routeOnly := strings.CutPrefix(string(text), "~")
+	d.RouteOnly = routeOnly
+	if name == "" || strings.ContainsAny(name, "*~,; \t") {
+		return fmt.Errorf(`%q is not one domain, such as "corp.example" or "~corp.example"`, text)
+	}
+	if err := d.Name.UnmarshalText([]byte(name)); err != nil {
+		return err
+	}
+	if d.Name.IsRoot() && !routeOnly {
+		return errors.New(`the root cannot be searched; "~." routes all names`)
+	}
+	return nil
+}
+
+func (d Domain) String() string {
+	if d.RouteOnly {
+		return "~" + d.Name.Short()
+	}
+	return d.Name.Short()
 }
 
 // Duration is a time span with its unit.
