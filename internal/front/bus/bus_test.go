@@ -205,6 +205,7 @@ func TestTheNamePassesToUsWhenItsOwnerStops(t *testing.T) {
 	r := newOpenRig(t)
 	second := r.serve()
 	r.await(second, Taken)
+	lab.Eventually(t, "the owner's process", func() bool { return second.State().OwnerPID == os.Getpid() })
 	r.server.Close()
 	r.await(second, Owned)
 	r.checkServing()
@@ -339,6 +340,9 @@ func TestAFloodOfCallsIsBoundedAndCrowdsNobodyOut(t *testing.T) {
 	}
 	if err := object.Call(testName+".Who", 0).Err; errorName(err) != LimitsExceeded {
 		t.Errorf("one more call: %v", err)
+	}
+	if refused := r.server.State().Refused; refused != uint64(unansweredLimits.PerUser.Count)+1 {
+		t.Errorf("%d calls were refused", refused)
 	}
 	if held := r.server.conn.unanswered.Held().Count; held != unansweredLimits.PerUser.Count {
 		t.Errorf("%d calls are held", held)

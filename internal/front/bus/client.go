@@ -93,7 +93,11 @@ func (c *Client) enqueue(m *message) {
 		c.serveLocked()
 	}
 	c.mu.Unlock()
-	if taken || left || !call.wantsReply() || c.conn.out.full() != nil {
+	if taken || left {
+		return
+	}
+	c.conn.refused.Add(1)
+	if !call.wantsReply() || c.conn.out.full() != nil {
 		return
 	}
 	frame, err := encode(newFailure(m, Errorf(LimitsExceeded, "Too many calls are waiting for an answer")))

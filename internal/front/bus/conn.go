@@ -8,6 +8,7 @@ import (
 	"net"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/godbus/dbus/v5"
@@ -37,6 +38,8 @@ type Conn struct {
 	entered func(Phase)
 	// unanswered has an account for each client, and unread one for each user.
 	unanswered, unread *quota.Quota
+	refused            atomic.Uint64
+	ownerPID           atomic.Uint32
 
 	mu         sync.Mutex
 	clients    map[string]*Client
@@ -119,9 +122,17 @@ func (c *Conn) requestName() error {
 			c.cancel(fmt.Errorf("cannot own %s: %w", c.opts.Name, err))
 		} else if len(body) == 1 && body[0] == inQueue {
 			c.entered(Taken)
+			c.Go(c.findOwner)
 		}
 	})
 	return err
+}
+
+func (c *Conn) findOwner() {
+	var pid uint32
+	if body, err := c.callBus("GetConnectionUnixProcessID", c.opts.Name); err == nil && dbus.Store(body, &pid) == nil {
+		c.ownerPID.Store(pid)
+	}
 }
 
 // wait returns why the connection ended, once all that it started has ended too.

@@ -65,8 +65,13 @@ type State struct {
 	Phase Phase
 	// Err is the cause of NoBus or Denied.
 	Err error
+	// OwnerPID is the process that has a Taken name, if the bus has told.
+	OwnerPID int
 	// Clients counts the connections that have called and not left.
 	Clients int
+	// Refused counts, on this connection, the calls past a limit and the clients
+	// dropped for not reading.
+	Refused uint64
 }
 
 // Server owns a name whenever there is a bus.
@@ -122,7 +127,10 @@ func (s *Server) State() State {
 	state, conn := s.state, s.conn
 	s.mu.Unlock()
 	if conn != nil {
-		state.Clients = conn.clientCount()
+		state.Clients, state.Refused = conn.clientCount(), conn.refused.Load()
+		if state.Phase == Taken {
+			state.OwnerPID = int(conn.ownerPID.Load())
+		}
 	}
 	return state
 }

@@ -49,6 +49,7 @@ func (c *Client) charge(bytes int) bool {
 		r.unread += bytes
 	} else {
 		slog.Warn("dropping a bus client that does not read", "name", c.conn.opts.Name, "client", c.Name, "uid", c.UID)
+		c.conn.refused.Add(1)
 		c.endLocked()
 	}
 	if r.ping == 0 && (!fits || r.unread >= pingEvery) {
