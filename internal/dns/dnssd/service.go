@@ -3,7 +3,6 @@
 package dnssd
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -49,6 +48,8 @@ type Service struct {
 	TXT  []string
 	// Only limits the service to one IP version; zero means both.
 	Only inet.Families
+	// Link limits it to the interface of that index; zero means all.
+	Link int
 	// Origin is the file or the command that it came from. The services of one
 	// origin and instance name are renamed together.
 	Origin string
@@ -56,8 +57,11 @@ type Service struct {
 	Transient bool
 }
 
+// Scope returns where s is published.
+func (s *Service) Scope() Scope { return Scope{Link: s.Link, Only: s.Only} }
+
 // Families returns the IP versions in which s is published.
-func (s *Service) Families() inet.Families { return cmp.Or(s.Only, inet.IPv4|inet.IPv6) }
+func (s *Service) Families() inet.Families { return s.Scope().Families() }
 
 // InDomain completes a name, such as s.Type, with the service's domain.
 func (s *Service) InDomain(n wire.Name) wire.Name {
@@ -69,7 +73,7 @@ func (s *Service) InDomain(n wire.Name) wire.Name {
 // Contradicts reports whether s and o cannot have one name, because a client
 // would get different SRV or TXT records for it.
 func (s *Service) Contradicts(o *Service) bool {
-	return s.Families()&o.Families() != 0 && (!s.Host.Equal(o.Host) || s.Port != o.Port || !slices.Equal(s.TXT, o.TXT))
+	return s.Scope().Overlaps(o.Scope()) && (!s.Host.Equal(o.Host) || s.Port != o.Port || !slices.Equal(s.TXT, o.TXT))
 }
 
 // Check refuses a service that cannot be published.
