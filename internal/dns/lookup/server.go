@@ -23,6 +23,14 @@ const (
 	TLS
 )
 
+// Port returns the protocol's usual port.
+func (p Protocol) Port() uint16 {
+	if p == TLS {
+		return tlsPort
+	}
+	return dnsPort
+}
+
 // Server is an upstream DNS server.
 type Server struct {
 	// Addr has a zone when it is link-local.
@@ -81,11 +89,8 @@ func ParseAddrPort(text string, defaultPort uint16) (netip.AddrPort, error) {
 }
 
 func (s Server) String() string {
-	text, port := s.Addr.String(), uint16(dnsPort)
-	if s.Protocol == TLS {
-		port = tlsPort
-	}
-	if s.Addr.Port() == port {
+	text := s.Addr.String()
+	if s.Addr.Port() == s.Protocol.Port() {
 		text = s.Addr.Addr().String()
 	}
 	switch s.Protocol {
