@@ -12,67 +12,67 @@ import (
 // Status is a snapshot of the Forwarder. It holds no looked-up names.
 type Status struct {
 	// Groups are in the order configured. The servers behind them follow.
-	Groups   []GroupStatus `json:"groups"`
-	Cache    CacheStatus   `json:"cache"`
-	InFlight int           `json:"in_flight"`
-	Counts   Counts        `json:"counts"`
-	Drops    Drops         `json:"drops"`
+	Groups   []GroupStatus
+	Cache    CacheStatus
+	InFlight int
+	Counts   Counts
+	Drops    Drops
 }
 
 // GroupStatus describes a group.
 type GroupStatus struct {
-	Servers []ServerStatus `json:"servers"`
-	TrustAD bool           `json:"trust_ad"`
+	Servers []ServerStatus
+	TrustAD bool
 }
 
 // ServerStatus describes a server. Its counts begin when its group does.
 type ServerStatus struct {
-	Server lookup.Server `json:"server"`
+	Server lookup.Server
 	// Health is "up", "silent" or "dead". A server never asked is up.
-	Health string `json:"health"`
+	Health string
 	// Problem says why it is not up, or that it is part of a loop.
-	Problem string `json:"problem,omitempty"`
+	Problem string
 	// RTTMillis is the smoothed time to a reply; 0 before the first.
-	RTTMillis float64 `json:"rtt_ms"`
+	RTTMillis float64
 	// EDNS is false while the server is spared it.
-	EDNS    bool   `json:"edns"`
-	Queries uint64 `json:"queries"`
-	Replies uint64 `json:"replies"`
+	EDNS    bool
+	Queries uint64
+	Replies uint64
 	// Unanswered queries were given up without a reply.
-	Unanswered uint64 `json:"unanswered"`
+	Unanswered uint64
 	// Errors are refusals by the network, and failed connections.
-	Errors uint64 `json:"errors"`
+	Errors uint64
 }
 
 // CacheStatus describes the cache. Answers repeated under a lease are not hits here.
 type CacheStatus struct {
-	Entries   int    `json:"entries"`
-	Bytes     int    `json:"bytes"`
-	MaxBytes  int    `json:"max_bytes"`
-	Hits      uint64 `json:"hits"`
-	StaleHits uint64 `json:"stale_hits"`
-	Evictions uint64 `json:"evictions"`
+	Entries   int
+	Bytes     int
+	MaxBytes  int
+	Hits      uint64
+	StaleHits uint64
+	Evictions uint64
 }
 
 // Counts are of lookups.
 type Counts struct {
 	// Misses found nothing usable in the cache. Joined are those of them that
 	// shared another's query, and Failures those that got no fresh answer.
-	Misses   uint64 `json:"misses"`
-	Joined   uint64 `json:"joined"`
-	Failures uint64 `json:"failures"`
+	Misses   uint64
+	Joined   uint64
+	Failures uint64
 	// Prefetches renewed an answer in the background.
-	Prefetches uint64 `json:"prefetches"`
+	Prefetches uint64
 }
 
 // Drops counts messages and questions that were thrown away, by reason.
 type Drops struct {
-	Malformed     uint64 `json:"malformed"`
-	WrongID       uint64 `json:"wrong_id"`
-	WrongQuestion uint64 `json:"wrong_question"`
-	Late          uint64 `json:"late"`
-	Loop          uint64 `json:"loop"`
-	Overload      uint64 `json:"overload"`
+	Malformed     uint64
+	WrongID       uint64
+	WrongQuestion uint64
+	Late          uint64
+	Loop          uint64
+	Overload      uint64
 }
 
 // Status returns the present state.

@@ -58,6 +58,8 @@ type Runtime struct {
 	LLMNR   *llmnr.Responder
 	Proxy   *proxy.Service
 	Metrics netip.AddrPort
+
+	AvahiBus, ResolvedBus *api.BusStatus
 }
 
 // Service is safe for concurrent use. All fronts share one, and so its quotas.
