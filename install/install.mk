@@ -12,6 +12,8 @@ LIBDIR  ?= $(if $(MULTIARCH),/usr/lib/$(MULTIARCH),$(if $(shell test -d /usr/lib
 SYSTEMD_PREFIX = $(or $(filter /usr,$(PREFIX)),/usr/local)
 UNITDIR     ?= $(SYSTEMD_PREFIX)/lib/systemd/system
 SYSUSERSDIR ?= $(SYSTEMD_PREFIX)/lib/sysusers.d
+# And the system bus under this one.
+BUSDIR ?= /usr/share/dbus-1/system.d
 
 # sudo's PATH often lacks the Go of the official tarball.
 ifeq ($(shell command -v $(GO)),)
@@ -24,6 +26,9 @@ MAINTAINER   ?= The dotlocal authors <maintainers@dotlocal.invalid>
 
 MODULE_FILES := $(foreach m,mdns mdns4 mdns6 mdns_minimal mdns4_minimal mdns6_minimal,libnss_$(m).so.2)
 UNIT_FILES   := dotlocal.service dotlocal.socket dotlocal-stub.socket
+# "dotlocal install" puts these in force. In a package they would clash with the
+# files of avahi-daemon and systemd-resolved.
+BUS_EXAMPLES := org.freedesktop.Avahi.service org.freedesktop.resolve1.service org.freedesktop.resolve1.policy
 COMPLETIONS  := bash:bash-completion/completions/dotlocal zsh:zsh/site-functions/_dotlocal fish:fish/vendor_completions.d/dotlocal.fish
 
 .PHONY: manuals install install-files uninstall package test-system
@@ -56,6 +61,8 @@ install-files:
 	chmod 644 '$(DESTDIR)$(UNITDIR)/dotlocal.service'
 	install -D -m 644 install/systemd/sysusers.conf '$(DESTDIR)$(SYSUSERSDIR)/dotlocal.conf'
 	install -D -m 644 internal/config/sample.toml '$(DESTDIR)$(DOCDIR)/examples/config.toml'
+	install -D -m 644 -t '$(DESTDIR)$(BUSDIR)' install/bus/dotlocal.conf
+	install -m 644 -t '$(DESTDIR)$(DOCDIR)/examples' $(addprefix install/bus/,$(BUS_EXAMPLES))
 	install -D -m 644 -t '$(DESTDIR)$(MANDIR)/man8' build/share/man/*.8
 	for pair in $(COMPLETIONS); do \
 		install -D -m 644 build/share/completion.$${pair%%:*} '$(DESTDIR)$(DATADIR)'/$${pair#*:} || exit; \
@@ -69,6 +76,7 @@ uninstall:
 	done
 	for pair in $(COMPLETIONS); do rm -f '$(DESTDIR)$(DATADIR)'/$${pair#*:}; done
 	rm -f '$(DESTDIR)$(BINDIR)/dotlocal' '$(DESTDIR)$(SYSUSERSDIR)/dotlocal.conf' '$(DESTDIR)$(DOCDIR)/examples/config.toml'
+	rm -f '$(DESTDIR)$(BUSDIR)/dotlocal.conf' $(foreach file,$(BUS_EXAMPLES),'$(DESTDIR)$(DOCDIR)/examples/$(file)')
 	rm -f $(foreach unit,$(UNIT_FILES),'$(DESTDIR)$(UNITDIR)/$(unit)') '$(DESTDIR)$(MANDIR)'/man8/dotlocal.8 '$(DESTDIR)$(MANDIR)'/man8/dotlocal-*.8
 	rmdir '$(DESTDIR)$(DOCDIR)/examples' '$(DESTDIR)$(DOCDIR)' 2>/dev/null || true
 	if test -z '$(DESTDIR)' && test -d /run/systemd/system; then systemctl daemon-reload; fi
@@ -82,7 +90,7 @@ $(NFPM):
 
 # The packages and "make install" in a throw-away Debian, booted under systemd.
 # Needs root, debootstrap, lintian and rpm, and takes minutes.
-DEBIAN_ROOT := $(CACHE)/bookworm-2
+DEBIAN_ROOT := $(CACHE)/bookworm-3
 RELEASE     := 7e10e7c
 RELEASE_DEB := $(CACHE)/dotlocal-$(RELEASE).deb
 test-system: package $(DEBIAN_ROOT) $(RELEASE_DEB)
@@ -102,7 +110,7 @@ $(RELEASE_DEB):
 $(DEBIAN_ROOT):
 	rm -rf --one-file-system $@.partial
 	unshare -m debootstrap --variant=minbase --include=systemd,systemd-sysv,dbus,iproute2,make,gcc,libc6-dev,git bookworm $@.partial
-	for packages in 'libnss-mdns systemd-resolved network-manager network-manager-openvpn rpm' resolvconf openresolv; do \
+	for packages in 'libnss-mdns systemd-resolved network-manager network-manager-openvpn rpm' 'avahi-daemon avahi-utils libnss-resolve polkitd dbus-broker' resolvconf openresolv; do \
 		chroot $@.partial apt-get -qy install --download-only --no-install-recommends $$packages || exit; \
 	done
 	mv $@.partial $@
