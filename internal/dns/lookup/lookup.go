@@ -29,6 +29,8 @@ type Request struct {
 	Datagram bool
 	// FailFast asks not to wait for servers that have stopped replying.
 	FailFast bool
+	// NoCache asks for a new reply, whatever is cached. NoStale refuses an expired one.
+	NoCache, NoStale bool
 }
 
 // Source says who supplied an answer.
@@ -62,6 +64,10 @@ type Answer struct {
 	Source Source
 	// Server is the upstream that answered.
 	Server netip.AddrPort
+	// Link is the index of the link whose own servers answered, or 0.
+	Link int
+	// Encrypted is set when the answer came over TLS.
+	Encrypted bool
 	// Cached is set when no packet was waited for.
 	Cached bool
 	Lease  Lease
