@@ -19,10 +19,14 @@ const (
 	// A query takes a packet in each family.
 	minQueryRate, maxQueryRate = 2, 1000
 	maxCacheMB                 = 1024
-	maxListeners               = 64
-	maxServers                 = 16
-	maxDomains                 = 256
 	maxRoutes                  = 1024
+)
+
+// The longest that stub.listen, a list of servers and upstream.domains may be.
+const (
+	MaxListeners = 64
+	MaxServers   = 16
+	MaxDomains   = 256
 )
 
 // checked refuses a configuration that cannot work.
@@ -35,8 +39,8 @@ func (c *Config) checked() (*Config, error) {
 }
 
 func (c *Config) checkStub() error {
-	if len(c.Stub.Listen) > maxListeners {
-		return c.Errorf("stub.listen", "has more than %d addresses", maxListeners)
+	if len(c.Stub.Listen) > MaxListeners {
+		return c.Errorf("stub.listen", "has more than %d addresses", MaxListeners)
 	}
 	for i, a := range c.Stub.Listen {
 		if slices.Contains(c.Stub.Listen[:i], a) {
@@ -50,8 +54,8 @@ func (c *Config) checkUpstream() error {
 	if c.Upstream.CacheMB < 0 || c.Upstream.CacheMB > maxCacheMB {
 		return c.Errorf("upstream.cache_mb", "must be from 0 to %d", maxCacheMB)
 	}
-	if len(c.Upstream.Domains) > maxDomains {
-		return c.Errorf("upstream.domains", "has more than %d domains", maxDomains)
+	if len(c.Upstream.Domains) > MaxDomains {
+		return c.Errorf("upstream.domains", "has more than %d domains", MaxDomains)
 	}
 	for i, d := range c.Upstream.Domains {
 		if slices.ContainsFunc(c.Upstream.Domains[:i], func(o Domain) bool { return o.Name.Equal(d.Name) }) {
@@ -62,8 +66,8 @@ func (c *Config) checkUpstream() error {
 }
 
 func (c *Config) checkServers(key string, servers []lookup.Server) error {
-	if len(servers) > maxServers {
-		return c.Errorf(key, "has more than %d servers", maxServers)
+	if len(servers) > MaxServers {
+		return c.Errorf(key, "has more than %d servers", MaxServers)
 	}
 	return nil
 }
@@ -140,7 +144,7 @@ func (c *Config) checkRoutes() error {
 // Warnings names the settings that can never take effect. They do no harm, so
 // the configuration is valid with them.
 func (c *Config) Warnings() error {
-	var errs []error
+	errs := c.hiddenByInstaller()
 	for i, r := range c.Routes {
 		if r.Domain.Under(wire.MustName("localhost")) || r.Domain.Equal(wire.MustName("_gateway")) {
 			errs = append(errs, c.Errorf(Key("route", i, "domain"), "the route is ignored, as this machine always answers for %s itself", r.Domain.Short()))

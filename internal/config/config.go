@@ -131,13 +131,14 @@ type Log struct {
 // Default returns the configuration that holds when there is no file.
 func Default() *Config {
 	return &Config{
-		Stub:     Stub{Listen: []DNSAddress{{netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 53}), dnsPort)}}},
-		Upstream: Upstream{ServeStale: true, CacheMB: 8},
-		Policy:   Policy{SingleLabel: policy.SingleLabelUpstream},
-		MDNS:     MDNS{Enabled: true, IPv4: true, IPv6: true, Timeout: Duration{1500 * time.Millisecond}, QueryRate: 20},
-		Bus:      Bus{AvahiPublish: true},
-		Log:      Log{Level: "info", Format: "text"},
-		main:     DefaultPath,
-		origins:  map[string]Origin{},
+		Stub:      Stub{Listen: []DNSAddress{{netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 53}), dnsPort)}}},
+		Upstream:  Upstream{ServeStale: true, CacheMB: 8},
+		Policy:    Policy{SingleLabel: policy.SingleLabelUpstream},
+		MDNS:      MDNS{Enabled: true, IPv4: true, IPv6: true, Timeout: Duration{1500 * time.Millisecond}, QueryRate: 20},
+		Bus:       Bus{AvahiPublish: true},
+		Responder: Responder{Addresses: true},
+		Log:       Log{Level: "info", Format: "text"},
+		main:      DefaultPath,
+		origins:   map[string]Origin{},
 	}
 }

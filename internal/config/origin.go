@@ -26,6 +26,9 @@ func Key(array string, i int, key string) string { return fmt.Sprintf("%s[%d].%s
 // Origin returns where a key, such as "mdns.timeout", was set.
 func (c *Config) Origin(key string) Origin { return c.origins[key] }
 
+// Sets reports whether any file sets a key.
+func (c *Config) Sets(key string) bool { return c.origins[key].File != "" }
+
 // FileFor returns the file in which to change a key: the one that set it, or else
 // the main one.
 func (c *Config) FileFor(key string) string { return cmp.Or(c.origins[key].File, c.main) }

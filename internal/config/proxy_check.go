@@ -245,8 +245,8 @@ func (c *Config) checkProxyListeners() error {
 			return c.Errorf(key, "%s collides with %s, where %s listens; give each its own address or port", u.addr, uses[i].addr, uses[i].by)
 		}
 		counts[u.by]++
-		if counts[u.by] > maxListeners {
-			return c.Errorf(key, "the proxies have more than %d addresses; let them share", maxListeners)
+		if counts[u.by] > MaxListeners {
+			return c.Errorf(key, "the proxies have more than %d addresses; let them share", MaxListeners)
 		}
 		if u.addr.Addr().IsMulticast() {
 			return c.Errorf(key, "%s is not a unicast address", u.addr.Addr())

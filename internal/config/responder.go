@@ -19,6 +19,10 @@ type Responder struct {
 	Hostname string       `toml:"hostname"`
 	Aliases  []LocalName  `toml:"aliases"`
 	Hosts    []StaticHost `toml:"host"`
+	// Addresses is false to leave this machine's own names to another program.
+	Addresses bool `toml:"addresses"`
+	// Workstation publishes this machine as a _workstation._tcp service.
+	Workstation bool `toml:"workstation"`
 	// AvahiFiles adds the services and hosts in /etc/avahi.
 	AvahiFiles bool `toml:"avahi_files"`
 	// LLMNR answers for the host name by LLMNR, whatever Enabled says.
