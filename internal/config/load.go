@@ -47,8 +47,7 @@ func Load(path string) (*Config, error) {
 	}
 	paths := []string{path}
 	for _, e := range entries {
-		// Editors keep their locks and swap files under names with a leading dot.
-		if strings.EqualFold(filepath.Ext(e.Name()), ".toml") && !strings.HasPrefix(e.Name(), ".") {
+		if IsDropIn(e.Name()) {
 			paths = append(paths, filepath.Join(DropInDir(path), e.Name()))
 		}
 	}
@@ -64,6 +63,12 @@ func Load(path string) (*Config, error) {
 		sources = append(sources, Source{path, text})
 	}
 	return FromSources(path, sources)
+}
+
+// IsDropIn reports whether a file of that name in conf.d is read. Editors keep their
+// locks and swap files under names with a leading dot.
+func IsDropIn(name string) bool {
+	return strings.EqualFold(filepath.Ext(name), ".toml") && !strings.HasPrefix(name, ".")
 }
 
 // DropInDir returns the directory whose files are read after the main one.
