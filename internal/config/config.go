@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
@@ -78,7 +79,14 @@ type MDNS struct {
 
 // Options returns the querier's settings.
 func (m MDNS) Options() mdns.Options {
-	return mdns.Options{Timeout: m.Timeout.Duration, QueryRate: m.QueryRate, RequireTTL255: m.RequireTTL255}
+	opts := mdns.Options{Timeout: m.Timeout.Duration, QueryRate: m.QueryRate, RequireTTL255: m.RequireTTL255}
+	if !m.IPv4 {
+		opts.Off |= inet.IPv4
+	}
+	if !m.IPv6 {
+		opts.Off |= inet.IPv6
+	}
+	return opts
 }
 
 // Filter returns the choice of interfaces.

@@ -120,7 +120,7 @@ func newDaemon(ctx context.Context, opts Options) *daemon {
 	d.stub = stub.New(d.resolver, stub.Options{Inherited: d.inherited})
 	d.nss = nss.NewServer(d.resolver)
 	d.publisher = publish.New(ctx, publish.Options{
-		Links: d.multicast, ServicesDir: servicesDir, NamesPath: namesPath, Machine: d.Machine, Change: d.Change, Go: d.tasks.Go,
+		Links: d.multicast, ServicesDir: servicesDir, AvahiDir: avahiDir, NamesPath: namesPath, Machine: d.Machine, Change: d.Change, Go: d.tasks.Go,
 	})
 	d.service = service.New(d, service.Parts{
 		Resolver: d.resolver, Links: d.multicast, Forwarder: d.forwarder, Publisher: d.publisher, Stub: d.stub, NSS: d.nss,

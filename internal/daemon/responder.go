@@ -7,6 +7,7 @@ import (
 
 const (
 	servicesDir = "/etc/dotlocal/services"
+	avahiDir    = "/etc/avahi"
 	namesPath   = stateDir + "/names.json"
 )
 

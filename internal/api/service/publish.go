@@ -11,7 +11,7 @@ import (
 
 // Publish implements [api.Publisher].
 func (s *Service) Publish(ctx context.Context, args api.PublishArgs, send func(api.PublishedName) error) error {
-	return s.parts.Publisher.Publish(ctx, args.Service(), func(n responder.Name) error { return send(publishedName(n)) })
+	return s.parts.Publisher.Publish(ctx, api.Caller(ctx), args.Service(), func(n responder.Name) error { return send(publishedName(n)) })
 }
 
 func publishedName(n responder.Name) api.PublishedName {

@@ -13,10 +13,10 @@ import (
 )
 
 const (
-	// MaxServices bounds the services of all files together.
-	MaxServices = 256
-	maxFiles    = 1024
-	maxFileSize = 64 << 10
+	// maxServices bounds the services of a directory, and maxInFile those of a file.
+	maxServices, maxInFile = 2048, 256
+	maxFiles               = 2048
+	maxFileSize            = 64 << 10
 )
 
 // ReadDir reads the *.service files in dir. A bad file gives a problem that names
@@ -43,8 +43,8 @@ func ReadDir(dir string, previous []Service) (services []Service, problems []err
 			problems = append(problems, err)
 			found = slices.DeleteFunc(slices.Clone(previous), func(s Service) bool { return s.Origin != path })
 		}
-		if len(services)+len(found) > MaxServices {
-			return services, append(problems, fmt.Errorf("%s: this file and later ones are past the limit of %d services", path, MaxServices))
+		if len(services)+len(found) > maxServices {
+			return services, append(problems, fmt.Errorf("%s: this file and later ones are past the limit of %d services", path, maxServices))
 		}
 		services = append(services, found...)
 	}
@@ -52,13 +52,17 @@ func ReadDir(dir string, previous []Service) (services []Service, problems []err
 }
 
 func readFile(path string) ([]Service, []Warning, error) {
-	// Opening a pipe would wait for ever.
-	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
-		return nil, nil, fmt.Errorf("%s: not a regular file", path)
-	}
-	text, err := textfile.Read(path, maxFileSize)
+	text, err := readRegular(path, maxFileSize)
 	if err != nil {
 		return nil, nil, err
 	}
 	return ParseFile(path, text)
+}
+
+func readRegular(path string, limit int64) (string, error) {
+	// Opening a pipe would wait for ever.
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return "", fmt.Errorf("%s: not a regular file", path)
+	}
+	return textfile.Read(path, limit)
 }

@@ -235,10 +235,10 @@ func TestBadFilesCostNeitherOthersNorWhatTheyGaveBefore(t *testing.T) {
 func TestServicesPastTheLimitAreRefused(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	for i := range MaxServices/2 + 1 {
-		write(t, dir, fmt.Sprintf("%03d.service", i), full)
+	for i := range maxServices/2 + 1 {
+		write(t, dir, fmt.Sprintf("%04d.service", i), full)
 	}
-	if services, problems := ReadDir(dir, nil); len(services) != MaxServices || len(problems) != 1 || !strings.Contains(problems[0].Error(), "128.service") {
+	if services, problems := ReadDir(dir, nil); len(services) != maxServices || len(problems) != 1 || !strings.Contains(problems[0].Error(), "1024.service") {
 		t.Errorf("%d services; problems %q", len(services), problems)
 	}
 }

@@ -21,6 +21,8 @@ type Warning struct{ text string } //nolint:errname // it is listed among errors
 
 func (w Warning) Error() string { return w.text }
 
+func furtherWarnings(path string) Warning { return Warning{path + ": further warnings are left out"} }
+
 // ParseFile reads the text of a file in the format of avahi.service(5). What
 // Avahi's parser does decides, which is more forgiving than that manual.
 func ParseFile(path, text string) ([]Service, []Warning, error) {
@@ -39,7 +41,7 @@ func ParseFile(path, text string) ([]Service, []Warning, error) {
 	for _, note := range g.notes {
 		w := Warning{fmt.Sprintf("%s:%v", path, note)}
 		if len(warnings) == maxWarnings {
-			return g.services, append(warnings, Warning{path + ": further warnings are left out"}), nil
+			return g.services, append(warnings, furtherWarnings(path)), nil
 		}
 		if !slices.Contains(warnings, w) {
 			warnings = append(warnings, w)
@@ -77,8 +79,8 @@ func (g *group) read(root *element) error {
 		} else if inLocal {
 			g.add(s, e)
 		}
-		if len(g.services) > MaxServices {
-			return e.errorf("is past the limit of %d services", MaxServices)
+		if len(g.services) > maxInFile {
+			return e.errorf("is past the limit of %d services", maxInFile)
 		}
 	}
 	return nil

@@ -1,5 +1,5 @@
-// Package dnssd describes DNS-SD services (RFC 6763), and reads them from
-// Avahi's service files.
+// Package dnssd describes DNS-SD services (RFC 6763) and the other records that this
+// machine publishes, and reads them from Avahi's service and hosts files.
 package dnssd
 
 import (

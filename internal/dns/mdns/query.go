@@ -4,6 +4,7 @@ import (
 	"errors"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 )
@@ -24,6 +25,8 @@ type Options struct {
 	QueryRate int
 	// RequireTTL255 drops responses with any other IP TTL, as the drafts did.
 	RequireTTL255 bool
+	// Off has the IP versions that are not used. It takes effect with the next links.
+	Off inet.Families
 }
 
 // Lookup is a question that wants one answer.

@@ -58,8 +58,7 @@ func (p *Publisher) store(r *responderRun, saved, memory responder.Memory) respo
 func (p *Publisher) shareNames() {
 	set := func(s *state.Machine) {
 		s.LinkName, s.LinkAliases = wire.Name{}, nil
-		names, _ := p.named()
-		for _, n := range names {
+		for _, n := range p.names() {
 			if n.Kind == responder.KindHost {
 				s.LinkName = n.Name
 			} else if n.Kind == responder.KindAlias && (n.State == link.StateEstablished || n.State == link.StateNoLink) {
@@ -78,14 +77,16 @@ func logNames(before, now responder.Status) {
 	if now.Other != "" && before.Other == "" {
 		slog.Warn("another multicast DNS program runs on this machine; a host name that it answers for is left to it", "program", now.Other)
 	}
+	type identity struct {
+		wanted           wire.Name
+		origin, protocol string
+	}
+	known := make(map[identity]responder.Name, len(before.Names))
+	for _, n := range before.Names {
+		known[identity{n.Wanted, n.Origin, n.Protocol}] = n
+	}
 	for _, n := range now.Names {
-		var old responder.Name
-		same := func(o responder.Name) bool {
-			return o.Wanted == n.Wanted && o.Origin == n.Origin && o.Protocol == n.Protocol
-		}
-		if i := slices.IndexFunc(before.Names, same); i >= 0 {
-			old = before.Names[i]
-		}
+		old := known[identity{n.Wanted, n.Origin, n.Protocol}]
 		if n.Renames > old.Renames {
 			slog.Warn("name conflict; renamed", "wanted", n.Wanted.Short(), "name", n.Name.Short())
 		}

@@ -10,18 +10,30 @@ import (
 	"dotlocal/internal/link/responder"
 )
 
-// maxPublished bounds the services that clients hold.
+// maxPublished bounds the calls of Publish, each of which has all claims derived anew.
 const maxPublished = 128
 
 // publication is a service that a client holds.
 type publication struct {
 	service  dnssd.Service
 	changedC chan struct{}
+	// stoppedC is closed when the responder is turned off.
+	stoppedC chan struct{}
 }
 
-// Publish holds a service until ctx ends, and sends each change of its name or state.
-func (p *Publisher) Publish(ctx context.Context, service dnssd.Service, send func(responder.Name) error) error {
-	pub := &publication{changedC: make(chan struct{}, 1), service: service}
+// Publish holds a service until ctx ends, at the cost of the user uid, and sends each
+// change of its name or state.
+func (p *Publisher) Publish(ctx context.Context, uid uint32, service dnssd.Service, send func(responder.Name) error) error {
+	if err := service.Check(); err != nil {
+		return err
+	}
+	name, _ := service.InDomain(service.Type).Child(service.Instance)
+	account, cost := p.budget.Account(uid), responder.EntryCost(service.Entries(name)...)
+	if !account.Take(cost) {
+		return dnssd.ErrQuota
+	}
+	defer account.Return(cost)
+	pub := &publication{service: service, changedC: make(chan struct{}, 1), stoppedC: make(chan struct{})}
 	r, err := p.hold(pub)
 	if err != nil {
 		return err
@@ -37,7 +49,7 @@ func (p *Publisher) Publish(ctx context.Context, service dnssd.Service, send fun
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-r.ctx.Done():
+		case <-pub.stoppedC:
 			return errors.New("the responder has stopped")
 		case <-pub.changedC:
 		}
@@ -53,9 +65,6 @@ func (p *Publisher) Publish(ctx context.Context, service dnssd.Service, send fun
 }
 
 func (p *Publisher) hold(pub *publication) (*responderRun, error) {
-	if err := pub.service.Check(); err != nil {
-		return nil, err
-	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	r := p.run

@@ -81,7 +81,7 @@ func TestAServiceLastsAsLongAsItsClient(t *testing.T) {
 	ctx, leave := context.WithTimeout(t.Context(), lab.Patience)
 	defer leave()
 	var during []string
-	err := m.Publish(ctx, wiki, func(responder.Name) error {
+	err := m.Publish(ctx, 0, wiki, func(responder.Name) error {
 		during = m.services()
 		leave()
 		return nil
@@ -90,19 +90,19 @@ func TestAServiceLastsAsLongAsItsClient(t *testing.T) {
 		t.Error(err)
 	}
 	dnstest.Lines(t, "while it stays", during, "Wiki")
-	dnstest.ErrorContains(t, m.Publish(t.Context(), wiki, func(responder.Name) error { return io.EOF }), "does not read")
+	dnstest.ErrorContains(t, m.Publish(t.Context(), 0, wiki, func(responder.Name) error { return io.EOF }), "does not read")
 	dnstest.Lines(t, "afterwards", m.services())
 }
 
 func TestTurningTheResponderOffEndsClientsAndFreesTheName(t *testing.T) {
 	m := newMachine(t)
 	lab.Eventually(t, "the resolver has the name", func() bool { return m.get().LinkName.Short() == "laptop.local" })
-	dnstest.ErrorContains(t, m.Publish(t.Context(), wiki, func(responder.Name) error {
+	dnstest.ErrorContains(t, m.Publish(t.Context(), 0, wiki, func(responder.Name) error {
 		m.enable(false)
 		return nil
 	}), "has stopped")
 	lab.Eventually(t, "the resolver has lost the name", func() bool { return m.get().LinkName.IsRoot() })
-	dnstest.ErrorContains(t, m.Publish(t.Context(), wiki, nil), "the responder is off")
+	dnstest.ErrorContains(t, m.Publish(t.Context(), 0, wiki, nil), "the responder is off")
 }
 
 func TestABadFileCostsOnlyItself(t *testing.T) {

@@ -44,8 +44,9 @@ func (s *Service) SetLinks(interfaces []netlink.Interface) {
 func (s *Service) openLinks(links []inet.Link) (closeOld func()) {
 	old := s.links
 	s.links = make(map[int]*openLink, len(links))
-	for _, l := range links {
-		s.links[l.Index] = &openLink{Link: l}
+	for i, l := range links {
+		links[i].Families &^= s.querier.opts.Off
+		s.links[l.Index] = &openLink{Link: links[i]}
 	}
 	if s.oneShot {
 		links = nil

@@ -49,18 +49,15 @@ func (l *linkState) matching(q wire.Question, family inet.Families) []*set {
 	if q.Class != wire.ClassIN && q.Class != wire.ClassANY {
 		return nil
 	}
-	var answers, denial []*set
+	var answers []*set
 	for _, s := range l.byName[q.Name.Fold()] {
-		switch {
-		case !s.live(family):
-		case s.typ() == wire.TypeNSEC:
-			denial = []*set{s}
-		case s.typ() == q.Type || q.Type == wire.TypeANY:
+		asked := s.typ() == q.Type || q.Type == wire.TypeANY || s.typ() == wire.TypeCNAME
+		if asked && s.typ() != wire.TypeNSEC && s.live(family) {
 			answers = append(answers, s)
 		}
 	}
 	if answers == nil {
-		return denial
+		return l.denial(q.Name, family)
 	}
 	return answers
 }
@@ -277,7 +274,7 @@ func (m *Machine) answerLegacy(l *linkState, p *mdns.Packet) {
 func legacyRecords(s *set) []wire.Record {
 	records := slices.Clone(s.records)
 	for i := range records {
-		records[i].TTL, records[i].Flush = legacyTTL, false
+		records[i].TTL, records[i].Flush = min(records[i].TTL, legacyTTL), false
 	}
 	return records
 }

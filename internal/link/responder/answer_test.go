@@ -33,7 +33,7 @@ func TestAnswersAndAdditionalRecords(t *testing.T) {
 	t.Parallel()
 	c := withServices(ipp, dnssd.Service{Instance: "Bare", Type: wire.MustName("_x._udp"), Host: wire.MustName("nas.local")})
 	c.Aliases = []wire.Name{wire.MustName("wiki.local")}
-	c.Hosts = []Host{{wire.MustName("nas.local"), []netip.Addr{netip.MustParseAddr("192.0.2.9"), netip.MustParseAddr("2001:db8::9")}}}
+	c.Hosts = []Host{{Name: wire.MustName("nas.local"), Addrs: []netip.Addr{netip.MustParseAddr("192.0.2.9"), netip.MustParseAddr("2001:db8::9")}}}
 	nas := []string{"nas.local. 120 A 192.0.2.9!", "nas.local. 120 AAAA 2001:db8::9!"}
 	for question, want := range map[string][2][]string{
 		"PI.Local A":                      {{piA}, {piNSEC}},
@@ -259,7 +259,7 @@ func manyServices(count int) (services []dnssd.Service) {
 
 func TestPacketsFitTheLinkAndALargeRecordGoesAlone(t *testing.T) {
 	t.Parallel()
-	services := manyServices(dnssd.MaxServices)
+	services := manyServices(256)
 	services[0].TXT = slices.Repeat([]string{strings.Repeat("x", 249)}, 32)
 	s := newSim(t, 1)
 	n := s.add(withServices(services...))
@@ -323,7 +323,7 @@ func TestSharedRecordsNeedNoNameAndStayOnTheirLink(t *testing.T) {
 	s := newSim(t, 1)
 	eth0, eth1 := newLink(1, "192.0.2.1/24"), newLink(2, "198.51.100.1/24")
 	eth0.Name, eth1.Name = "eth0", "eth1"
-	r := wire.NewPointer(wire.MustName("b._dns-sd._udp.local"), wire.TypePTR, otherTTL, wire.MustName("example.com"))
+	r := wire.NewPointer(wire.MustName("b._dns-sd._udp.local"), wire.TypePTR, dnssd.OtherTTL, wire.MustName("example.com"))
 	n := s.add(Config{Shared: map[string][]wire.Record{"eth0": {r}}}, eth0, eth1)
 	dnstest.Lines(t, "announcements", answers(s.run(time.Minute)), r.String(), r.String(), r.String())
 	dnstest.Lines(t, "answers", answers(s.ask(query("b._dns-sd._udp.local PTR"))), r.String())

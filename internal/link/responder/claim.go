@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
-	"net/netip"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -25,8 +24,10 @@ const (
 	KindAlias   Kind = "alias"
 	KindStatic  Kind = "static_host"
 	KindService Kind = "service"
-	// kindShared stands for Config.Shared, which has no name to contest.
+	// kindShared stands for records with no name to contest, such as Config.Shared.
 	kindShared Kind = "shared"
+	// kindGroup is a name in a client's group, which a conflict withdraws.
+	kindGroup Kind = "group"
 )
 
 // Name describes a published name.
@@ -59,18 +60,22 @@ type claim struct {
 	// stored is the number that an earlier run ended with. The wanted name is tried
 	// first, since it may be free again, and then this one, which peers know.
 	stored  int
-	addrs   []netip.Addr  // of a static host
-	service dnssd.Service // of a service
+	static  *Host
+	service *dnssd.Service
+	group   *group
+	scope   dnssd.Scope
+	// records are those of a service or a group. They are the same on every link, and
+	// so share their memory.
+	records []wire.Record
+	// atHost: its records hold this machine's name. quiet: they are not announced.
+	atHost, quiet bool
 	// taken: another machine has the name.
 	taken bool
 }
 
-func (c *claim) families() inet.Families { return c.service.Families() }
+func (c *claim) families() inet.Families { return c.scope.Families() }
 
 func (c *claim) nextNumber() int { return max(c.number+1, c.stored) }
-
-// pointsAtHost reports whether c's records hold this machine's name.
-func (c *claim) pointsAtHost() bool { return c.kind == KindService && c.service.Host.IsRoot() }
 
 // numbered returns the wanted name with c's number (RFC 6762 section 9, RFC 6763
 // appendix D). A number already there is kept: web-01 must not take web-02's name.
@@ -113,12 +118,13 @@ func (m *Machine) updateClaims() {
 		}
 		for _, c := range group {
 			name := c.numbered()
-			if name != c.name || c.pointsAtHost() && m.hostName() != oldHost {
-				for _, l := range m.links {
-					delete(l.linkClaims, c)
-				}
+			if name != c.name {
+				m.restart(c)
 			}
 			c.name = name
+			if c.kind == KindService {
+				c.records = m.serviceRecords(c)
+			}
 			m.claims, m.byName[name.Fold()] = append(m.claims, c), append(m.byName[name.Fold()], c)
 		}
 	}
@@ -127,6 +133,40 @@ func (m *Machine) updateClaims() {
 	}
 	if len(m.config.Shared) > 0 {
 		m.claims = append(m.claims, cmp.Or(old[""], &claim{kind: kindShared}))
+	}
+	for _, g := range m.groups {
+		m.updateGroupClaims(g)
+	}
+	if m.hostName() == oldHost {
+		return
+	}
+	for c := range m.allClaims {
+		if c.atHost {
+			m.restart(c)
+		}
+	}
+}
+
+// restart has c probed afresh by the rebuild that is under way.
+func (m *Machine) restart(c *claim) {
+	for _, l := range m.links {
+		delete(l.linkClaims, c)
+	}
+}
+
+// allClaims yields the claims of the configuration, and then those of the groups.
+func (m *Machine) allClaims(yield func(*claim) bool) {
+	for _, c := range m.claims {
+		if !yield(c) {
+			return
+		}
+	}
+	for _, g := range m.groups {
+		for _, c := range g.claims {
+			if !yield(c) {
+				return
+			}
+		}
 	}
 }
 
@@ -142,7 +182,7 @@ func (m *Machine) carryOver(old map[string]*claim, want *claim) *claim {
 		return want
 	}
 	delete(old, want.key)
-	c.addrs, c.service = want.addrs, want.service
+	c.static, c.service, c.scope, c.atHost = want.static, want.service, want.scope, want.atHost
 	return c
 }
 
@@ -166,11 +206,16 @@ func (m *Machine) numberAlike(group []*claim) (ok bool) {
 	}
 }
 
-// clashes reports whether an earlier claim has c's name and cannot share it.
+// clashes reports whether an earlier claim has c's name and cannot share it. A
+// client's group counts only against a name that c does not have yet.
 func (m *Machine) clashes(c *claim) bool {
+	name := c.numbered()
+	if c.kind == KindService && name != c.name && slices.ContainsFunc(c.service.Entries(name), m.collidesWithGroup) {
+		return true
+	}
 	fromFile := func(c *claim) bool { return c.kind == KindService && !c.service.Transient }
-	return slices.ContainsFunc(m.byName[c.numbered().Fold()], func(o *claim) bool {
-		return !fromFile(c) || !fromFile(o) || c.service.Contradicts(&o.service)
+	return slices.ContainsFunc(m.byName[name.Fold()], func(o *claim) bool {
+		return !fromFile(c) || !fromFile(o) || c.service.Contradicts(o.service)
 	})
 }
 
@@ -182,7 +227,7 @@ func (m *Machine) eachWanted(add func(group ...*claim)) {
 		add(&claim{kind: KindAlias, wanted: alias})
 	}
 	for _, h := range m.config.Hosts {
-		add(&claim{kind: KindStatic, wanted: h.Name, addrs: h.Addrs})
+		add(&claim{kind: KindStatic, wanted: h.Name, static: &h})
 	}
 	services := m.config.Services
 	var group []*claim
@@ -191,7 +236,9 @@ func (m *Machine) eachWanted(add func(group ...*claim)) {
 		if s.Wildcards {
 			label = strings.ReplaceAll(label, "%h", m.hostName().First())
 		}
-		group = append(group, &claim{kind: KindService, wanted: child(s.InDomain(s.Type), label, ""), service: s})
+		group = append(group, &claim{
+			kind: KindService, wanted: child(s.InDomain(s.Type), label, ""), service: &services[i], scope: s.Scope(), atHost: s.Host.IsRoot(),
+		})
 		if i+1 == len(services) || services[i+1].Origin != s.Origin || services[i+1].Instance != s.Instance {
 			add(group...)
 			group = nil
@@ -209,7 +256,7 @@ func (m *Machine) hostName() wire.Name {
 // remember notes the number of a claim that has passed its probes, and forgets
 // the claims that are gone.
 func (m *Machine) remember(passed *claim) {
-	if passed.service.Transient || max(1, m.memory[passed.key]) == passed.number {
+	if passed.kind == KindService && passed.service.Transient || max(1, m.memory[passed.key]) == passed.number {
 		return
 	}
 	next := Memory{}
@@ -234,32 +281,35 @@ func (m *Machine) Memory() Memory { return maps.Clone(m.memory) }
 func (m *Machine) Names() []Name {
 	names := make([]Name, 0, len(m.claims))
 	for _, c := range m.claims {
-		if c.kind == kindShared {
-			continue
+		if c.kind != kindShared {
+			names = append(names, m.describe(c))
 		}
-		n := Name{
-			Kind: c.kind, Name: c.name, Wanted: c.wanted, State: m.stateOf(c), Renames: c.renames,
-			Port: c.service.Port, Origin: wire.Printable(c.service.Origin),
-		}
-		switch c.service.Only {
-		case inet.IPv4:
-			n.Protocol = "ipv4"
-		case inet.IPv6:
-			n.Protocol = "ipv6"
-		}
-		if n.State == link.StateEstablished {
-			n.Yielded = m.yieldedType(c)
-		}
-		names = append(names, n)
 	}
 	return names
+}
+
+func (m *Machine) describe(c *claim) Name {
+	n := Name{Kind: c.kind, Name: c.name, Wanted: c.wanted, State: m.stateOf(c), Renames: c.renames}
+	if c.kind == KindService {
+		n.Port, n.Origin = c.service.Port, wire.Printable(c.service.Origin)
+	}
+	switch c.scope.Only {
+	case inet.IPv4:
+		n.Protocol = "ipv4"
+	case inet.IPv6:
+		n.Protocol = "ipv6"
+	}
+	if n.State == link.StateEstablished {
+		n.Yielded = m.yieldedType(c)
+	}
+	return n
 }
 
 func (m *Machine) stateOf(c *claim) link.State {
 	state := link.StateNoLink
 	for _, l := range m.links {
 		switch lc := l.linkClaims[c]; {
-		case lc == nil:
+		case lc == nil, l.isLoopback():
 		case lc.held:
 			return link.StateEstablished
 		case !lc.yielded:

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
@@ -29,8 +30,11 @@ func (m *Machine) hearResponse(l *linkState, p *mdns.Packet, echo bool) {
 			}
 			switch ours := l.find(r); {
 			case ours.live(family) && r.TTL < ours.records[0].TTL/2:
-				// Caches would drop it early (sections 6.6 and 10.1).
-				l.queue(ours, family, m.sharedAnswerTime(l, family), repeatInterval)
+				// Caches would drop it early (sections 6.6 and 10.1). A group may repeat
+				// a host's record with a short TTL, which must not set off a loop.
+				if !echo || r.TTL == 0 {
+					l.queue(ours, family, m.sharedAnswerTime(l, family), repeatInterval)
+				}
 			case ours.live(family):
 				if !echo && p.Dest.IsMulticast() && r.TTL >= ours.records[0].TTL {
 					if repeated == nil {
@@ -38,7 +42,7 @@ func (m *Machine) hearResponse(l *linkState, p *mdns.Packet, echo bool) {
 					}
 					repeated[ours] = append(repeated[ours], r)
 				}
-			case m.byName[r.Name.Fold()] == nil || echo && ours != nil || r.Type == wire.TypeNSEC:
+			case !m.isClaimed(r.Name) || echo && ours != nil || r.Type == wire.TypeNSEC:
 			case r.TTL == 0:
 				m.retry(r.Name)
 			case m.isOwn(r):
@@ -60,6 +64,11 @@ func (m *Machine) hearResponse(l *linkState, p *mdns.Packet, echo bool) {
 	m.resolve(l, contested)
 }
 
+func (m *Machine) isClaimed(name wire.Name) bool {
+	name = name.Fold()
+	return m.byName[name] != nil || m.groupClaims[name] != nil
+}
+
 // covers reports whether records has every record of s.
 func covers(records []wire.Record, s *set) bool {
 	return !slices.ContainsFunc(s.records, func(r wire.Record) bool { return !slices.ContainsFunc(records, r.Same) })
@@ -68,17 +77,24 @@ func covers(records []wire.Record, s *set) bool {
 // reinstate repeats this link's records when our own from another link have
 // flushed them from caches here (section 14).
 func (m *Machine) reinstate(l *linkState, family inet.Families, r wire.Record) {
-	if set := l.liveSet(r.Name, r.Type, family); r.Flush && set != nil && m.now.Sub(set.last[familyIndex(family)]) >= repeatInterval {
-		l.queue(set, family, m.now, repeatInterval)
+	for _, set := range l.liveSets(r.Name, r.Type, family) {
+		if r.Flush && m.now.Sub(set.last[familyIndex(family)]) >= repeatInterval {
+			l.queue(set, family, m.now, repeatInterval)
+		}
 	}
 }
 
 // conflictsWith weighs another's record at the claim's name (sections 8.1 and 9).
 func (lc *linkClaim) conflictsWith(r wire.Record) bool {
-	if !lc.held {
+	switch {
+	case len(lc.sets) == 0:
+		return false
+	case lc.kind == kindGroup:
+		// A group owns only its types, so that it can add one to another's name.
+		return (lc.held || lc.sentCount > 0) && slices.ContainsFunc(lc.sets, func(s *set) bool { return s.typ() == r.Type })
+	case !lc.held:
 		return lc.sentCount > 0 || lc.taken && lc.probing()
-	}
-	if lc.kind == KindService {
+	case lc.kind == KindService:
 		return r.Type == wire.TypeSRV || r.Type == wire.TypeTXT
 	}
 	return r.Type.IsAddress()
@@ -91,14 +107,17 @@ func (m *Machine) resolve(l *linkState, contested []*linkClaim) {
 	}
 	m.countConflict()
 	renamed, host := false, m.claims[0]
-	number := host.number
+	number, name := host.number, host.name
 	for _, lc := range contested {
 		if lc.held {
 			m.startProbing(l, lc)
 			continue
 		}
-		// The winner's records flush ours, and a goodbye could take its own along.
-		lc.oweNoGoodbye()
+		if lc.group != nil {
+			m.lose(l, lc)
+			continue
+		}
+		lc.oweNoGoodbye(lc.name)
 		if lc.kind == KindAlias || lc.kind == KindStatic {
 			m.stopAnswering(lc.claim)
 			continue
@@ -110,6 +129,7 @@ func (m *Machine) resolve(l *linkState, contested []*linkClaim) {
 	}
 	if host.number != number {
 		m.own.disownServices()
+		m.reportHost(name, dnssd.HostCollided)
 	}
 	m.out.Changed = true
 }
@@ -122,10 +142,11 @@ func (m *Machine) countConflict() {
 	}
 }
 
-// oweNoGoodbye concerns the records at the claim's name, and those that point to it.
-func (lc *linkClaim) oweNoGoodbye() {
+// oweNoGoodbye concerns the records at a lost name, and those that point to it. The
+// winner's records flush ours, and a goodbye could take its own along.
+func (lc *linkClaim) oweNoGoodbye(name wire.Name) {
 	for _, set := range lc.sets {
-		if target, _ := set.records[0].Target(); set.name() == lc.name || target == lc.name {
+		if target, _ := set.records[0].Target(); set.name().Equal(name) || target.Equal(name) {
 			set.sent = 0
 		}
 	}
@@ -136,8 +157,8 @@ func (m *Machine) stopAnswering(c *claim) {
 	c.taken = true
 	for _, l := range m.links {
 		if lc := l.linkClaims[c]; lc != nil {
-			m.sayGoodbye(l, lc.sets)
-			lc.stop()
+			l.sayGoodbye(lc.sets, m.now)
+			l.stop(lc)
 		}
 	}
 }

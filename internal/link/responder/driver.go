@@ -14,7 +14,7 @@ import (
 // Driver runs a Machine on the querier's sockets. It is safe for concurrent use.
 type Driver struct {
 	service *querier.Service
-	changed func()
+	events  Events
 	// findHolder looks for another program's socket on port 5353.
 	findHolder func() (portowner.Socket, bool)
 	// checking keeps checks of the port in order. It is taken before the loop's lock.
@@ -34,11 +34,19 @@ type Status struct {
 	Other string
 }
 
-// Start attaches a responder that publishes nothing yet. changed is called when
-// Status may give something new; it must neither block nor call the driver.
-func Start(service *querier.Service, memory Memory, changed func()) *Driver {
+// Events are a Driver's news. They come in order, with the driver locked, so they must
+// neither block nor call it.
+type Events struct {
+	// Changed says that Status may give something new.
+	Changed  func()
+	Host     func(HostChange)
+	Loopback func(LoopbackChange)
+}
+
+// Start attaches a responder that publishes nothing yet.
+func Start(service *querier.Service, memory Memory, events Events) *Driver {
 	system := service.System()
-	d := &Driver{service: service, changed: changed, findHolder: findHolder, machine: NewMachine(memory, system.NewRand())}
+	d := &Driver{service: service, events: events, findHolder: findHolder, machine: NewMachine(memory, system.NewRand())}
 	d.loop = link.NewLoop(system, link.Protocol{Name: "responder", Advance: d.advance, Resume: d.machine.Resume})
 	service.SetListener(d)
 	return d
@@ -64,6 +72,9 @@ func (d *Driver) Configure(c Config) {
 	}
 	d.loop.Do(func(now time.Time) { d.machine.Configure(now, c) })
 }
+
+// RetryHost asks again for the wanted host name, if a conflict had changed it.
+func (d *Driver) RetryHost() { d.loop.Do(d.machine.retryHost) }
 
 // LinksChanged implements querier.Listener.
 func (d *Driver) LinksChanged(links []inet.Link) {
@@ -93,7 +104,16 @@ func (d *Driver) advance(now time.Time) (next time.Time) {
 		d.service.Send(out.Packets...)
 	}
 	if out.Changed {
-		d.changed()
+		d.events.Changed()
+	}
+	for _, c := range out.Host {
+		d.events.Host(c)
+	}
+	for _, c := range out.groups {
+		c.group.Changed(c.state)
+	}
+	for _, c := range out.Loopback {
+		d.events.Loopback(c)
 	}
 	return out.Next
 }

@@ -123,7 +123,10 @@ func (m *Machine) hearOthersRecord(l *linkState, family inet.Families, r wire.Re
 		// It denies what it lacks, and clients that believe it do not ask.
 		listed, _ := r.NSECTypes()
 		for _, t := range addressTypes {
-			if s := l.liveSet(r.Name, t, family); s != nil && !slices.Contains(listed, t) {
+			if slices.Contains(listed, t) {
+				continue
+			}
+			for _, s := range l.liveSets(r.Name, t, family) {
 				l.queue(s, family, m.now, repeatInterval)
 			}
 		}
@@ -148,7 +151,7 @@ func (m *Machine) yieldReverseNames(family inet.Families) {
 // setYielded stops a claim that has no address left, and restarts one that has again.
 func (m *Machine) setYielded(l *linkState, lc *linkClaim, yielded bool) {
 	if yielded {
-		lc.stop()
+		l.stop(lc)
 		for _, set := range lc.sets {
 			if set.typ() == wire.TypePTR {
 				set.sent = 0 // the other responder may have the same

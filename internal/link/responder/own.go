@@ -21,44 +21,61 @@ const (
 // Bridges, reflectors and a second interface bring them back to us, and they must
 // never pass for a conflict.
 type ownRecords struct {
-	// published tells of each record whether the latest rebuild has added it.
-	published map[setKey]bool
+	// published counts how often each record has been added since the latest rebuild began.
+	published map[setKey]int
 	withdrawn expiry.Set[setKey]
 }
 
 func newOwnRecords() *ownRecords {
-	return &ownRecords{published: map[setKey]bool{}, withdrawn: expiry.Set[setKey]{Limit: maxWithdrawn}}
+	return &ownRecords{published: map[setKey]int{}, withdrawn: expiry.Set[setKey]{Limit: maxWithdrawn}}
 }
 
 // beginRebuild is followed by add for each record that stays, and by endRebuild.
 func (o *ownRecords) beginRebuild() {
 	for key := range o.published {
-		o.published[key] = false
+		o.published[key] = 0
 	}
 }
 
-func (o *ownRecords) add(r wire.Record) {
-	if r.Flush {
-		key := keyOf(r, false)
-		o.published[key] = true
-		o.withdrawn.Delete(key)
+func (o *ownRecords) add(records ...wire.Record) {
+	for _, r := range records {
+		if r.Flush {
+			key := keyOf(r, false)
+			o.published[key]++
+			o.withdrawn.Delete(key)
+		}
+	}
+}
+
+// withdraw undoes add.
+func (o *ownRecords) withdraw(now time.Time, records ...wire.Record) {
+	for _, r := range records {
+		if r.Flush {
+			key := keyOf(r, false)
+			o.published[key]--
+			o.retireUnused(now, key)
+		}
+	}
+}
+
+func (o *ownRecords) retireUnused(now time.Time, key setKey) {
+	if o.published[key] == 0 {
+		delete(o.published, key)
+		o.withdrawn.Add(now, key, withdrawnLife)
 	}
 }
 
 // endRebuild withdraws the records that were not added again.
 func (o *ownRecords) endRebuild(now time.Time) {
-	for key, stays := range o.published {
-		if !stays {
-			delete(o.published, key)
-			o.withdrawn.Add(now, key, withdrawnLife)
-		}
+	for key := range o.published {
+		o.retireUnused(now, key)
 	}
 	o.withdrawn.Expire(now)
 }
 
 // addWithdrawn makes r count for as long as a withdrawn record does.
 func (o *ownRecords) addWithdrawn(now time.Time, r wire.Record) {
-	if key := keyOf(r, false); !o.published[key] {
+	if key := keyOf(r, false); o.published[key] == 0 {
 		o.withdrawn.Add(now, key, withdrawnLife)
 	}
 }

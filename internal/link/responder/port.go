@@ -88,7 +88,7 @@ func (d *Driver) checkPort() {
 			d.checkPortAfter(portCheckInterval)
 		}
 		if other != before.other {
-			d.changed()
+			d.events.Changed()
 		}
 	})
 }

@@ -5,8 +5,8 @@
 // deadline come out. Each name that must be unique is a claim (claim.go), with a
 // linkClaim on each link that is probed and announced (probe.go). The records follow
 // from the claims and the links alone (table.go), less what another responder on
-// this machine answers for (other.go). Driver runs a Machine on the querier's
-// sockets.
+// this machine answers for (other.go). Clients add groups of records (group.go),
+// which have claims of their own. Driver runs a Machine on the querier's sockets.
 package responder
 
 import (
@@ -35,19 +35,33 @@ type Config struct {
 	Shared map[string][]wire.Record
 	// LocalAddrs are this machine's on every interface, in use or not.
 	LocalAddrs []netip.Addr
+	// Hidden has the families of this machine's addresses that are not published.
+	Hidden inet.Families
+	// Loopback, unless 0, is the index of that interface. Output then follows what is
+	// published there.
+	Loopback int
+	// Silent has the indexes of the links on which only Shared is published.
+	Silent []int
+	// NoGroups holds back clients' groups, as the lack of Host does.
+	NoGroups bool
 }
 
 // Host is another machine to answer for.
 type Host struct {
 	Name  wire.Name
 	Addrs []netip.Addr
+	// Reverse are those of Addrs that get a reverse record.
+	Reverse []netip.Addr
 }
 
 // Output is what the machine has produced since the last Advance.
 type Output struct {
 	Packets []inet.Outgoing
 	// Changed is set when Names or Memory may give something new.
-	Changed bool
+	Changed  bool
+	Host     []HostChange
+	Loopback []LoopbackChange
+	groups   []groupChange
 	// Next is when to call Advance again; zero when there is no need.
 	Next time.Time
 }
@@ -63,6 +77,16 @@ type Machine struct {
 	byName map[wire.Name][]*claim
 	links  []*linkState
 	memory Memory
+	host   HostChange
+
+	groups []*group
+	// entries are those of all groups, and groupClaims those that are probed, by name.
+	entries     map[wire.Name][]*entry
+	groupClaims map[wire.Name][]*claim
+	// nextCommit is no later than the first group's due time.
+	nextCommit time.Time
+	// unsettled are the groups that may have finished probing.
+	unsettled []*group
 
 	own    *ownRecords
 	echoes echoes
@@ -83,6 +107,8 @@ type Machine struct {
 // linkState is the responder's state for one querier.Link.
 type linkState struct {
 	inet.Link
+	// loopback is nil on a real link.
+	loopback   *loopback
 	linkClaims map[*claim]*linkClaim
 	// nextStep is no later than the first claim's due time.
 	nextStep time.Time
@@ -93,6 +119,8 @@ type linkState struct {
 	yielded    map[setKey]*yieldedSet
 	queues     [2]groupQueue
 	replies    []*reply
+	// goodbyeTime is when the goodbyes in the queues go.
+	goodbyeTime time.Time
 	// unicasts counts the replies in the second that ends at unicastsUntil.
 	unicasts      int
 	unicastsUntil time.Time
@@ -100,12 +128,16 @@ type linkState struct {
 
 // NewMachine returns a machine that publishes nothing. memory may be nil.
 func NewMachine(memory Memory, random *rand.Rand) *Machine {
-	return &Machine{rand: random, memory: memory, own: newOwnRecords()}
+	return &Machine{
+		rand: random, memory: memory, own: newOwnRecords(),
+		entries: map[wire.Name][]*entry{}, groupClaims: map[wire.Name][]*claim{},
+	}
 }
 
 // Configure replaces what is published. The zero Config withdraws everything.
 func (m *Machine) Configure(now time.Time, c Config) {
 	m.now, m.config = now, c
+	m.setLoopback(c.Loopback)
 	m.rebuild()
 }
 
@@ -130,6 +162,9 @@ func (m *Machine) SetLinks(now time.Time, links []inet.Link) {
 		}
 		l.Link, next = info, append(next, l)
 	}
+	if i := slices.IndexFunc(m.links, (*linkState).isLoopback); i >= 0 {
+		next = append(next, m.links[i])
+	}
 	m.links = next
 	m.rebuild()
 }
@@ -138,7 +173,9 @@ func (m *Machine) SetLinks(now time.Time, links []inet.Link) {
 func (m *Machine) Resume(now time.Time) {
 	m.now = now
 	for _, l := range m.links {
-		l.linkClaims = nil
+		if !l.isLoopback() {
+			l.linkClaims = nil
+		}
 	}
 	m.rebuild()
 }
@@ -152,7 +189,7 @@ func (l *linkState) mayBeElsewhere(next inet.Link) bool {
 }
 
 func (m *Machine) linkAt(index int) *linkState {
-	if i := slices.IndexFunc(m.links, func(l *linkState) bool { return l.Index == index }); i >= 0 {
+	if i := slices.IndexFunc(m.links, func(l *linkState) bool { return l.Index == index && !l.isLoopback() }); i >= 0 {
 		return m.links[i]
 	}
 	return nil
@@ -161,7 +198,8 @@ func (m *Machine) linkAt(index int) *linkState {
 // linkClaimsAt returns the link claims at a name that concern a family.
 func (m *Machine) linkClaimsAt(l *linkState, name wire.Name, family inet.Families) []*linkClaim {
 	var linkClaims []*linkClaim
-	for _, c := range m.byName[name.Fold()] {
+	name = name.Fold()
+	for _, c := range slices.Concat(m.byName[name], m.groupClaims[name]) {
 		if lc := l.linkClaims[c]; lc != nil && c.families()&family != 0 {
 			linkClaims = append(linkClaims, lc)
 		}
@@ -201,12 +239,24 @@ func (m *Machine) Receive(now time.Time, p *mdns.Packet) {
 // Advance does what is due, and hands over the output.
 func (m *Machine) Advance(now time.Time) Output {
 	m.now = now
-	var next time.Time
+	m.startCommitted()
+	next := m.nextCommit
 	for _, l := range m.links {
 		next = clock.Earliest(next, m.checkYielded(l))
 		if m.isDue(l.nextStep) {
 			m.step(l)
 		}
+	}
+	m.updateHostState()
+	for _, g := range m.unsettled {
+		m.settle(g)
+	}
+	m.unsettled = nil
+	for _, l := range m.links {
+		if l.isLoopback() {
+			m.reportLoopback(l)
+		}
+		next = clock.Earliest(next, m.sendGoodbyes(l))
 		next = clock.Earliest(next, clock.Earliest(l.nextStep, m.sendReplies(l)))
 		for _, family := range l.Families.Each() {
 			next = clock.Earliest(next, m.sendMulticast(l, family))

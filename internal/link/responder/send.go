@@ -24,7 +24,8 @@ const (
 type groupQueue struct {
 	queued []*set
 	// batch is when the delayed answers go, together (section 6.4).
-	batch time.Time
+	batch    time.Time
+	goodbyes []wire.Record
 }
 
 func familyIndex(family inet.Families) int { return int(family >> 1) }
@@ -57,7 +58,7 @@ func (m *Machine) sendMulticast(l *linkState, family inet.Families) (next time.T
 			return false
 		}
 		if !s.due[i].IsZero() && s.live(family) {
-			ready, s.last[i] = append(ready, s), m.now
+			ready = append(ready, s)
 		}
 		s.due[i] = time.Time{}
 		return true
@@ -71,6 +72,12 @@ func (m *Machine) sendMulticast(l *linkState, family inet.Families) (next time.T
 func (m *Machine) respond(l *linkState, out inet.Outgoing, id uint16, answers []*set) {
 	family, multicast := inet.FamilyOf(out.To.Addr()), out.To.Addr().IsMulticast()
 	i, header := familyIndex(family), wire.Header{ID: id, Flags: wire.QR | wire.AA}
+	answers = l.completed(answers, family)
+	if multicast {
+		for _, s := range answers {
+			s.last[i], s.due[i] = m.now, time.Time{}
+		}
+	}
 	for len(answers) > 0 {
 		b, count := wire.NewMulticastBuilder(header, l.MessageLimit()), 0
 		for count < len(answers) && b.Add(wire.Answer, answers[count].records...) {
@@ -97,6 +104,22 @@ func (m *Machine) respond(l *linkState, out inet.Outgoing, id uint16, answers []
 	}
 }
 
+// completed adds to each unique record the others of its name and type, which it
+// would flush from caches if it went alone (section 10.2).
+func (l *linkState) completed(answers []*set, family inet.Families) []*set {
+	var all []*set
+	done := map[setKey]bool{}
+	for _, s := range answers {
+		if key := keyOf(s.records[0], true); !s.unique() {
+			all = append(all, s)
+		} else if !done[key] {
+			done[key] = true
+			all = append(all, l.liveSets(s.name(), s.typ(), family)...)
+		}
+	}
+	return all
+}
+
 // sendRecords sends answers in a burst. One that needs fragments goes alone
 // (section 17).
 func (m *Machine) sendRecords(l *linkState, out inet.Outgoing, header wire.Header, records []wire.Record) {
@@ -115,18 +138,20 @@ func (m *Machine) sendRecords(l *linkState, out inet.Outgoing, header wire.Heade
 }
 
 // additional returns what a client will want next: for a PTR the SRV and TXT, for
-// an SRV the addresses (RFC 6763 section 12), and for an address the other
+// an SRV or a CNAME the addresses (RFC 6763 section 12), and for an address the other
 // family, or word that there is none (RFC 6762 section 6.2).
 func (l *linkState) additional(answers []*set, family inet.Families) []*set {
 	all := slices.Clone(answers)
 	add := func(name wire.Name, types ...wire.Type) {
 		for _, t := range types {
-			s := l.liveSet(name, t, family)
-			if s == nil && t.IsAddress() {
-				s = l.liveSet(name, wire.TypeNSEC, family)
+			sets := l.liveSets(name, t, family)
+			if sets == nil && t.IsAddress() {
+				sets = l.denial(name, family)
 			}
-			if s != nil && !slices.Contains(all, s) {
-				all = append(all, s)
+			for _, s := range sets {
+				if !slices.Contains(all, s) {
+					all = append(all, s)
+				}
 			}
 		}
 	}
@@ -134,7 +159,7 @@ func (l *linkState) additional(answers []*set, family inet.Families) []*set {
 		switch target, _ := all[i].records[0].Target(); all[i].typ() {
 		case wire.TypePTR:
 			add(target, wire.TypeSRV, wire.TypeTXT)
-		case wire.TypeSRV:
+		case wire.TypeSRV, wire.TypeCNAME:
 			add(target, wire.TypeA, wire.TypeAAAA)
 		case wire.TypeA, wire.TypeAAAA:
 			add(all[i].name(), wire.TypeA, wire.TypeAAAA)
@@ -143,27 +168,43 @@ func (l *linkState) additional(answers []*set, family inet.Families) []*set {
 	return all[len(answers):]
 }
 
-// sayGoodbye takes back those of the sets that caches may hold (section 10.1).
-func (m *Machine) sayGoodbye(l *linkState, sets []*set) {
+// sayGoodbye takes back, no later than due, those of the sets that caches may hold
+// (section 10.1).
+func (l *linkState) sayGoodbye(sets []*set, due time.Time) {
+	for _, s := range sets {
+		for _, family := range (s.sent & l.Families).Each() {
+			q := &l.queues[familyIndex(family)]
+			q.goodbyes = append(q.goodbyes, s.records...)
+		}
+		s.sent = 0
+	}
+	if len(l.queues[0].goodbyes)+len(l.queues[1].goodbyes) > 0 {
+		l.goodbyeTime = clock.Earliest(l.goodbyeTime, due)
+	}
+}
+
+// sendGoodbyes sends them if they are due, and else returns when they are.
+func (m *Machine) sendGoodbyes(l *linkState) (next time.Time) {
+	if !m.isDue(l.goodbyeTime) {
+		return l.goodbyeTime
+	}
 	for _, family := range l.Families.Each() {
 		var records []wire.Record
-		for _, s := range sets {
-			if s.sent&family == 0 {
+		for _, r := range l.queues[familyIndex(family)].goodbyes {
+			if s := l.find(r); s.live(family) {
+				s.sent |= family // it has come back meanwhile
 				continue
 			}
-			for _, r := range s.records {
-				r.TTL, r.Flush = 0, false
-				records = append(records, r)
-			}
+			r.TTL, r.Flush = 0, false
+			records = append(records, r)
 		}
 		slices.SortFunc(records, func(a, b wire.Record) int {
 			return cmp.Or(cmp.Compare(a.Name.Wire(), b.Name.Wire()), compareRecords(a, b))
 		})
-		m.sendRecords(l, inet.Outgoing{Link: l.Index, To: mdns.Group(family)}, wire.Header{Flags: wire.QR | wire.AA}, records)
+		m.sendRecords(l, inet.Outgoing{Link: l.Index, To: mdns.Group(family)}, wire.Header{Flags: wire.QR | wire.AA}, slices.Compact(records))
 	}
-	for _, s := range sets {
-		s.sent = 0
-	}
+	l.queues[0].goodbyes, l.queues[1].goodbyes, l.goodbyeTime = nil, nil, time.Time{}
+	return time.Time{}
 }
 
 func (m *Machine) emit(out inet.Outgoing, b *wire.Builder) {

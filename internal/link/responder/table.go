@@ -1,6 +1,7 @@
 package responder
 
 import (
+	"cmp"
 	"maps"
 	"net/netip"
 	"slices"
@@ -12,16 +13,17 @@ import (
 )
 
 const (
-	// TTLs of records that hold a host name, and of others (RFC 6762 section 10).
-	hostTTL, otherTTL = 120, 75 * 60
+	hostTTL = dnssd.HostTTL
 	// maxAddrs of one link keep a probe within the largest packet.
 	maxAddrs = 128
 )
 
-// set is what is sent as a whole: all unique records of one name and type (RFC
-// 6762 section 10.2), or one shared record.
+// set is what is timed as a whole: a host's records of one name and type, or one
+// record of a service or a group.
 type set struct {
 	records []wire.Record
+	// whole is set for a host's.
+	whole bool
 	// owners are several when services have a record in common.
 	owners []*linkClaim
 	// sent has the families in which caches may hold it, and are owed a goodbye.
@@ -62,14 +64,24 @@ func (s *set) families() (all inet.Families) {
 	return all
 }
 
-// liveSet returns the unique records of a name and type that may be sent, or nil.
-func (l *linkState) liveSet(name wire.Name, t wire.Type, family inet.Families) *set {
+// liveSets returns the records of a name and type that may be sent.
+func (l *linkState) liveSets(name wire.Name, t wire.Type, family inet.Families) (sets []*set) {
 	for _, s := range l.byName[name.Fold()] {
-		if s.typ() == t && s.unique() && s.live(family) {
-			return s
+		if s.typ() == t && s.live(family) {
+			sets = append(sets, s)
 		}
 	}
-	return nil
+	return sets
+}
+
+// denial returns the NSEC record of a name, unless a group may have added a type there.
+func (l *linkState) denial(name wire.Name, family inet.Families) []*set {
+	for _, s := range l.byName[name.Fold()] {
+		if !slices.ContainsFunc(s.owners, func(o *linkClaim) bool { return o.group == nil }) {
+			return nil
+		}
+	}
+	return l.liveSets(name, wire.TypeNSEC, family)
 }
 
 // find returns the set that has r, or nil.
@@ -88,113 +100,161 @@ func (l *linkState) find(r wire.Record) *set {
 // rebuild brings every link in line with the configuration and the names.
 func (m *Machine) rebuild() {
 	m.updateClaims()
+	claims := slices.Collect(m.allClaims)
 	m.own.beginRebuild()
-	// A service's records are the same on every link, and so share their memory.
-	services := map[*claim][]wire.Record{}
-	for _, c := range m.claims {
-		if c.kind == KindService {
-			services[c] = m.serviceRecords(c)
-		}
+	for _, c := range claims {
+		m.own.add(c.records...)
 	}
 	for _, l := range m.links {
 		maps.DeleteFunc(l.yielded, func(key setKey, _ *yieldedSet) bool { return !m.isHostName(key.name) })
-		m.updateLinkClaims(l)
-		m.fill(l, services)
+		old := l.linkClaims
+		l.linkClaims = make(map[*claim]*linkClaim, len(claims))
+		m.addLinkClaims(l, claims, old)
+		had := l.detach(slices.Collect(maps.Values(l.sets)), func(*linkClaim) bool { return true })
+		l.sets, l.byName = make(map[setKey]*set, len(had)), map[wire.Name][]*set{}
+		l.sayGoodbye(m.fill(l, had, claims), m.now)
 	}
 	m.own.endRebuild(m.now)
 	m.out.Changed = true
 }
 
-func (m *Machine) updateLinkClaims(l *linkState) {
-	old := l.linkClaims
-	l.linkClaims = make(map[*claim]*linkClaim, len(m.claims))
-	for _, c := range m.claims {
-		if c.families()&l.Families == 0 {
+// addLinkClaims continues those of the claims that are in old, and starts the others.
+func (m *Machine) addLinkClaims(l *linkState, claims []*claim, old map[*claim]*linkClaim) {
+	silent := slices.Contains(m.config.Silent, l.Index)
+	for _, c := range claims {
+		if !c.scope.Overlaps(dnssd.Scope{Link: l.Index, Only: l.Families}) || silent && (c.kind != kindShared || c.group != nil) {
 			continue
 		}
 		l.linkClaims[c] = old[c]
-		if old[c] == nil {
+		if l.linkClaims[c] == nil {
 			l.linkClaims[c] = &linkClaim{claim: c}
 			m.startProbing(l, l.linkClaims[c])
 		}
 	}
 }
 
-// fill replaces the link's records, announcing what is new and taking back what
-// is gone (RFC 6762 sections 8.4 and 10.1).
-func (m *Machine) fill(l *linkState, services map[*claim][]wire.Record) {
-	old := l.sets
-	had := make(map[*set][]wire.Record, len(old))
-	var order []*set
-	for _, s := range old {
-		had[s] = s.records
-	}
-	l.sets, l.byName = make(map[setKey]*set, len(old)), map[wire.Name][]*set{}
-	for _, c := range m.claims {
-		st := l.linkClaims[c]
-		if st == nil {
-			continue
-		}
-		records := services[c]
-		if c.kind == kindShared {
-			records = m.config.Shared[l.Name]
-		} else if c.kind != KindService {
-			records = m.hostRecords(l, c)
-			m.setYielded(l, st, len(records) == 0)
-		}
-		st.sets = nil
-		for _, r := range records {
-			m.own.add(r)
-			key := keyOf(r, r.Flush && c.kind != KindService)
-			s := l.sets[key]
-			if s == nil {
-				s = old[key]
-				if s == nil {
-					s = &set{}
-				}
-				s.records, s.owners = nil, nil
-				l.sets[key], l.byName[key.name], order = s, append(l.byName[key.name], s), append(order, s)
-			}
-			if !slices.ContainsFunc(s.records, r.Same) {
-				s.records = append(s.records, r)
-			}
-			if !slices.Contains(st.sets, s) {
-				s.owners, st.sets = append(s.owners, st), append(st.sets, s)
-			}
+// detached is a set that has lost owners, with the records that it had.
+type detached struct {
+	set *set
+	had []wire.Record
+}
+
+// detach takes the owners that leave off the sets, and the sets that then have none
+// off the link. fill must follow.
+func (l *linkState) detach(sets []*set, leaves func(*linkClaim) bool) map[setKey]detached {
+	old, names := make(map[setKey]detached, len(sets)), map[wire.Name]bool{}
+	for _, s := range sets {
+		key := keyOf(s.records[0], s.whole)
+		old[key], s.owners = detached{s, s.records}, slices.DeleteFunc(s.owners, leaves)
+		if len(s.owners) == 0 {
+			delete(l.sets, key)
+			names[key.name] = true
 		}
 	}
-	var goodbyes []*set
-	for key, s := range old {
-		if l.sets[key] == nil {
-			s.owners = nil
-			l.handOver(s)
+	for name := range names {
+		l.byName[name] = slices.DeleteFunc(l.byName[name], func(s *set) bool { return len(s.owners) == 0 })
+		if len(l.byName[name]) == 0 {
+			delete(l.byName, name)
+		}
+	}
+	l.touch(sets...)
+	return old
+}
+
+// fill puts the records of claims on the link. It announces what is new, and returns
+// what is owed a goodbye (RFC 6762 sections 8.4 and 10.1).
+func (m *Machine) fill(l *linkState, old map[setKey]detached, claims []*claim) (goodbyes []*set) {
+	var changed []*set
+	var added []setKey
+	for _, c := range claims {
+		if lc := l.linkClaims[c]; lc != nil {
+			added = append(added, l.attach(lc, m.recordsOn(l, lc), old)...)
+		}
+	}
+	successors := map[setKey][]*set{}
+	for _, key := range added {
+		s, kind := l.sets[key], setKey{name: key.name, typ: key.typ}
+		successors[kind] = append(successors[kind], s)
+		if !slices.Equal(old[key].had, s.records) {
+			changed = append(changed, s)
+		}
+	}
+	for key, d := range old {
+		s := d.set
+		if l.sets[key] == nil && s.unique() {
+			s.handOver(successors[setKey{name: key.name, typ: key.typ}])
 		}
 		lost := s.sent &^ s.families()
 		// New records flush the old ones, but NSEC is not announced.
-		if key.typ == wire.TypeNSEC && !slices.Equal(had[s], s.records) {
+		if key.typ == wire.TypeNSEC && !slices.Equal(d.had, s.records) {
 			lost = s.sent
 		}
 		if lost != 0 {
 			s.sent &^= lost
-			goodbyes = append(goodbyes, &set{records: had[s], sent: lost})
+			goodbyes = append(goodbyes, &set{records: d.had, sent: lost})
 		}
 	}
-	m.sayGoodbye(l, goodbyes)
-	for _, s := range order {
-		if owner := s.owners[0]; owner.held && s.typ() != wire.TypeNSEC && !slices.Equal(had[s], s.records) {
-			owner.sentCount = 0
-			l.schedule(owner, m.now)
+	for _, s := range changed {
+		owner := s.owners[0]
+		if !owner.held || s.typ() == wire.TypeNSEC {
+			continue
 		}
+		due := m.now
+		if owner.group != nil {
+			due = m.batchTime(l) // however often its client changes it
+		}
+		owner.sentCount = 0
+		l.schedule(owner, due)
 	}
+	return goodbyes
 }
 
-// handOver spares a unique set its goodbye where new data will flush it.
-func (l *linkState) handOver(gone *set) {
-	for _, s := range l.byName[gone.name().Fold()] {
-		if both := gone.sent & s.families(); gone.unique() && s.typ() == gone.typ() && both != 0 {
-			gone.sent &^= both
-			s.sent |= both
-			s.last = gone.last
+func (m *Machine) recordsOn(l *linkState, lc *linkClaim) []wire.Record {
+	switch {
+	case lc.records != nil:
+		return lc.records
+	case lc.kind == kindShared:
+		return m.config.Shared[l.Name]
+	}
+	records := m.hostRecords(l, lc.claim)
+	m.setYielded(l, lc, len(records) == 0 && l.yieldedType(lc.name) != 0)
+	if !l.isLoopback() {
+		m.own.add(records...)
+	}
+	return records
+}
+
+// attach makes lc an owner of the sets of its records, and returns the keys of those
+// that were not on the link. It takes them from old if they are there.
+func (l *linkState) attach(lc *linkClaim, records []wire.Record, old map[setKey]detached) (added []setKey) {
+	lc.sets = nil
+	for _, r := range records {
+		whole := r.Flush && lc.records == nil
+		key := keyOf(r, whole)
+		s := l.sets[key]
+		if s == nil {
+			s = cmp.Or(old[key].set, &set{whole: whole})
+			s.records = nil
+			l.sets[key], l.byName[key.name], added = s, append(l.byName[key.name], s), append(added, key)
+		}
+		if !slices.ContainsFunc(s.records, r.Same) {
+			s.records = append(s.records, r)
+		}
+		if len(s.owners) == 0 || s.owners[len(s.owners)-1] != lc {
+			s.owners, lc.sets = append(s.owners, lc), append(lc.sets, s)
+		}
+	}
+	l.touch(lc.sets...)
+	return added
+}
+
+// handOver spares a unique set that is gone its goodbye, where new data will flush it.
+func (s *set) handOver(successors []*set) {
+	for _, next := range successors {
+		if both := s.sent & next.families(); both != 0 && next.unique() && !next.owners[0].quiet {
+			s.sent &^= both
+			next.sent |= both
+			next.last = s.last
 		}
 	}
 }
@@ -202,9 +262,9 @@ func (l *linkState) handOver(gone *set) {
 // hostRecords returns the records of a host, alias or static host. Each link has
 // its own addresses only (RFC 6762 section 6.2).
 func (m *Machine) hostRecords(l *linkState, c *claim) []wire.Record {
-	addrs := slices.Clone(c.addrs)
-	if c.kind != KindStatic {
-		addrs = l.Advertised()
+	addrs := slices.DeleteFunc(l.Advertised(), func(addr netip.Addr) bool { return m.config.Hidden&inet.FamilyOf(addr) != 0 })
+	if c.kind == KindStatic {
+		addrs = slices.Clone(c.static.Addrs)
 	}
 	yielded := func(addr netip.Addr) bool { return l.yieldedSet(c.name, wire.AddressType(addr)) != nil }
 	if !slices.ContainsFunc(addrs, func(addr netip.Addr) bool { return !yielded(addr) }) {
@@ -216,7 +276,7 @@ func (m *Machine) hostRecords(l *linkState, c *claim) []wire.Record {
 		if !yielded(addr) {
 			records = append(records, wire.NewAddress(c.name, hostTTL, addr))
 		}
-		if c.kind == KindHost && m.otherReverse&inet.FamilyOf(addr) == 0 {
+		if c.kind == KindHost && m.otherReverse&inet.FamilyOf(addr) == 0 || c.kind == KindStatic && slices.Contains(c.static.Reverse, addr) {
 			records = append(records, wire.NewPointer(wire.ReverseName(addr), wire.TypePTR, hostTTL, c.name))
 		}
 	}
@@ -244,23 +304,14 @@ func asUnique(records []wire.Record) []wire.Record {
 	return records
 }
 
-// serviceRecords follows RFC 6763 sections 4, 6, 7.1 and 9.
 func (m *Machine) serviceRecords(c *claim) []wire.Record {
-	s, typeName := &c.service, c.name.Parent()
-	target := s.Host
-	if c.pointsAtHost() {
-		target = m.hostName()
+	var unique, shared []wire.Record
+	for _, e := range c.service.Entries(c.name) {
+		if e.Flush {
+			unique = append(unique, e.On(m.hostName()))
+		} else {
+			shared = append(shared, e.Record)
+		}
 	}
-	records := append(
-		asUnique([]wire.Record{wire.NewSRV(c.name, hostTTL, wire.SRV{Port: s.Port, Target: target}), wire.NewTXT(c.name, otherTTL, s.TXT...)}),
-		wire.NewPointer(typeName, wire.TypePTR, otherTTL, c.name),
-		wire.NewPointer(s.InDomain(dnssd.Enumeration), wire.TypePTR, otherTTL, typeName),
-	)
-	for _, subtype := range s.Subtypes {
-		records = append(records, wire.NewPointer(child(child(typeName, "_sub", ""), subtype, ""), wire.TypePTR, otherTTL, c.name))
-	}
-	for _, subtype := range s.OtherSubtypes {
-		records = append(records, wire.NewPointer(s.InDomain(subtype), wire.TypePTR, otherTTL, c.name))
-	}
-	return records
+	return append(asUnique(unique), shared...)
 }

@@ -15,9 +15,10 @@ import (
 const (
 	// hopLimit is what RFC 6762 section 11 asks for, on unicast too.
 	hopLimit = 255
-	// receiveBuffer holds the answers of a few hundred devices to one question.
-	// The kernel lowers it to net.core.rmem_max.
-	receiveBuffer = 1 << 20
+	// bufferSize holds the answers of a few hundred devices to one question, or the
+	// announcements of as many printers. The kernel lowers it to net.core.rmem_max or
+	// wmem_max.
+	bufferSize = 1 << 20
 )
 
 // Join returns a socket that receives what is sent to group on one interface,
@@ -63,7 +64,7 @@ func open(local netip.AddrPort, index int, shared bool, join func(fd int) error)
 			{unix.IPPROTO_IP, unix.IP_TTL, hopLimit},
 		}
 	}
-	options = append(options, option{unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer})
+	options = append(options, option{unix.SOL_SOCKET, unix.SO_RCVBUF, bufferSize}, option{unix.SOL_SOCKET, unix.SO_SNDBUF, bufferSize})
 	if shared {
 		// Other stacks set one or the other (RFC 6762 section 15.1).
 		options = append(options, option{unix.SOL_SOCKET, unix.SO_REUSEADDR, 1}, option{unix.SOL_SOCKET, unix.SO_REUSEPORT, 1})
