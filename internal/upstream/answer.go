@@ -52,6 +52,8 @@ func digest(m *wire.Message, k *key, s *server) (a lookup.Answer, ttl uint32, de
 		Error:      upstreamError(m),
 		Source:     lookup.FromUpstream,
 		Server:     s.Addr,
+		Link:       k.group.spec.Link,
+		Encrypted:  s.Encrypted(),
 	}, ttl, denial
 }
 

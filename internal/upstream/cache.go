@@ -93,13 +93,25 @@ func (c *cache) configure(limit int, serveStale bool) {
 
 func (c *cache) hash(k *key) uint64 { return maphash.Comparable(c.seed, *k) }
 
-// staleMode says when an expired answer is usable.
-type staleMode uint8
+// readMode says which answers are usable.
+type readMode uint8
 
 const (
-	freshOrFailing staleMode = iota // if renewing it failed a moment ago
-	evenStale                       // the wait for a new one has ended
+	freshOrFailing readMode = iota // an expired one too, if renewing it failed a moment ago
+	evenStale                      // the wait for a new one has ended
+	freshOnly
+	unread
 )
+
+func modeOf(req *lookup.Request) readMode {
+	switch {
+	case req.NoCache:
+		return unread
+	case req.NoStale:
+		return freshOnly
+	}
+	return freshOrFailing
+}
 
 // renewal says why a hit should be asked for again in the background.
 type renewal uint8
@@ -113,6 +125,8 @@ const (
 // hit is a copy of what the cache knows, for use outside its lock.
 type hit struct {
 	usable, expired   bool
+	denial            bool
+	stored            time.Duration
 	renew             renewal
 	age, maxTTL, turn uint32
 	message           []byte
@@ -121,12 +135,12 @@ type hit struct {
 	lease             lookup.Lease
 }
 
-func (c *cache) get(k *key, mode staleMode) (h hit) {
+func (c *cache) get(k *key, mode readMode) (h hit) {
 	hash := c.hash(k)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	e := c.index[hash]
-	if e == nil || e.key != *k {
+	if e == nil || e.key != *k || mode == unread {
 		return h
 	}
 	wall := c.now()
@@ -136,6 +150,9 @@ func (c *cache) get(k *key, mode staleMode) (h hit) {
 	if h.expired {
 		if c.spent(e, age) {
 			c.unlink(e, hash)
+			return hit{}
+		}
+		if mode == freshOnly {
 			return hit{}
 		}
 		if mode == freshOrFailing && now >= e.failingUntil {
@@ -150,6 +167,7 @@ func (c *cache) get(k *key, mode staleMode) (h hit) {
 	}
 	e.turn++
 	h.usable, h.message, h.server, h.maxTTL, h.turn = true, e.message, e.server, e.maxTTL, e.turn
+	h.denial, h.stored = e.denial, e.stored
 	c.promote(e)
 
 	// The lease ends where the next hit would have something to start.

@@ -2,7 +2,6 @@ package upstream
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"math/rand/v2"
 	"strings"
@@ -276,11 +275,8 @@ func TestDumpAndStatus(t *testing.T) {
 		}
 		dnstest.Equal(s, "dump", strings.Join(dump, "\n"), `a\027[2j.example. A NXDOMAIN 192.0.2.1 0 true []
 www.example. A NOERROR 192.0.2.1 30 false [www.example. 30 A 198.51.100.1]`)
-		status, err := json.Marshal(s.f.Status())
-		dnstest.Equal(s, "error", err, nil)
-		if want := `{"server":"192.0.2.1","health":"up","rtt_ms":10,"edns":true,"queries":3,"replies":3,`; !strings.Contains(string(status), want) {
-			s.Errorf("status %s lacks %s", status, want)
-		}
+		dnstest.Equal(s, "status", s.f.Status().Groups[0].Servers[0],
+			ServerStatus{Server: g.servers[0].Server, Health: "up", RTTMillis: 10, EDNS: true, Queries: 3, Replies: 3})
 	})
 }
 

@@ -31,18 +31,20 @@ func (f *Forwarder) Configure(opts Options, upstreams ...Upstreams) []*Group {
 	f.groups, f.trust = nil, opts.Authorities
 
 	handles := make([]*Group, len(upstreams))
+	inUse := map[*Group]bool{}
 	for i, u := range upstreams {
 		at := slices.IndexFunc(reusable, func(g *Group) bool { return g.spec.equal(&u) })
 		if at < 0 {
 			at, reusable = len(reusable), append(reusable, f.newGroup(u))
 		}
 		handles[i] = reusable[at]
-		if !slices.Contains(f.groups, handles[i]) {
+		if !inUse[handles[i]] {
+			inUse[handles[i]] = true
 			f.groups = append(f.groups, handles[i])
 		}
 	}
 	for _, g := range old {
-		if !slices.Contains(f.groups, g) {
+		if !inUse[g] {
 			g.retire()
 		}
 	}

@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"net/netip"
 	"slices"
 
 	"dotlocal/internal/dns/lookup"
@@ -19,10 +20,17 @@ type Upstreams struct {
 	// Rotate makes the servers equals, and TCP keeps them from being asked over
 	// UDP: resolv.conf's rotate and use-vc.
 	Rotate, TCP bool
+	// Link, unless it is 0, is the index of the interface through which the servers
+	// are asked, but for those in Local, which are on this machine.
+	Link  int
+	Local []netip.Addr
+	// Opportunistic takes any certificate from the servers that speak TLS.
+	Opportunistic bool
 }
 
 func (u *Upstreams) equal(other *Upstreams) bool {
-	return slices.Equal(u.Servers, other.Servers) && slices.Equal(u.Behind, other.Behind) &&
+	return u.Link == other.Link && slices.Equal(u.Servers, other.Servers) && slices.Equal(u.Behind, other.Behind) &&
+		slices.Equal(u.Local, other.Local) && u.Opportunistic == other.Opportunistic &&
 		u.TrustAD == other.TrustAD && u.Timing == other.Timing && u.Rotate == other.Rotate && u.TCP == other.TCP
 }
 
@@ -66,7 +74,7 @@ func (k *key) question() wire.Question {
 }
 
 func (f *Forwarder) newGroup(u Upstreams) *Group {
-	u.Servers, u.Behind = slices.Clone(u.Servers), slices.Clone(u.Behind)
+	u.Servers, u.Behind, u.Local = slices.Clone(u.Servers), slices.Clone(u.Behind), slices.Clone(u.Local)
 	g := &Group{f: f, spec: u, timing: u.Timing.withDefaults()}
 	if u.TCP {
 		g.timing.Attempts = 1 // as glibc makes over TCP
@@ -123,7 +131,7 @@ func (g *Group) Cached(req lookup.Request) (lookup.Answer, bool) {
 		return errNoServers, true
 	}
 	k := g.key(&req)
-	h := g.f.cache.get(&k, freshOrFailing)
+	h := g.f.cache.get(&k, modeOf(&req))
 	if !h.usable {
 		return lookup.Answer{}, false
 	}

@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"dotlocal/internal/dns/lookup"
@@ -20,6 +21,7 @@ type server struct {
 	lookup.Server
 	group *Group
 	rank  int
+	to    transport.Destination
 	// window is how long libc would wait for it before asking the next.
 	window time.Duration
 	// usual carries its queries. If that is UDP, whole is TCP, for the answers that
@@ -57,13 +59,19 @@ type server struct {
 
 func (g *Group) newServer(spec lookup.Server, window time.Duration) *server {
 	s := &server{Server: spec, group: g, rank: len(g.servers), window: window}
+	s.to.Addr = spec.Addr
+	if !slices.Contains(g.spec.Local, spec.Addr.Addr().WithZone("")) {
+		s.to.Link = g.spec.Link
+	}
 	switch env := &g.f.env; {
+	case spec.Protocol == lookup.TLS && g.spec.Opportunistic:
+		s.usual = transport.NewOpportunisticTLS(env, s.to, spec.TLSName)
 	case spec.Protocol == lookup.TLS:
-		s.usual = transport.NewTLS(env, spec.Addr, spec.TLSName, g.f.trust)
+		s.usual = transport.NewTLS(env, s.to, spec.TLSName, g.f.trust)
 	case spec.Protocol == lookup.TCP || g.spec.TCP:
-		s.usual = transport.NewTCP(env, spec.Addr)
+		s.usual = transport.NewTCP(env, s.to)
 	default:
-		s.usual, s.whole = g.f.udp.UDP(spec.Addr), transport.NewTCP(env, spec.Addr)
+		s.usual, s.whole = g.f.udp.UDP(s.to), transport.NewTCP(env, s.to)
 	}
 	s.locate()
 	return s
@@ -81,7 +89,7 @@ func (s *server) reconnect() {
 // than before, and found that there was none. Losing it is neither: that is
 // when stale answers are wanted.
 func (s *server) locate() (moved, found bool) {
-	source := s.group.f.udp.Source(s.Addr)
+	source := s.group.f.udp.Source(s.to)
 	if source.IsValid() {
 		moved, found = s.source.IsValid() && s.source != source, s.noRoute
 		s.source = source
@@ -96,15 +104,24 @@ func (s *server) reconsider() (moved bool) {
 	moved, found := s.locate()
 	// Links that come and go elsewhere, as containers' do, revive no server.
 	if moved || found {
-		s.signs++
-		s.health, s.quietSince, s.probes = min(s.health, silent), 0, 0
+		s.revive()
 	}
 	if moved {
-		s.smoothRTT, s.lastRTT, s.ipv6Support, s.answered = 0, 0, untested, wire.Question{}
+		s.forgetReplies()
 	}
 	s.probedAt, s.edns = 0, ednsSupport{}
 	s.reconnect()
 	return moved
+}
+
+// revive gives a server that was given up a full chance again.
+func (s *server) revive() {
+	s.signs++
+	s.health, s.quietSince, s.probes = min(s.health, silent), 0, 0
+}
+
+func (s *server) forgetReplies() {
+	s.smoothRTT, s.lastRTT, s.ipv6Support, s.answered = 0, 0, untested, wire.Question{}
 }
 
 func (s *server) measure(rtt time.Duration) {

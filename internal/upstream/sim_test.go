@@ -229,13 +229,13 @@ type simNetwork struct {
 	f   *Forwarder
 }
 
-func (simNetwork) Source(netip.AddrPort) netip.Addr { return netip.Addr{} }
-func (simNetwork) CatchUp()                         {}
-func (simNetwork) Trim()                            {}
-func (simNetwork) Shutdown() func()                 { return func() {} }
+func (simNetwork) Source(transport.Destination) netip.Addr { return netip.Addr{} }
+func (simNetwork) CatchUp()                                {}
+func (simNetwork) Trim()                                   {}
+func (simNetwork) Shutdown() func()                        { return func() {} }
 
-func (n simNetwork) UDP(addr netip.AddrPort) transport.Transport {
-	return &simUDP{f: n.f, srv: n.sim.servers[addr], open: map[*transport.Query]bool{}}
+func (n simNetwork) UDP(to transport.Destination) transport.Transport {
+	return &simUDP{f: n.f, srv: n.sim.servers[to.Addr], open: map[*transport.Query]bool{}}
 }
 
 type simUDP struct {
@@ -274,16 +274,16 @@ type sendFunc struct {
 	send func(*try)
 }
 
-func (n sendFunc) UDP(netip.AddrPort) transport.Transport { return n }
-func (sendFunc) Release(*transport.Query)                 {}
+func (n sendFunc) UDP(transport.Destination) transport.Transport { return n }
+func (sendFunc) Release(*transport.Query)                        {}
 
 func (n sendFunc) Send(q *transport.Query, _ []byte) error {
 	n.send(q.Receiver.(*try))
 	return nil
 }
 
-func (s *sim) dial(_ context.Context, _, address string) (net.Conn, error) {
-	srv := s.servers[netip.MustParseAddrPort(address)]
+func (s *sim) dial(_ context.Context, to transport.Destination) (net.Conn, error) {
+	srv := s.servers[to.Addr]
 	var refusal error
 	srv.locked(func() { srv.dials, refusal = srv.dials+1, srv.refuse["tcp"] })
 	if refusal != nil {
@@ -363,7 +363,7 @@ type seen struct {
 	took time.Duration
 }
 
-func resolve(t testing.TB, g *Group, req lookup.Request) seen {
+func resolve(t testing.TB, g lookup.Resolver, req lookup.Request) seen {
 	start := time.Now()
 	a, ok := g.Cached(req)
 	if !ok {
@@ -372,7 +372,9 @@ func resolve(t testing.TB, g *Group, req lookup.Request) seen {
 	return seen{a, t, time.Since(start)}
 }
 
-func (s *sim) ask(g *Group, name string) seen { return resolve(s, g, request(name, wire.TypeA)) }
+func (s *sim) ask(g lookup.Resolver, name string) seen {
+	return resolve(s, g, request(name, wire.TypeA))
+}
 
 // askBoth asks for A and AAAA at once, as glibc does.
 func (s *sim) askBoth(g *Group, name string) (a, aaaa seen) {

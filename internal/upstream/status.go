@@ -23,6 +23,8 @@ type Status struct {
 type GroupStatus struct {
 	Servers []ServerStatus
 	TrustAD bool
+	// Link is as in Upstreams.
+	Link int
 }
 
 // ServerStatus describes a server. Its counts begin when its group does.
@@ -95,7 +97,7 @@ func (f *Forwarder) Status() Status {
 }
 
 func (g *Group) status(servers []*server, now instant) GroupStatus {
-	st := GroupStatus{Servers: []ServerStatus{}, TrustAD: g.spec.TrustAD}
+	st := GroupStatus{Servers: []ServerStatus{}, TrustAD: g.spec.TrustAD, Link: g.spec.Link}
 	for _, s := range servers {
 		st.Servers = append(st.Servers, s.status(now))
 	}

@@ -12,7 +12,6 @@ import (
 	"hash/maphash"
 	"log/slog"
 	"math/rand/v2"
-	"net"
 	"net/netip"
 	"sync"
 	"time"
@@ -25,8 +24,8 @@ import (
 
 // datagrams is transport.Sockets, or a simulated network.
 type datagrams interface {
-	UDP(netip.AddrPort) transport.Transport
-	Source(to netip.AddrPort) netip.Addr
+	UDP(transport.Destination) transport.Transport
+	Source(transport.Destination) netip.Addr
 	CatchUp()
 	Trim()
 	Shutdown() func()
@@ -74,7 +73,7 @@ func New(log *slog.Logger) *Forwarder {
 	}
 	f.waiters.New = newWaiter
 	f.cache.init(clock.Now)
-	f.env.Lock, f.env.Now, f.env.Dial = &f.mu, f.now, (&net.Dialer{KeepAlive: -1}).DialContext
+	f.env.Lock, f.env.Now, f.env.Dial = &f.mu, f.now, transport.DialTCP
 	f.udp = transport.NewSockets(&f.env)
 	return f
 }
@@ -97,6 +96,19 @@ func (f *Forwarder) NetworkChanged() {
 		g.failFastUntil = 0
 	}
 	f.cache.forgetFailures()
+}
+
+// ResetServers forgets all that was learnt about the servers.
+func (f *Forwarder) ResetServers() {
+	f.mu.Lock()
+	for _, g := range f.groups {
+		for _, s := range g.servers {
+			s.revive()
+			s.forgetReplies()
+		}
+	}
+	f.mu.Unlock()
+	f.NetworkChanged()
 }
 
 // Flush empties the cache and returns how many answers it held.
@@ -134,6 +146,9 @@ func Unreachable(a lookup.Answer) bool {
 	return a.Rcode == wire.ServFail && a.Source == lookup.FromLocal &&
 		a.Error != nil && a.Error.Code == wire.ErrorNoReachableAuthority
 }
+
+// NoServers reports whether a says that no server takes the question.
+func NoServers(a lookup.Answer) bool { return a.Error == errNoServers.Error }
 
 func failure(code wire.ErrorCode, text string) lookup.Answer {
 	return lookup.Failure(wire.ServFail, code, text)

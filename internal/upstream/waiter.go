@@ -26,21 +26,28 @@ const (
 	truncateAfter = 500 * time.Millisecond
 )
 
-// waiter is a caller of Resolve. Its answer is set before done is signalled.
+// waiter is a caller of Resolve. Its answer is set before it is sent on done.
 type waiter struct {
-	done   chan struct{}
+	done   chan *waiter
 	answer lookup.Answer
 	fetch  *fetch
 	since  instant
 	// hasStale is set if the cache has an expired answer. The others are the request's.
 	hasStale, failFast, datagram bool
+	mode                         readMode
+	// limit is set once another group of a Parallel has an answer that will do.
+	limit waitLimit
 }
 
-func newWaiter() any { return &waiter{done: make(chan struct{}, 1)} }
+func (w *waiter) prepare(req *lookup.Request) {
+	w.failFast, w.datagram, w.mode = req.FailFast, req.Datagram, modeOf(req)
+}
+
+func newWaiter() any { return &waiter{done: make(chan *waiter, 1)} }
 
 func (w *waiter) give(a *lookup.Answer) {
 	w.answer, w.fetch = *a, nil
-	w.done <- struct{}{}
+	w.done <- w
 }
 
 // Resolve answers from the cache or the servers, within the time that libc
@@ -51,7 +58,7 @@ func (g *Group) Resolve(ctx context.Context, req lookup.Request) lookup.Answer {
 	}
 	k := g.key(&req)
 	w := g.f.waiters.Get().(*waiter)
-	w.failFast, w.datagram = req.FailFast, req.Datagram
+	w.prepare(&req)
 	h := g.enter(&k, w)
 	if h.usable {
 		g.f.waiters.Put(w)
@@ -68,12 +75,16 @@ func (g *Group) Resolve(ctx context.Context, req lookup.Request) lookup.Answer {
 	w.answer = lookup.Answer{}
 	g.f.waiters.Put(w)
 	if h.expired && isFailure(&a) {
-		h = g.f.cache.get(&k, evenStale)
-		if h.usable {
-			return h.answer(&k)
-		}
+		g.takeStale(&k, &a)
 	}
 	return a
+}
+
+// takeStale replaces a with what the cache has, however old.
+func (g *Group) takeStale(k *key, a *lookup.Answer) {
+	if h := g.f.cache.get(k, evenStale); h.usable {
+		*a = h.answer(k)
+	}
 }
 
 // withdraw ends w's wait. Its fetch goes on, for others and for the cache.
@@ -99,7 +110,7 @@ func (g *Group) enter(k *key, w *waiter) hit {
 		return hit{}
 	}
 	// The cache is read under f.mu so that no fetch can end in between.
-	h := f.cache.get(k, freshOrFailing)
+	h := f.cache.get(k, w.mode)
 	if h.usable {
 		return h
 	}
@@ -143,6 +154,7 @@ func (fe *fetch) releaseAt(w *waiter) instant {
 		at = min(at, max(w.since+briefChance, fe.deadline()-2*afterLibc))
 	}
 	health := fe.health()
+	at = min(at, w.limit.end(w.since, health))
 	if health == up {
 		return at
 	}

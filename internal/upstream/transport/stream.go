@@ -9,8 +9,8 @@ import (
 	"io"
 	"maps"
 	"net"
-	"net/netip"
 	"slices"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -37,16 +37,29 @@ var (
 
 // stream is the transport over TCP or TLS. It connects when it has a query.
 type stream struct {
-	env  *Env
-	addr netip.AddrPort
-	tls  *tls.Config // nil for plain TCP
+	env *Env
+	to  Destination
+	tls *tls.Config // nil for plain TCP
 	// current takes the new queries. It may be nil.
 	current *conn
 	serial  uint64
 }
 
 // NewTCP returns the transport over plain TCP.
-func NewTCP(env *Env, addr netip.AddrPort) Transport { return &stream{env: env, addr: addr} }
+func NewTCP(env *Env, to Destination) Transport { return &stream{env: env, to: to} }
+
+// DialTCP connects to a server. The idle timeout is shorter than a keep-alive.
+func DialTCP(ctx context.Context, to Destination) (net.Conn, error) {
+	address, err := dialAddress(to.Addr)
+	if err != nil {
+		return nil, err
+	}
+	dialer := net.Dialer{KeepAlive: -1, Control: func(_, _ string, raw syscall.RawConn) (err error) {
+		controlErr := raw.Control(func(fd uintptr) { err = to.bind(int(fd)) })
+		return cmp.Or(controlErr, err)
+	}}
+	return dialer.DialContext(ctx, "tcp", address)
+}
 
 // streamQuery is what it takes to send a query again.
 type streamQuery struct {
@@ -197,10 +210,7 @@ func (c *conn) run(ctx context.Context) error {
 func (s *stream) dial(ctx context.Context) (secured, raw net.Conn, err error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
-	address, err := dialAddress(s.addr)
-	if err == nil {
-		raw, err = s.env.Dial(ctx, "tcp", address)
-	}
+	raw, err = s.env.Dial(ctx, s.to)
 	if err != nil || s.tls == nil {
 		return raw, raw, err
 	}

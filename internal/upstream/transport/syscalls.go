@@ -2,6 +2,7 @@ package transport
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"net/netip"
 	"strconv"
@@ -25,7 +26,24 @@ func rawConnect(fd int, addr unsafe.Pointer, size uintptr) error {
 	return err
 }
 
-func connect(fd int, to netip.AddrPort) error {
+// bind ties a socket that has no interface yet to d's. That takes no privilege
+// from Linux 5.7 on. An older kernel refuses, and its routing table then decides.
+func (d Destination) bind(fd int) error {
+	if d.Link == 0 {
+		return nil
+	}
+	err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, d.Link)
+	if errors.Is(err, unix.EPERM) || errors.Is(err, unix.ENOPROTOOPT) {
+		return nil
+	}
+	return err
+}
+
+func (d Destination) connect(fd int) error {
+	if err := d.bind(fd); err != nil {
+		return err
+	}
+	to := d.Addr
 	scope, err := scopeOf(fd, to.Addr())
 	if err != nil {
 		return err
@@ -40,7 +58,8 @@ func connect(fd int, to netip.AddrPort) error {
 	return rawConnect(fd, unsafe.Pointer(&sa), unix.SizeofSockaddrInet6)
 }
 
-// disconnect makes a socket forget its peer, its own address and its port.
+// disconnect makes a socket forget its peer, its own address, its port and its
+// interface.
 func disconnect(fd int) error {
 	sa := unix.RawSockaddrInet4{Family: unix.AF_UNSPEC}
 	return rawConnect(fd, unsafe.Pointer(&sa), unix.SizeofSockaddrInet4)

@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/binary"
 	"net"
+	"net/netip"
 	"sync"
 	"time"
 )
@@ -14,6 +15,13 @@ var be = binary.BigEndian
 
 // Instant is a reading of the owner's monotonic clock.
 type Instant = time.Duration
+
+// Destination is a server, and the way to it.
+type Destination struct {
+	Addr netip.AddrPort
+	// Link, unless it is 0, is the index of the interface by which packets must leave.
+	Link int
+}
 
 // Transport is one way to one server. Its methods are called with Env.Lock held.
 type Transport interface {
@@ -53,7 +61,8 @@ type Env struct {
 	// Lock guards the transports and this, but for Workers.
 	Lock sync.Locker
 	Now  func() Instant
-	Dial func(ctx context.Context, network, address string) (net.Conn, error)
+	// Dial is DialTCP, or a simulated network's.
+	Dial func(context.Context, Destination) (net.Conn, error)
 	// Workers are the goroutines that read and write.
 	Workers sync.WaitGroup
 	// Late counts the messages for which no query waited, and Short those that

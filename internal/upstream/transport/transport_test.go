@@ -20,7 +20,7 @@ import (
 func TestMain(m *testing.M) { lab.MainOrPure(m) }
 
 var (
-	serverAddr  = netip.MustParseAddrPort("192.0.2.1:53")
+	serverAddr  = Destination{Addr: netip.MustParseAddrPort("192.0.2.1:53")}
 	certificate = dnstest.NewCertificate("dns.example")
 )
 
@@ -40,7 +40,7 @@ func newOwner() *owner {
 
 // pipeTo makes each connection end at serve.
 func (o *owner) pipeTo(t *testing.T, serve func(net.Conn)) {
-	o.Dial = func(context.Context, string, string) (net.Conn, error) {
+	o.Dial = func(context.Context, Destination) (net.Conn, error) {
 		near, far := net.Pipe()
 		go func() {
 			serve(far)
@@ -177,7 +177,7 @@ func TestUDPCarriesAReplyOrTheKernelsRefusal(t *testing.T) {
 	server := dnstest.Must(net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))
 	o := newOwner()
 	sockets := NewSockets(&o.Env)
-	udp := sockets.UDP(server.LocalAddr().(*net.UDPAddr).AddrPort())
+	udp := sockets.UDP(Destination{Addr: server.LocalAddr().(*net.UDPAddr).AddrPort()})
 
 	o.ask(udp, 1, "a")
 	buf := make([]byte, 512)

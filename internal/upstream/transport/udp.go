@@ -52,13 +52,13 @@ type Sockets struct {
 // NewSockets returns a pool that has none yet.
 func NewSockets(env *Env) *Sockets { return &Sockets{env: env} }
 
-// UDP returns the transport that sends each query to addr from a new port.
-func (p *Sockets) UDP(addr netip.AddrPort) Transport { return &udp{sockets: p, addr: addr} }
+// UDP returns the transport that sends each query from a new port.
+func (p *Sockets) UDP(to Destination) Transport { return &udp{sockets: p, to: to} }
 
 type udp struct {
 	Connectionless
 	sockets *Sockets
-	addr    netip.AddrPort
+	to      Destination
 }
 
 // Connectionless has the methods of a Transport that are about connections, for
@@ -75,13 +75,12 @@ func (Connectionless) Reconnect() {}
 func (Connectionless) Handshakes() int { return 0 }
 
 func (u *udp) Send(q *Query, msg []byte) error {
-	addr := u.addr
-	s, err := u.sockets.take(familyOf(addr.Addr()))
+	s, err := u.sockets.take(familyOf(u.to.Addr.Addr()))
 	if err != nil {
 		return err
 	}
 	s.query, q.socket = q, s
-	if err = connect(s.fd, addr); err == nil {
+	if err = u.to.connect(s.fd); err == nil {
 		err = write(s.fd, msg)
 	}
 	if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.ENOBUFS) || errors.Is(err, unix.ENOMEM) {
@@ -91,13 +90,13 @@ func (u *udp) Send(q *Query, msg []byte) error {
 }
 
 // Source returns the address from which to would be asked, if there is a route.
-func (*Sockets) Source(to netip.AddrPort) netip.Addr {
-	fd, err := unix.Socket(familyOf(to.Addr()).domain(), unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+func (*Sockets) Source(to Destination) netip.Addr {
+	fd, err := unix.Socket(familyOf(to.Addr.Addr()).domain(), unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return netip.Addr{}
 	}
 	defer func() { _ = unix.Close(fd) }()
-	if connect(fd, to) == nil { // which sends nothing
+	if to.connect(fd) == nil { // which sends nothing
 		switch local, _ := unix.Getsockname(fd); local := local.(type) {
 		case *unix.SockaddrInet4:
 			return netip.AddrFrom4(local.Addr)
