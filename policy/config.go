@@ -29,6 +29,9 @@ type Config struct {
 	// Domains are the configured routes, then the domains that the system ties
 	// to servers. Among equal names the first wins.
 	Domains []Domain
+	// Networks route the reverse names of their addresses, if no element of
+	// Domains does. The first that has the address wins.
+	Networks []Network
 	// Search is the system's search list.
 	Search []Name
 	// Allow is /etc/mdns.allow; nil when there is no such file.
@@ -49,6 +52,9 @@ type Config struct {
 	// ReverseOnLink asks the link about addresses in Subnets that upstream does
 	// not know. Without it only the cache is consulted.
 	ReverseOnLink bool
+
+	// index has the place in Domains of each name, folded and in wire form.
+	index map[string]int
 }
 
 // Domain routes a name and all below it.
@@ -56,8 +62,17 @@ type Domain struct {
 	Name Name
 	// Multicast sends it to the link, not to the domain's own upstreams.
 	Multicast bool
+	// ThenLink asks the link for a name below local that the upstreams lack.
+	ThenLink bool
 	// Origin says where it was configured, such as "config.toml:12".
 	Origin string
+}
+
+// Network is a subnet whose reverse names have upstreams of their own.
+type Network struct {
+	Prefix netip.Prefix
+	// Domain is what a Decision points to. Its Name is not compared.
+	Domain Domain
 }
 
 // SingleLabel says what becomes of a one-label name after the search list.

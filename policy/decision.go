@@ -36,7 +36,7 @@ type Decision struct {
 	// Name is the name to look up. It differs from the one asked under rule 5.
 	Name     Name
 	Fallback Fallback
-	// Domain is the element of Config.Domains that matched, or nil.
+	// Domain is the one in Config.Domains or Config.Networks that matched, or nil.
 	Domain *Domain
 	// Origin is the file, perhaps with a line, that decided; Setting is the
 	// configuration key that did. Both may be empty.

@@ -160,12 +160,10 @@ func (c *Config) route(name Name, t Type) Decision {
 
 // routed is rule 2: the longest suffix wins.
 func (c *Config) routed(name Name) (Decision, bool) {
-	d := Decision{Rule: 2, Route: Upstream, Name: name}
+	d := Decision{Rule: 2, Route: Upstream, Name: name, Domain: c.longestDomain(name)}
 	longest := 0
-	for i := range c.Domains {
-		if domain := &c.Domains[i]; domain.Name.Len() > longest && name.Under(domain.Name) {
-			longest, d.Domain = domain.Name.Len(), domain
-		}
+	if d.Domain != nil {
+		longest = d.Domain.Name.Len()
 	}
 	for _, domain := range c.Search {
 		if domain.Len() > longest && domain.Below(wire.Local) && name.Under(domain) {
@@ -181,6 +179,9 @@ func (c *Config) routed(name Name) (Decision, bool) {
 		d.Route, d.Reason, d.Origin = Link, "under a domain routed to multicast", d.Domain.Origin
 	default:
 		d.Reason, d.Origin = "under a domain routed to unicast DNS", d.Domain.Origin
+		if d.Domain.ThenLink && name.Below(wire.Local) {
+			d.Fallback = Fallback{Route: Link}
+		}
 	}
 	return d, true
 }
@@ -213,6 +214,10 @@ func (c *Config) otherName(name Name, t Type) Decision {
 		d.Reason, d.Fallback = "the reverse name of an address on the link", c.neighbourFallback()
 	} else if c.GlobalFallback {
 		d.Fallback = Fallback{Route: Link, OnlyIfUnreachable: true, Setting: "mdns.global_fallback"}
+	}
+	d.Domain = c.networkOf(name)
+	if d.Domain != nil && d.Route == Upstream {
+		d.Reason, d.Origin = "the reverse name of an address in a link's subnet", d.Domain.Origin
 	}
 	return d
 }
