@@ -13,7 +13,6 @@ import (
 const (
 	networkManagerUpstreams  = "/run/NetworkManager/no-stub-resolv.conf"
 	networkManagerResolvConf = "/run/NetworkManager/resolv.conf"
-	networkdLinks            = "/run/systemd/netif/links"
 	networkdState            = "/run/systemd/netif/state"
 )
 
@@ -31,13 +30,15 @@ func (l *loader) loadNetworkManager() {
 	merged := l.sources[len(l.sources)-1]
 	others := slices.DeleteFunc(slices.Clone(merged.Servers), func(server netip.AddrPort) bool {
 		return slices.ContainsFunc(l.sources, func(s *source) bool {
-			return s.handed && strings.Contains("."+s.link, ".nm-") && len(s.RouteOnly) > 0 && slices.Contains(s.Servers, server)
+			return s.isFromDispatcher() && len(s.RouteOnly) > 0 && slices.Contains(s.Servers, server)
 		})
 	})
 	if len(others) > 0 {
 		merged.Servers = others
 	}
 }
+
+func (s *source) isFromDispatcher() bool { return s.handed && strings.Contains("."+s.link, ".nm-") }
 
 func (l *loader) loadNetworkd() {
 	found := false
@@ -58,8 +59,8 @@ func (l *loader) loadNetworkd() {
 		s.index, _ = strconv.Atoi(index)
 		l.add(s)
 	}
-	for _, entry := range l.list(networkdLinks) {
-		load(filepath.Join(networkdLinks, entry.Name()), entry.Name())
+	for _, entry := range l.list(resolvfile.NetworkdLinks) {
+		load(filepath.Join(resolvfile.NetworkdLinks, entry.Name()), entry.Name())
 	}
 	if !found {
 		load(networkdState, "") // all links merged, so no split DNS

@@ -11,6 +11,9 @@ import (
 	"dotlocal/internal/host/resolvfile"
 )
 
+// FromHostName is the Source of the domain that is searched for want of any other.
+const FromHostName = "the host name"
+
 func (s *source) hasDefaults() bool { return len(s.Servers) > 0 && (s.Exclusive || !s.Private) }
 
 func (s *source) isVPN() bool { return s.vpn }
@@ -25,7 +28,7 @@ func (l *loader) merge() *Snapshot {
 	slices.SortStableFunc(l.sources, func(a, b *source) int {
 		return cmp.Or(cmp.Compare(a.rank, b.rank), lastIf(a.Deprecated)-lastIf(b.Deprecated), cmp.Compare(a.Metric, b.Metric), a.order-b.order)
 	})
-	snap := &Snapshot{Ndots: 1, Bypassed: l.bypassed, Front: l.front, TLS: l.tls}
+	snap := &Snapshot{Ndots: 1, Bypassed: l.bypassed, Front: l.front, TLS: l.tls, first: l.Search, last: l.linkSearch()}
 	active := l.active()
 	l.mergeServers(snap, active)
 	l.mergeDomains(snap, active)
@@ -55,7 +58,9 @@ func (l *loader) hasServers(ranks ...rank) bool {
 func (l *loader) active() []*source {
 	foreign, static := l.hasServers(rankSystem), l.hasServers(rankStatic)
 	link := slices.ContainsFunc(l.sources, func(s *source) bool { return s.rank == rankLink && s.hasDefaults() && !s.vpn })
+	link = link || slices.ContainsFunc(l.Links, func(k Link) bool { return k.Default && !k.Tunnel })
 	uplink := slices.ContainsFunc(l.sources, func(s *source) bool { return strings.HasSuffix(s.link, ".pppd") && s.hasDefaults() })
+	uplink = uplink || l.hasDefaultLink()
 	return slices.DeleteFunc(slices.Clone(l.sources), func(s *source) bool {
 		switch {
 		case foreign:
@@ -78,6 +83,7 @@ func (l *loader) mergeServers(snap *Snapshot, active []*source) {
 		}
 	}
 	if exclusive != nil {
+		snap.Exclusive = true
 		snap.Servers, snap.Source, snap.Reason = exclusive.Servers, exclusive.path, exclusive.why+", for every name"
 		return
 	}
@@ -133,8 +139,8 @@ func (l *loader) mergeDomains(snap *Snapshot, active []*source) {
 		add(s.path, s.Search, false)
 		add(s.path, s.RouteOnly, true)
 	}
-	if !slices.ContainsFunc(active, func(s *source) bool { return s.HasSearch }) {
-		add("the host name", l.hostDomain(), false)
+	if len(snap.first)+len(snap.last) == 0 && !slices.ContainsFunc(active, func(s *source) bool { return s.HasSearch }) {
+		add(FromHostName, l.hostDomain(), false)
 	}
 	for i := range snap.Domains {
 		l.route(&snap.Domains[i], active)

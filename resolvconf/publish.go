@@ -46,7 +46,7 @@ func (sys System) Publish(snap *Snapshot, upstreams []netip.AddrPort) error {
 		// back here, no domain would ever leave it.
 		snap = snap.Behind
 	}
-	forStub := resolvfile.File{Search: snap.Search(), Options: snap.stubOptions(len(upstreams)), Sortlist: snap.sortlist}
+	forStub := resolvfile.File{Search: snap.Search(), Options: snap.stubOptions(len(upstreams)), Sortlist: snap.sortlist, Resolved: sys.Resolved}
 	return errors.Join(sys.update(resolvfile.StubFile, forStub.StubText()), sys.update(resolvfile.UpstreamsFile, forContainers.UpstreamsText()))
 }
 

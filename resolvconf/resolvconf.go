@@ -24,6 +24,12 @@ type System struct {
 	// SkipResolvConf shows what the other files say: what would be in force
 	// if /etc/resolv.conf named only the stub.
 	SkipResolvConf bool
+	// Search comes before the files' search list.
+	Search []string
+	// Resolved says that the caller stands in for systemd-resolved. It then reads
+	// systemd-networkd's files itself, and lists in Links those that have settings.
+	Resolved bool
+	Links    []Link
 }
 
 // A Snapshot is the configuration at one moment. It must not be modified.
@@ -33,6 +39,9 @@ type Snapshot struct {
 	// Implied says that no file lists a server, and Servers holds only the
 	// 127.0.0.1 that libc then assumes.
 	Implied bool
+	// Exclusive says that the servers without a link are to have every name that
+	// is under no domain, whatever other links there are.
+	Exclusive bool
 	// Domains holds the search list in order, and the route-only domains.
 	Domains []Domain
 	// Ndots is libc's "options ndots:N".
@@ -62,6 +71,8 @@ type Snapshot struct {
 	Warnings []Warning
 
 	options, sortlist []string
+	// first and last come before and after Domains in the search list.
+	first, last []string
 }
 
 // A Domain is a search domain or a route-only one.
@@ -113,11 +124,20 @@ func (w Warning) String() string {
 // Search returns the search list.
 func (s *Snapshot) Search() []string {
 	var names []string
-	for _, domain := range s.Domains {
-		if !domain.RouteOnly {
-			names = append(names, domain.Name)
+	add := func(list ...string) {
+		for _, name := range list {
+			if len(names) < resolvfile.MaxDomains && !slices.Contains(names, name) {
+				names = append(names, name)
+			}
 		}
 	}
+	add(s.first...)
+	for _, domain := range s.Domains {
+		if !domain.RouteOnly {
+			add(domain.Name)
+		}
+	}
+	add(s.last...)
 	return names
 }
 
@@ -137,6 +157,7 @@ func (s *Snapshot) Equal(other *Snapshot) bool { return reflect.DeepEqual(s, oth
 func (sys System) Load() *Snapshot {
 	l := loader{System: sys}
 	l.loadAll()
+	l.yieldToLinks()
 	snap := l.merge()
 	snap.Behind = l.behind(snap)
 	return snap
@@ -147,7 +168,7 @@ func (sys System) Load() *Snapshot {
 func (sys System) Paths() []string {
 	paths := []string{
 		resolvfile.System, resolvfile.Static, resolvfile.Original, resolvfile.Displaced, resolvfile.FragmentDir,
-		networkManagerUpstreams, networkManagerResolvConf, networkdLinks, networkdState,
+		networkManagerUpstreams, networkManagerResolvConf, resolvfile.NetworkdLinks, networkdState,
 	}
 	for _, front := range resolvfile.Fronts {
 		paths = append(paths, front.Aside)

@@ -107,9 +107,9 @@ func TestTheRealServersAreFound(t *testing.T) {
 		"openresolv's markers": {files{etc: stub, "/run/resolvconf/keys/eth0.dhcp": dhcp, "/run/resolvconf/keys/wg0": vpn,
 			"/run/resolvconf/exclusive/9999999 wg0": " "}, "[9]; corp=[9]; home=[2]", "/run/resolvconf/keys/wg0"},
 		"networkd's links": {files{etc: stub, networkdState: "DNS=192.0.2.7",
-			networkdLinks + "/2": "DNS=192.0.2.2:5300 fe80::1 192.0.2.3#dns.example\nDOMAINS=home\n",
-			networkdLinks + "/3": "DNS=192.0.2.9\nROUTE_DOMAINS=corp\n", networkdLinks + "/4": "OPER_STATE=no-carrier\nDNS=192.0.2.4\n"},
-			"[2:5300 [fe80::1%2] 3]; home=[2:5300 [fe80::1%2] 3]; ~corp=[9]", networkdLinks + "/2"},
+			resolvfile.NetworkdLinks + "/2": "DNS=192.0.2.2:5300 fe80::1 192.0.2.3#dns.example\nDOMAINS=home\n",
+			resolvfile.NetworkdLinks + "/3": "DNS=192.0.2.9\nROUTE_DOMAINS=corp\n", resolvfile.NetworkdLinks + "/4": "OPER_STATE=no-carrier\nDNS=192.0.2.4\n"},
+			"[2:5300 [fe80::1%2] 3]; home=[2:5300 [fe80::1%2] 3]; ~corp=[9]", resolvfile.NetworkdLinks + "/2"},
 		"networkd's summary": {files{etc: stub, networkdState: "DNS=192.0.2.7"}, "[7]", networkdState},
 	} {
 		sys := machine(t, c.files)
@@ -248,7 +248,7 @@ func TestAFrontIsNotGivenItsOwnSearchListBack(t *testing.T) {
 
 func TestEncryptionIsNeverDroppedSilently(t *testing.T) {
 	t.Parallel()
-	const link = networkdLinks + "/2"
+	const link = resolvfile.NetworkdLinks + "/2"
 	for text, want := range map[string]string{
 		"DNS=192.0.2.1#DNS.example 192.0.2.2:8853\nDNS_OVER_TLS=yes": "map[192.0.2.1:53:{192.0.2.1:853 dns.example} 192.0.2.2:8853:{192.0.2.2:8853 }] 0",
 		"DNS_OVER_TLS=yes\nDNS=fe80::1 fe80::1 x 192.0.2.1#a":        "map[192.0.2.1:53:{192.0.2.1:853 a} [fe80::1%2]:53:{[fe80::1%2]:853 }] 1",

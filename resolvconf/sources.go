@@ -74,7 +74,9 @@ func (l *loader) loadAll() {
 		l.loadFragments(store.dir, store.owner)
 	}
 	l.loadNetworkManager()
-	l.loadNetworkd()
+	if !l.Resolved {
+		l.loadNetworkd()
+	}
 	if !l.SkipResolvConf {
 		l.loadFile(resolvfile.Displaced, rankOriginal, "resolv.conf listed them before dotlocal was installed again")
 	}

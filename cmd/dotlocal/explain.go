@@ -161,7 +161,11 @@ func describeRoute(s api.Step) string {
 	case s.Route == policy.Upstream && len(s.Servers) == 0:
 		return "upstream, for which no server is known"
 	case s.Route == policy.Upstream:
-		return fmt.Sprintf("upstream %s (%s)", joined(s.Servers), s.ServersOrigin)
+		text := fmt.Sprintf("upstream %s (%s)", joined(s.Servers), s.ServersOrigin)
+		for _, group := range s.Parallel {
+			text += fmt.Sprintf(" and at once %s (%s)", joined(group.Servers), group.Origin)
+		}
+		return text
 	}
 	return cmp.Or(map[policy.Route]string{policy.LinkCache: "what the link has already said", policy.LLMNR: "LLMNR"}[s.Route], "answered here")
 }

@@ -61,6 +61,12 @@ func (t *TraceReply) DropScoped(whyNone string) {
 	}
 }
 
+// ServerGroup is servers that stand in for each other, and who named them.
+type ServerGroup struct {
+	Servers []lookup.Server `json:"servers"`
+	Origin  string          `json:"origin"`
+}
+
 // Step is one route taken for one name.
 type Step struct {
 	Name wire.Name `json:"name"`
@@ -79,8 +85,10 @@ type Step struct {
 	// Servers are those of an upstream route; ServersOrigin named them.
 	Servers       []lookup.Server `json:"servers"`
 	ServersOrigin string          `json:"servers_origin"`
-	Outcome       Outcome         `json:"outcome"`
-	Cached        bool            `json:"cached"`
+	// Parallel are the other groups that were asked at the same time.
+	Parallel []ServerGroup `json:"parallel,omitempty"`
+	Outcome  Outcome       `json:"outcome"`
+	Cached   bool          `json:"cached"`
 	// Detail says more about the outcome.
 	Detail string `json:"detail"`
 }

@@ -104,6 +104,6 @@ func (d *daemon) applyCore(machine *state.Machine) {
 	}
 	d.resolver.Publish(snapshot)
 	if was := d.plan.Swap(&plan); was == nil || !reflect.DeepEqual(was.Default, plan.Default) {
-		logUpstreams(machine, plan.Default)
+		logUpstreams(machine, &plan.Default)
 	}
 }

@@ -72,6 +72,8 @@ type daemon struct {
 	stopped  bool
 	machine  atomic.Pointer[state.Machine]
 	plan     atomic.Pointer[state.Plan]
+	// links is nil if they cannot be followed.
+	links *netlink.Watcher
 	// warnings holds what was last logged about each source, so that it is said once.
 	warnings map[string]string
 	// unbound are the stub's addresses that could not be had.
@@ -128,6 +130,7 @@ func newDaemon(ctx context.Context, opts Options) *daemon {
 	d.features = []feature{
 		&avahiSocket{daemon: d}, &caWatch{d: d}, &discovery{daemon: d}, newLLMNRFeature(d),
 		&metricsEndpoint{d: d}, &proxyFeature{d: d}, responderFeature{d.publisher}, &tunnelRoutes{d: d},
+		&linkStore{d: d}, &proxyStub{d: d},
 	}
 	return d
 }

@@ -3,6 +3,7 @@ package daemon
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 
 	"dotlocal/internal/api/service"
 	"dotlocal/internal/config"
@@ -39,9 +40,11 @@ func (d *daemon) applyFeatures(machine *state.Machine) []error {
 		faults[i] = f.apply(machine)
 	}
 	var plain []netip.AddrPort
-	for _, s := range d.plan.Load().Default.Servers {
-		if !s.Encrypted() {
-			plain = append(plain, s.Addr)
+	for _, group := range d.plan.Load().Default.Groups() {
+		for _, s := range group.Servers {
+			if !s.Encrypted() && !slices.Contains(plain, s.Addr) {
+				plain = append(plain, s.Addr)
+			}
 		}
 	}
 	d.warn("publish", "cannot update the generated resolv.conf", machine.Resolvconf().Publish(machine.DNS, plain))

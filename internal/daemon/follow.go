@@ -40,6 +40,7 @@ func (d *daemon) watchLinks(machine *state.Machine) func() {
 		return func() {}
 	}
 	context.AfterFunc(d.ctx, links.Close)
+	d.links = links
 	first, err := links.List()
 	d.warn("links", advice, err)
 	machine.Interfaces = first
@@ -83,6 +84,16 @@ func (d *daemon) followHostname() {
 	})
 	if err != nil {
 		slog.Debug("cannot watch the host name; a change needs a reload", "error", err)
+	}
+}
+
+// SyncLinks implements [service.Daemon].
+func (d *daemon) SyncLinks() {
+	d.changing.Lock() // a call from the bus may come before the start is over
+	links := d.links
+	d.changing.Unlock()
+	if links != nil {
+		_ = links.Sync(d.linksChanged) // the watcher tries again
 	}
 }
 

@@ -1,14 +1,10 @@
 package daemon
 
 import (
-	"slices"
-
 	"dotlocal/internal/api/service"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/host/netlink"
 	"dotlocal/internal/link/llmnr"
 	"dotlocal/internal/state"
-	"dotlocal/policy"
 )
 
 func newLLMNRFeature(d *daemon) feature {
@@ -17,7 +13,8 @@ func newLLMNRFeature(d *daemon) feature {
 	return f
 }
 
-// llmnrFeature is behind responder.llmnr and policy.single_label = "llmnr".
+// llmnrFeature is behind responder.llmnr, policy.single_label = "llmnr" and the
+// links' LLMNR modes.
 type llmnrFeature struct {
 	*daemon
 	querier llmnr.Querier
@@ -27,20 +24,15 @@ type llmnrFeature struct {
 
 func (f *llmnrFeature) apply(machine *state.Machine) error {
 	c := machine.Config
-	// The choice of interfaces is multicast DNS's, but its switches are its own.
-	links := slices.DeleteFunc(slices.Clone(machine.Interfaces), func(i netlink.Interface) bool { return c.MDNS.Filter().Refusal(i) != "" })
-	if c.Policy.SingleLabel == policy.SingleLabelLLMNR {
-		f.querier.SetLinks(links)
-	} else {
-		f.querier.SetLinks(nil)
-	}
+	asked, answered := machine.LLMNRLinks()
+	f.querier.SetLinks(asked)
 	var err error
-	if c.Responder.LLMNR {
+	if c.Responder.LLMNR || len(answered) > 0 {
 		if f.responder == nil {
 			f.responder = llmnr.NewResponder()
 		}
 		name, _ := wire.NewName(c.Responder.Label(machine.Hostname)) // Label gives only valid ones
-		err = f.responder.Configure(name, links, machine.Interfaces)
+		err = f.responder.Configure(name, answered, machine.Interfaces)
 	} else {
 		f.closeResponder()
 	}

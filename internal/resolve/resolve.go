@@ -44,6 +44,8 @@ type Snapshot struct {
 	Domains map[*policy.Domain]lookup.Resolver
 	// LLMNR may be nil.
 	LLMNR lookup.Resolver
+	// Link returns the routes of one interface. Only OnLink needs it.
+	Link func(index int) LinkRoutes
 }
 
 // Resolver implements lookup.Resolver and lookup.HostResolver.
@@ -76,7 +78,11 @@ func (r *Resolver) Snapshot() *Snapshot { return r.snapshot.Load() }
 
 // Cached implements lookup.Resolver.
 func (r *Resolver) Cached(req lookup.Request) (lookup.Answer, bool) {
-	w := r.begin(context.Background(), FromDNS, &req)
+	return r.begin(context.Background(), FromDNS, &req).cached()
+}
+
+// cached runs w without waiting, and ends it.
+func (w *walk) cached() (lookup.Answer, bool) {
 	defer w.end()
 	if res := w.run(question{cacheOnly: true}); res != nil {
 		return res.Answer, true

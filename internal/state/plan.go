@@ -5,8 +5,10 @@ import (
 	"slices"
 
 	"dotlocal/internal/config"
+	"dotlocal/internal/dns/linkdns"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/host/resolvfile"
 	"dotlocal/policy"
 	"dotlocal/resolvconf"
 )
@@ -18,6 +20,12 @@ type Plan struct {
 	Default Upstreams
 	// Domains parallels Policy.Domains. A nil element stands for Default.
 	Domains []*Upstreams
+	// Networks parallels Policy.Networks.
+	Networks []*Upstreams
+	// Global are the default servers that belong to no link, and Links those of each
+	// link that can be used, by index.
+	Global Upstreams
+	Links  map[int]*Upstreams
 	// OwnAddrs are this machine's addresses, the most widely useful first.
 	OwnAddrs []lookup.HostAddr
 }
@@ -26,12 +34,25 @@ type Plan struct {
 type Upstreams struct {
 	Servers []lookup.Server
 	TrustAD bool
-	// Origin is the file, perhaps with a line, that named them.
+	// Origin is the file, perhaps with a line, that named them, or their link and
+	// who set them for it.
 	Origin string
 	// Behind take the questions that Servers send back to us, as a resolver
 	// does that was put in front of the stub.
 	Behind []lookup.Server
+	// Link, unless it is 0, is the interface through which they are asked, but for
+	// those in Local, which are on this machine.
+	Link  int
+	Local []netip.Addr
+	// Opportunistic takes any certificate from those that speak TLS.
+	Opportunistic bool
+	// also are asked at the same time.
+	also []*Upstreams
 }
+
+// Groups returns u, and the other groups that get each of its questions at the
+// same time.
+func (u *Upstreams) Groups() []*Upstreams { return append([]*Upstreams{u}, u.also...) }
 
 // DiscoveredOrigin is the Origin of servers that were found on the link.
 const DiscoveredOrigin = "_domain._udp.local"
@@ -42,7 +63,7 @@ func (s *Machine) Plan() Plan {
 	p := Plan{
 		Policy: policy.Config{
 			InHosts: s.Hosts.Has, Allow: s.Allow,
-			SingleLabel: c.Policy.SingleLabel, BareFirst: s.DNS.Ndots == 0, NoMulticast: !s.MulticastOn(),
+			SingleLabel: s.singleLabel(), BareFirst: s.DNS.Ndots == 0, NoMulticast: !s.MulticastOn(),
 			UnicastFallback: c.MDNS.UnicastFallback, GlobalFallback: c.MDNS.GlobalFallback, ReverseOnLink: c.MDNS.ReverseOnLink,
 		},
 		Default:  *s.systemUpstreams(s.DNS.Servers, s.DNS.Source, wire.Name{}),
@@ -52,8 +73,10 @@ func (s *Machine) Plan() Plan {
 	if len(c.Upstream.Servers) > 0 {
 		p.Default = Upstreams{Servers: s.notSelf(c.Upstream.Servers), TrustAD: c.Upstream.TrustAD, Origin: c.Origin("upstream.servers").String()}
 	} else if c.Upstream.Discover && (len(p.Default.Servers) == 0 || s.DNS.Implied) {
-		p.Default = Upstreams{Servers: s.notSelf(s.Discovered), Origin: DiscoveredOrigin}
+		p.Default = Upstreams{Servers: s.secured(s.notSelf(s.Discovered)), Origin: DiscoveredOrigin}
 	}
+	p.Global = p.Default
+	s.planLinks(&p)
 	for i, r := range c.Routes {
 		origin := c.Origin(config.Key("route", i, "domain")).String()
 		var upstreams *Upstreams
@@ -64,14 +87,56 @@ func (s *Machine) Plan() Plan {
 	}
 	p.addIDNForms(0)
 	configured := len(p.Domains)
+	s.addConfiguredDomains(&p)
 	s.addSystemDomains(&p)
 	s.addDomainsBehind(&p)
+	s.addLinkRoutes(&p, configured)
 	p.addIDNForms(configured)
 	s.addReverseZones(&p)
 	for _, i := range s.Links() {
 		p.Policy.Subnets = append(p.Policy.Subnets, i.Addrs...)
 	}
+	p.Policy.Index()
 	return p
+}
+
+// singleLabel is LLMNR as soon as one link asks for that.
+func (s *Machine) singleLabel() policy.SingleLabel {
+	if s.anyLink(func(l LinkDNS) bool { return l.LLMNR.Asks() }) {
+		if asked, _ := s.LLMNRLinks(); len(asked) > 0 {
+			return policy.SingleLabelLLMNR
+		}
+	}
+	return s.Config.Policy.SingleLabel
+}
+
+func (p *Plan) addSearch(name wire.Name) {
+	if len(p.Policy.Search) < resolvfile.MaxDomains && !slices.ContainsFunc(p.Policy.Search, name.Equal) {
+		p.Policy.Search = append(p.Policy.Search, name)
+	}
+}
+
+// global returns the route to the servers that belong to no link, or else to the
+// default ones.
+func (p *Plan) global() *Upstreams {
+	if len(p.Global.Servers) == 0 {
+		return nil
+	}
+	global := p.Global
+	return &global
+}
+
+// addConfiguredDomains adds upstream.domains.
+func (s *Machine) addConfiguredDomains(p *Plan) {
+	origin, global := s.Config.Origin("upstream.domains").String(), p.global()
+	for _, d := range s.configuredDomains() {
+		if !d.RouteOnly {
+			p.addSearch(d.Name)
+		}
+		if domain, ok := routeOf(d, origin); ok {
+			p.add(domain, global)
+		}
+	}
 }
 
 func (p *Plan) add(d policy.Domain, u *Upstreams) {
@@ -85,7 +150,7 @@ func (s *Machine) addSystemDomains(p *Plan) {
 			continue
 		}
 		if !d.RouteOnly {
-			p.Policy.Search = append(p.Policy.Search, name)
+			p.addSearch(name)
 		}
 		domain := policy.Domain{Name: name, Origin: d.Source}
 		switch {
@@ -99,6 +164,8 @@ func (s *Machine) addSystemDomains(p *Plan) {
 			p.add(domain, s.systemUpstreams(s.DNS.Servers, s.DNS.Source, name))
 		case name.Below(wire.Local):
 			p.add(domain, nil)
+		case len(p.Links) > 0 && p.global() != nil && d.Source != resolvconf.FromHostName:
+			p.add(domain, p.global())
 		}
 	}
 }
@@ -146,6 +213,16 @@ func (s *Machine) systemServers(addrs []netip.AddrPort) []lookup.Server {
 			server = lookup.Server{Addr: tls.Addr, Protocol: lookup.TLS, TLSName: tls.Name}
 		}
 		servers = append(servers, server)
+	}
+	return s.secured(servers)
+}
+
+// secured applies upstream.require_tls, in place.
+func (s *Machine) secured(servers []lookup.Server) []lookup.Server {
+	for i, server := range servers {
+		if s.Config.Upstream.RequireTLS && !server.Encrypted() {
+			servers[i] = linkdns.ServerOf(server).Over(lookup.TLS, server.Addr.Addr().Zone())
+		}
 	}
 	return servers
 }

@@ -16,6 +16,9 @@ import (
 // of its own keeps it.
 func (p *Plan) addIDNForms(from int) {
 	for i, domain := range p.Policy.Domains[from:] {
+		if !isInternational(domain.Name.Wire()) {
+			continue
+		}
 		for _, convert := range []func(string) (string, error){idna.Lookup.ToASCII, idna.Lookup.ToUnicode} {
 			if form, ok := convertLabels(domain.Name, convert); ok {
 				other := domain
@@ -26,12 +29,16 @@ func (p *Plan) addIDNForms(from int) {
 	}
 }
 
+func isInternational(text string) bool {
+	return utf8.RuneCountInString(text) != len(text) || strings.Contains(strings.ToLower(text), "xn--")
+}
+
 // convertLabels reports whether convert made another name. It is given only the
 // international labels, since it would refuse others, such as "_tcp".
 func convertLabels(name wire.Name, convert func(string) (string, error)) (wire.Name, bool) {
 	labels := slices.Collect(name.Labels())
 	for i, label := range labels {
-		if utf8.RuneCountInString(label) == len(label) && !strings.HasPrefix(strings.ToLower(label), "xn--") {
+		if !isInternational(label) {
 			continue
 		}
 		converted, err := convert(label)

@@ -17,6 +17,7 @@ import (
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/hosts"
 	"dotlocal/internal/host/netlink"
+	"dotlocal/internal/host/resolvfile"
 	"dotlocal/policy"
 	"dotlocal/resolvconf"
 )
@@ -50,6 +51,13 @@ type Machine struct {
 	Discovered []lookup.Server
 	// TunnelRoutes are the routes into the tunnels of DNS, by interface index.
 	TunnelRoutes map[int][]netip.Prefix
+	// Assigned is what the bus's clients have set, by interface index. It is nil
+	// without bus.resolved, and until ReadDNS has read what was stored.
+	Assigned map[int]Assigned
+	// LinkDNS is in force, from Assigned and from systemd-networkd, and LinkProblems
+	// says what had to be skipped. ReadDNS makes both.
+	LinkDNS      map[int]LinkDNS
+	LinkProblems error
 }
 
 // ReadConfig reads the configuration at path, and its authorities. On an error
@@ -106,20 +114,39 @@ func (s *Machine) ReadAllow() error {
 // ReadHostname reads the machine's name.
 func (s *Machine) ReadHostname() { s.Hostname, _ = os.Hostname() }
 
-// ReadDNS reads the servers, the search list, and the routes into VPNs.
+// ReadDNS reads the servers, the search list, the links' settings, and the routes
+// into VPNs.
 func (s *Machine) ReadDNS() {
+	s.readLinkDNS()
 	s.DNS = s.Resolvconf().Load()
 	s.ReadTunnelRoutes()
 }
 
 // Resolvconf returns the DNS files of a machine whose stub is as s.Config says.
-func (s *Machine) Resolvconf() resolvconf.System { return resolvconf.System{IsSelf: s.IsSelf} }
+func (s *Machine) Resolvconf() resolvconf.System {
+	search, _ := domainTexts(s.configuredDomains())
+	return resolvconf.System{IsSelf: s.IsSelf, Search: search, Resolved: s.hasLinkDNS(), Links: s.resolvconfLinks()}
+}
+
+// ServesProxyStub reports whether 127.0.0.54 is to be served beside the stub's own
+// addresses.
+func (s *Machine) ServesProxyStub() bool {
+	return s.Config.Bus.Resolved && s.isListener(resolvfile.Stub) && !s.isListener(resolvfile.ProxyStub)
+}
 
 // IsSelf reports whether server is one of the stub's listeners.
 func (s *Machine) IsSelf(server netip.AddrPort) bool {
-	return s.Config.IsListener(server, func(addr netip.Addr) bool {
-		return slices.ContainsFunc(s.Interfaces, func(i netlink.Interface) bool {
-			return slices.ContainsFunc(i.Addrs, func(p netip.Prefix) bool { return p.Addr() == addr })
-		})
-	})
+	return s.isListener(server) || server == resolvfile.ProxyStub && s.ServesProxyStub()
+}
+
+func (s *Machine) isListener(server netip.AddrPort) bool {
+	return s.Config.IsListener(server, s.hasAddr)
+}
+
+func (s *Machine) hasAddr(addr netip.Addr) bool {
+	return slices.ContainsFunc(s.Interfaces, func(i netlink.Interface) bool { return hasAddr(i, addr) })
+}
+
+func hasAddr(i netlink.Interface, addr netip.Addr) bool {
+	return slices.ContainsFunc(i.Addrs, func(p netip.Prefix) bool { return p.Addr() == addr })
 }

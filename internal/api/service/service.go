@@ -38,6 +38,8 @@ type Daemon interface {
 	Plan() *state.Plan
 	// Change edits a copy of the state, and puts it in force.
 	Change(edit func(*state.Machine))
+	// SyncLinks puts the kernel's present interfaces in force.
+	SyncLinks()
 	// Reload leaves the old configuration in force if it fails.
 	Reload() error
 	// Inspect calls read while no change is under way. It fails if the daemon is

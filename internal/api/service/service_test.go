@@ -37,6 +37,8 @@ type fakeDaemon struct {
 	reloadErr error
 }
 
+func (*fakeDaemon) SyncLinks() {}
+
 func (d *fakeDaemon) Machine() *state.Machine          { return d.machine }
 func (d *fakeDaemon) Plan() *state.Plan                { return &d.plan }
 func (d *fakeDaemon) Change(edit func(*state.Machine)) { edit(d.machine) }

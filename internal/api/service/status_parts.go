@@ -2,6 +2,7 @@ package service
 
 import (
 	"slices"
+	"strings"
 
 	"dotlocal/internal/api"
 	"dotlocal/internal/config"
@@ -53,17 +54,18 @@ func linkMode(mode querier.Mode) api.LinkMode {
 }
 
 func upstreamStatus(plan *state.Plan, f upstream.Status) api.UpstreamStatus {
-	health := func(u *state.Upstreams) []api.ServerStatus {
-		same := func(s upstream.ServerStatus, server lookup.Server) bool { return s.Server == server }
-		for _, g := range f.Groups {
-			if u != nil && g.TrustAD == u.TrustAD && slices.EqualFunc(g.Servers, u.Servers, same) {
-				return mapped(g.Servers, serverStatus)
+	health := func(route *state.Upstreams) []api.ServerStatus {
+		var servers []upstream.ServerStatus
+		if route != nil {
+			for _, u := range route.Groups() {
+				servers = append(servers, serversOf(u, f.Groups)...)
 			}
 		}
-		return []api.ServerStatus{}
+		return mapped(servers, serverStatus)
 	}
+	origins := mapped(plan.Default.Groups(), func(u *state.Upstreams) string { return u.Origin })
 	s := api.UpstreamStatus{
-		Servers: health(&plan.Default), Origin: plan.Default.Origin, Routes: []api.RouteStatus{},
+		Servers: health(&plan.Default), Origin: strings.Join(origins, "; "), Routes: []api.RouteStatus{},
 		Cache: api.CacheStatus{
 			Entries: f.Cache.Entries, Bytes: f.Cache.Bytes, MaxBytes: f.Cache.MaxBytes,
 			Hits: f.Cache.Hits, StaleHits: f.Cache.StaleHits, Evictions: f.Cache.Evictions,
@@ -82,6 +84,17 @@ func upstreamStatus(plan *state.Plan, f upstream.Status) api.UpstreamStatus {
 		s.Routes = append(s.Routes, api.RouteStatus{Domain: domain.Name, Via: string(via), Servers: health(plan.Domains[i]), Origin: domain.Origin})
 	}
 	return s
+}
+
+// serversOf returns the state of one group's servers. A link has only one group.
+func serversOf(u *state.Upstreams, groups []upstream.GroupStatus) []upstream.ServerStatus {
+	same := func(s upstream.ServerStatus, server lookup.Server) bool { return s.Server == server }
+	for _, g := range groups {
+		if g.Link == u.Link && (u.Link != 0 || g.TrustAD == u.TrustAD && slices.EqualFunc(g.Servers, u.Servers, same)) {
+			return g.Servers
+		}
+	}
+	return nil
 }
 
 func serverStatus(s upstream.ServerStatus) api.ServerStatus {

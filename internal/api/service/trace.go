@@ -139,6 +139,12 @@ func (t tracer) describe(s resolve.Step) api.Step {
 		} else {
 			u := t.upstreams(d.Domain)
 			step.Servers, step.ServersOrigin = api.List(u.Servers), u.Origin
+			for _, other := range u.Groups()[1:] {
+				step.Parallel = append(step.Parallel, api.ServerGroup{Servers: api.List(other.Servers), Origin: other.Origin})
+			}
+			if len(step.Parallel) > 0 && s.Answer.Link != 0 && step.Detail == "" {
+				step.Detail = "from link " + wire.Printable(t.machine.InterfaceName(s.Answer.Link))
+			}
 		}
 	}
 	return step
@@ -164,6 +170,9 @@ func (t tracer) upstreams(domain *policy.Domain) *state.Upstreams {
 	if domain != nil {
 		if i := slices.Index(t.plan.Policy.Domains, *domain); i >= 0 && t.plan.Domains[i] != nil {
 			return t.plan.Domains[i]
+		}
+		if i := slices.IndexFunc(t.plan.Policy.Networks, func(n policy.Network) bool { return n.Domain == *domain }); i >= 0 {
+			return t.plan.Networks[i]
 		}
 	}
 	return &t.plan.Default

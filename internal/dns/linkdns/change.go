@@ -1,6 +1,7 @@
 package linkdns
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -147,4 +148,29 @@ func (s Server) Check() error {
 
 func invalid(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrInvalid, fmt.Sprintf(format, args...))
+}
+
+// String describes the change for a log.
+func (c Change) String() string {
+	mode := func(what string, m Mode) string { return what + " " + string(cmp.Or(m, "unset")) }
+	switch c.Field {
+	case Servers:
+		return fmt.Sprint("servers ", c.To.Servers)
+	case Domains:
+		return fmt.Sprint("domains ", c.To.Domains)
+	case DefaultRoute:
+		return mode("default route", c.To.DefaultRoute)
+	case LLMNR:
+		return mode("LLMNR", c.To.LLMNR)
+	case MDNS:
+		return mode("multicast DNS", c.To.MDNS)
+	case TLS:
+		return mode("DNS over TLS", c.To.TLS)
+	case DNSSEC:
+		return mode("DNSSEC", c.To.DNSSEC)
+	case NegativeAnchors:
+		return fmt.Sprint("negative trust anchors ", c.To.NegativeAnchors)
+	case All:
+	}
+	return "revert"
 }

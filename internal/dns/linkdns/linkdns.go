@@ -39,12 +39,29 @@ type Server struct {
 	TLSName string `json:"tls_name,omitempty"`
 }
 
+// String returns ADDRESS[:PORT][#NAME], as resolvectl takes it.
+func (s Server) String() string {
+	text := s.Addr.String()
+	if s.Port != 0 {
+		text = netip.AddrPortFrom(s.Addr, s.Port).String()
+	}
+	return strings.TrimSuffix(text+"#"+s.TLSName, "#")
+}
+
 // Domain sends the names under it to the link's servers. The root takes those
 // that no other domain does.
 type Domain struct {
 	Name wire.Name `json:"name"`
 	// RouteOnly keeps it out of the search list.
 	RouteOnly bool `json:"route_only,omitempty"`
+}
+
+// String marks a route-only domain with "~".
+func (d Domain) String() string {
+	if d.RouteOnly {
+		return "~" + d.Name.Short()
+	}
+	return d.Name.Short()
 }
 
 // Mode is the value of a switch.

@@ -28,6 +28,10 @@ type Watcher struct {
 	events   *netlink.Conn
 	changedC chan struct{}
 
+	// syncing keeps the listings in order, and guards last.
+	syncing sync.Mutex
+	last    []Interface
+
 	mu sync.Mutex
 	// breaks counts, by index, the events that a later listing would not show.
 	breaks map[int]uint64
@@ -64,6 +68,11 @@ func (w *Watcher) List() ([]Interface, error) {
 // Run calls changed with each listing that differs from the last, until ctx
 // ends. It then closes w.
 func (w *Watcher) Run(ctx context.Context, last []Interface, changed func([]Interface)) {
+	w.syncing.Lock()
+	if w.last == nil {
+		w.last = last
+	}
+	w.syncing.Unlock()
 	var reader sync.WaitGroup
 	reader.Go(func() { w.read(ctx) })
 	defer reader.Wait()
@@ -79,15 +88,24 @@ func (w *Watcher) Run(ctx context.Context, last []Interface, changed func([]Inte
 			}
 		case <-listC:
 			listC = nil
-			if list, err := w.List(); err != nil {
+			if err := w.Sync(changed); err != nil {
 				slog.Debug("cannot list the interfaces", "error", err)
 				listC = time.After(retryDelay)
-			} else if !reflect.DeepEqual(list, last) {
-				last = list
-				changed(list)
 			}
 		}
 	}
+}
+
+// Sync lists the interfaces now, and calls changed if Run would.
+func (w *Watcher) Sync(changed func([]Interface)) error {
+	w.syncing.Lock()
+	defer w.syncing.Unlock()
+	list, err := w.List()
+	if err == nil && !reflect.DeepEqual(list, w.last) {
+		w.last = list
+		changed(list)
+	}
+	return err
 }
 
 // Close ends the subscription.

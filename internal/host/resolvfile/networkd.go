@@ -67,7 +67,7 @@ func ParseLink(text string) *Link {
 					l.report(number, errOpportunistic)
 				}
 			case "OPER_STATE":
-				l.Down = word == "off" || word == "no-carrier" || word == "dormant"
+				l.Down = isDown(word)
 			}
 		}
 	}
@@ -78,7 +78,9 @@ func ParseLink(text string) *Link {
 	return l
 }
 
-var errOpportunistic = errors.New("DNSOverTLS=opportunistic is not supported, so this link's servers are asked in the clear; set it to yes to encrypt")
+func isDown(state string) bool { return state == "off" || state == "no-carrier" || state == "dormant" }
+
+var errOpportunistic = errors.New("DNSOverTLS=opportunistic is supported only under bus.resolved, so this link's servers are asked in the clear; set it to yes to encrypt")
 
 // parseLinkServer reads ADDRESS[:PORT][%LINK][#TLSNAME].
 func parseLinkServer(word string) (netip.AddrPort, TLSServer, error) {

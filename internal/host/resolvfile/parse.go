@@ -40,7 +40,9 @@ type File struct {
 	Sortlist []string
 	// Generated is set if a comment says that a program wrote the file.
 	Generated bool
-	Problems  []Problem
+	// Resolved makes StubText say that systemd-resolved's interfaces are served.
+	Resolved bool
+	Problems []Problem
 }
 
 // A Problem is a part of a file that was skipped.

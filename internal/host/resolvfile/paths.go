@@ -19,6 +19,9 @@ const (
 	// once that file has been made anew.
 	Displaced = RunDir + "/displaced-resolv.conf"
 
+	// ResolvedStatic is the file of systemd-resolved's package that names the stub.
+	ResolvedStatic = "/usr/lib/systemd/resolv.conf"
+
 	// Static holds servers that the admin prefers to those from DHCP.
 	Static = "/etc/dotlocal/resolv.conf"
 	// Original holds what System said before installation. DHCP supersedes
@@ -32,7 +35,14 @@ const (
 	DhcpcdDir = "/run/dhcpcd/hook-state/resolv.conf"
 	// DaemonDir belongs to the user that the daemon runs as.
 	DaemonDir = "/run/dotlocal"
+	// LinksFile holds the links' settings from the bus, for the next start.
+	LinksFile = DaemonDir + "/links.json"
+	// NetworkdLinks has systemd-networkd's file for each link, named by its index.
+	NetworkdLinks = "/run/systemd/netif/links"
 )
 
 // Stub is the address that an installed resolv.conf names.
 var Stub = netip.MustParseAddrPort("127.0.0.53:53")
+
+// ProxyStub is where systemd-resolved serves unicast DNS alone.
+var ProxyStub = netip.MustParseAddrPort("127.0.0.54:53")
