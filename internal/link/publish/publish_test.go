@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"dotlocal/internal/config"
@@ -24,20 +25,18 @@ func TestMain(m *testing.M) { lab.Main(m) }
 type machine struct {
 	*Publisher
 	mu    sync.Mutex
-	state state.Machine
+	state atomic.Pointer[state.Machine]
 }
 
-func (m *machine) get() *state.Machine {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return new(m.state)
-}
+func (m *machine) get() *state.Machine { return m.state.Load() }
 
 func (m *machine) change(edit func(*state.Machine)) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	edit(&m.state)
-	m.Apply(&m.state)
+	next := *m.get()
+	edit(&next)
+	m.state.Store(&next)
+	m.Apply(&next)
 }
 
 func (m *machine) enable(on bool) {
@@ -59,14 +58,16 @@ func (m *machine) services() (names []string) {
 
 func newMachine(t *testing.T) *machine {
 	t.Helper()
-	m := &machine{state: state.Machine{Hostname: "laptop"}}
+	m := &machine{}
+	m.state.Store(&state.Machine{Hostname: "laptop"})
 	links := querier.New(config.Default().MDNS.Options())
 	var tasks sync.WaitGroup
 	m.Publisher = New(t.Context(), Options{
-		Links: links, ServicesDir: t.TempDir(), NamesPath: filepath.Join(t.TempDir(), "names.json"), Machine: m.get, Change: m.change, Go: tasks.Go,
+		Links: links, ServicesDir: t.TempDir(), AvahiDir: t.TempDir(), NamesPath: filepath.Join(t.TempDir(), "names.json"),
+		Machine: m.get, Change: m.change, Go: tasks.Go,
 	})
 	t.Cleanup(func() {
-		m.enable(false)
+		m.Close()
 		tasks.Wait()
 		links.Close()
 	})

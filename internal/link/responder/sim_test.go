@@ -44,6 +44,9 @@ type node struct {
 	// segments has the network that each of links is plugged into.
 	segments []int
 	next     time.Time
+	// What the machine has reported.
+	hostChanges     []HostChange
+	loopbackChanges []LoopbackChange
 }
 
 type delivery struct {
@@ -105,6 +108,10 @@ func (s *sim) relink(n *node) {
 func (s *sim) advance(n *node) {
 	out := n.Advance(s.now)
 	n.next = out.Next
+	n.hostChanges, n.loopbackChanges = append(n.hostChanges, out.Host...), append(n.loopbackChanges, out.Loopback...)
+	for _, c := range out.groups {
+		c.group.Changed(c.state)
+	}
 	if !n.next.IsZero() && !n.next.After(s.now) {
 		s.t.Fatalf("the next deadline is not in the future")
 	}
