@@ -20,7 +20,7 @@ func namesToPublish(machine *state.Machine, label string) responder.Config {
 			names.Shared[proxy.Interface] = append(names.Shared[proxy.Interface], records...)
 		}
 	}
-	if !machine.Config.Responder.Enabled {
+	if !machine.ResponderOn() {
 		return names
 	}
 	c, bus := machine.Config.Responder, machine.Config.Bus
@@ -39,7 +39,7 @@ func namesToPublish(machine *state.Machine, label string) responder.Config {
 		}
 	}
 	for _, i := range machine.Links() {
-		if !c.Enabled {
+		if !machine.Responds(i) {
 			names.Silent = append(names.Silent, i.Index)
 		} else if c.Workstation {
 			names.Services = append(names.Services, workstation(i))
