@@ -1,10 +1,12 @@
 package install
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/netip"
 	"slices"
@@ -43,6 +45,9 @@ func (in *installer) checkTakeover(ctx context.Context, resolved bool) error {
 	case in.NSSOnly:
 		return nil
 	case resolved && !in.ReplaceResolved:
+		if in.ReplaceAvahi {
+			return errors.New(strings.ReplaceAll(resolvedChoice, "install --", "install --replace-avahi --"))
+		}
 		return errors.New(resolvedChoice)
 	case !in.systemd && in.resolvedIsRunning():
 		return errors.New("systemd-resolved is running, but not under systemd; stop it, start \"dotlocal serve\" and try again")
@@ -53,6 +58,15 @@ func (in *installer) checkTakeover(ctx context.Context, resolved bool) error {
 		return fmt.Errorf("another program holds %s; stop it, or use --nss-only", resolvfile.Stub)
 	case in.live && !in.DryRun && !in.managed() && !daemonIsRunning():
 		return errors.New(`the daemon is not running, and no systemd unit can start it; run "dotlocal serve" first, or use --nss-only`)
+	}
+	return nil
+}
+
+// checkServers refuses a takeover that would lose name servers.
+func (in *installer) checkServers(ctx context.Context, resolved bool) error {
+	switch {
+	case in.NSSOnly:
+		return nil
 	case resolved:
 		return in.checkResolved()
 	}
@@ -65,6 +79,22 @@ func listens(socket string) bool {
 		conn.Close()
 	}
 	return err == nil
+}
+
+// anotherServes reports whether a program listens on socket that does not call
+// itself dotlocal in its reply to request.
+func anotherServes(socket, request string) bool {
+	conn, err := net.DialTimeout("unix", socket, askTimeout)
+	if err != nil {
+		return false
+	}
+	defer conn.Close()
+	// Any failure leaves the reply empty.
+	_ = conn.SetDeadline(time.Now().Add(askTimeout))
+	_, _ = io.WriteString(conn, request)
+	reply := make([]byte, 4096)
+	size, _ := conn.Read(reply)
+	return !bytes.Contains(reply[:size], []byte("dotlocal"))
 }
 
 func daemonIsRunning() bool { return listens(controlSocket) }

@@ -2,7 +2,6 @@ package install
 
 import (
 	"bytes"
-	"os"
 	"path/filepath"
 	"slices"
 
@@ -27,20 +26,41 @@ func (in *installer) estimateRecord() {
 	found(serviceLink, componentCommon, editWhole, nothing)
 	found(stubOffPath, componentNSSOnly, editWhole, nothing)
 	found(purgeGuardPath, componentPurge, editWhole, nothing)
+	masks := func(which component, units []string) {
+		for _, unit := range units {
+			if in.isMasked(unit) {
+				found(maskPath(unit), which, editWhole, nothing)
+			}
+		}
+	}
+	for _, path := range []string{avahiDropIn, avahiUnitPath, avahiGuardPath} {
+		found(path, componentAvahi, editWhole, nothing)
+	}
+	if in.record.has(componentAvahi) {
+		masks(componentAvahi, avahiUnits)
+	}
+	for _, path := range []string{avahiName.activation(), resolvedName.activation(), polkitGuardPath} {
+		found(path, componentBus, editWhole, nothing)
+	}
+	for _, path := range []string{packagedActions, localActions} {
+		found(path, componentBus, editOwner, func(n node) node {
+			if n.sameContent(busFile(path)) || path == localActions && bytes.Contains(n.Data, []byte(polkitOwner)) {
+				return node{}
+			}
+			return n.withText(withoutOwner(string(n.Data)))
+		})
+	}
+	found(localBusPolicy, componentBusPolicy, editWhole, nothing)
 	original, err := in.get(resolvfile.Original)
 	if err != nil || original.Kind == absent {
 		return
 	}
 	for _, path := range slices.Concat(pppHooks, []string{
-		resolvfile.Original, stubUnitPath, stubHop, resolvconfGuardPath, dhclientHook, dispatcherScript, networkManagerConf,
+		resolvfile.Original, stubUnitPath, stubHop, resolvconfGuardPath, dhclientHook, dispatcherScript, networkManagerConf, resolvedDropIn,
 	}) {
 		found(path, componentStub, editWhole, nothing)
 	}
-	for _, unit := range resolvedUnits {
-		if mask, _ := in.get(maskPath(unit)); mask.Target == os.DevNull {
-			found(maskPath(unit), componentStub, editWhole, nothing)
-		}
-	}
+	masks(componentStub, resolvedUnits)
 	for _, command := range in.resolvconfCommands() {
 		if command.program == filepath.Base(in.program()) {
 			found(command.path, componentStub, editWhole, nothing)

@@ -172,7 +172,7 @@ func (in *installer) apply(c change) error {
 		c.Before, c.Earlier = old.Before, &current
 	case old.wrote(current), c.Edit == editGenerated, c.isResolvConf() && (isGenerated(current) || isStubLink(current)):
 		c.Before = old.Before
-	case in.refreshing && current.Kind == absent && c.After.Kind == regular:
+	case in.refreshing && current.Kind == absent && c.After.Kind == regular && c.Edit != editOwner:
 		return nil
 	case c.Edit == editBlock && current.Kind == regular:
 		c.Before = current.withText(withoutBlock(string(current.Data)))
@@ -262,6 +262,8 @@ func (in *installer) undone(c change) (node, error) {
 		return c.Before, nil
 	case current.sameContent(c.Before), current.Kind == absent:
 		return current, nil
+	case c.Edit == editOwner && current.Kind == regular:
+		return current.withText(withoutOwner(string(current.Data))), nil
 	}
 	in.notef("%s has changed since it was installed; the changes are kept", c.Path)
 	switch {
@@ -300,15 +302,21 @@ func inComponent(which component) func(change) bool {
 }
 
 // remove undoes a component and drops it from the record.
-func (in *installer) remove(which component) error {
-	if !in.record.has(which) {
+func (in *installer) remove(which component) error { return in.removeIf(inComponent(which)) }
+
+func (in *installer) removeIf(match func(change) bool) error {
+	if !slices.ContainsFunc(in.record.Changes, match) {
 		return nil
 	}
-	if err := in.revert(inComponent(which)); err != nil {
+	if err := in.revert(match); err != nil {
 		return err
 	}
-	in.record.Changes = slices.DeleteFunc(in.record.Changes, inComponent(which))
+	in.record.Changes = slices.DeleteFunc(in.record.Changes, match)
 	return in.saveRecord()
+}
+
+func atPath(path string) func(change) bool {
+	return func(c change) bool { return c.Path == path }
 }
 
 // removeDirs removes the directories that Install made, if they are empty.

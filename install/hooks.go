@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -17,7 +16,7 @@ import (
 )
 
 const (
-	stubOffPath         = "/etc/dotlocal/conf.d/nss-only.toml"
+	stubOffPath         = dropInDir + "/nss-only.toml"
 	networkManagerConf  = "/etc/NetworkManager/conf.d/zz-dotlocal.conf" // the last file wins
 	dispatcherScript    = "/etc/NetworkManager/dispatcher.d/50-dotlocal"
 	dhclientHooks       = "/etc/dhcp/dhclient-enter-hooks"
@@ -25,8 +24,9 @@ const (
 	oldDhclientHooks    = "/etc/dhclient-enter-hooks"
 	dhcpcdHook          = "/etc/dhcpcd.enter-hook"
 	openresolvConf      = "/etc/resolvconf.conf"
-	purgeGuardPath      = "/etc/dpkg/dpkg.cfg.d/dotlocal"
-	resolvconfGuardPath = "/etc/dpkg/dpkg.cfg.d/dotlocal-resolvconf"
+	dpkgHooks           = "/etc/dpkg/dpkg.cfg.d"
+	purgeGuardPath      = dpkgHooks + "/dotlocal"
+	resolvconfGuardPath = dpkgHooks + "/dotlocal-resolvconf"
 )
 
 var pppHooks = []string{"/etc/ppp/ip-up.d/000dotlocal", "/etc/ppp/ip-down.d/000dotlocal"}
@@ -36,8 +36,10 @@ var commandDirs = []string{"/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/u
 //go:embed hooks
 var hooks embed.FS
 
-func hook(name string) string {
-	data, err := hooks.ReadFile("hooks/" + name)
+func hook(name string) string { return embedded(hooks, "hooks/"+name) }
+
+func embedded(files embed.FS, name string) string {
+	data, err := files.ReadFile(name)
 	if err != nil {
 		panic(err) // the names are constants
 	}
@@ -95,7 +97,11 @@ func (in *installer) sameEntry(a, b string) bool {
 	return nameA == nameB
 }
 
+// isReadOnly goes by the nearest directory that exists.
 func (in *installer) isReadOnly(dir string) bool {
+	for dir != "/" && !in.exists(dir) {
+		dir = filepath.Dir(dir)
+	}
 	name, _ := rootpath.Follow(in.Root, dir)
 	return errors.Is(unix.Access(name, unix.W_OK), unix.EROFS)
 }
@@ -157,7 +163,7 @@ func (in *installer) linkResolvconf(commands []resolvconfCommand) (string, error
 			}
 		}
 	}
-	if !resolveds || !in.exists(filepath.Dir(resolvconfGuardPath)) || in.isReadOnly(filepath.Dir(usual)) {
+	if !resolveds || !in.exists(dpkgHooks) || in.isReadOnly(filepath.Dir(usual)) {
 		return paths[0], nil
 	}
 	return paths[0], in.add(componentStub, resolvconfGuardPath, fileNode(in.script("dpkg-resolvconf.cfg"), 0o644))
@@ -177,30 +183,41 @@ func (in *installer) hookDhclient(context.Context) error {
 	}
 }
 
+// hookNetworkManager has it use the bus, or else a script. Either way it goes on
+// writing the file that the daemon follows until it is told more.
 func (in *installer) hookNetworkManager(ctx context.Context) error {
 	if !in.exists("/etc/NetworkManager") {
 		return nil
 	}
-	before := in.changes
-	if err := in.add(componentStub, dispatcherScript, fileNode(in.script("nm-dispatcher.sh"), 0o755)); err != nil {
+	before, conf := in.changes, "NetworkManager.conf"
+	var err error
+	if slices.Contains(in.servedNames(), resolvedName) {
+		conf, err = "NetworkManager-bus.conf", in.removeIf(atPath(dispatcherScript))
+	} else {
+		err = in.add(componentStub, dispatcherScript, fileNode(in.script("nm-dispatcher.sh"), 0o755))
+	}
+	if err != nil {
 		return err
 	}
-	if err := in.add(componentStub, networkManagerConf, fileNode(hook("NetworkManager.conf"), 0o644)); err != nil {
+	if in.record.find(networkManagerConf) == nil || in.changes > before {
+		in.onRollback(ctx, in.reloadNetworkManager)
+	}
+	if err := in.add(componentStub, networkManagerConf, fileNode(hook(conf), 0o644)); err != nil || in.changes == before {
 		return err
 	}
-	if in.changes > before {
-		in.reloadNetworkManager(ctx)
-	}
-	return nil
+	return in.reloadNetworkManager(ctx)
 }
 
-func (in *installer) reloadNetworkManager(ctx context.Context) {
-	if _, err := exec.LookPath("nmcli"); err != nil || !in.live || !in.exists("/run/NetworkManager") {
-		return
+// reloadNetworkManager names "conf" because a full reload also withdraws every
+// link's servers from the bus for a moment.
+func (in *installer) reloadNetworkManager(ctx context.Context) error {
+	if in.firstExisting("nmcli", commandDirs...) == "" || !in.live || !in.exists("/run/NetworkManager") {
+		return nil
 	}
-	if err := in.command(ctx, "nmcli", "general", "reload"); err != nil {
+	if err := in.command(ctx, "nmcli", "general", "reload", "conf"); err != nil {
 		in.notef("NetworkManager has not reread its configuration: %v", err)
 	}
+	return nil
 }
 
 // guardAgainstPurge has dpkg call Rehook, for as long as a removed libnss-mdns

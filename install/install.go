@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"dotlocal/internal/config/convert"
 	"dotlocal/internal/host/nsswitch"
 	"dotlocal/internal/host/resolvfile"
 )
@@ -27,10 +28,14 @@ type Options struct {
 	DryRun bool
 	// NSSOnly makes Install leave resolv.conf alone, or give it back.
 	NSSOnly bool
-	// ReplaceResolved lets Install stop and mask systemd-resolved.
+	// ReplaceResolved lets Install stop and mask systemd-resolved, and has it
+	// carry the settings of resolved.conf over.
 	ReplaceResolved bool
 	// Out, if not nil, gets a line for each step.
 	Out io.Writer
+	// ReplaceAvahi has Install stop and mask avahi-daemon, carry its settings over
+	// and serve its clients. That lasts until Uninstall, in either mode.
+	ReplaceAvahi bool
 }
 
 // An installer is one run.
@@ -41,6 +46,8 @@ type installer struct {
 	replacing bool // systemd-resolved has to go
 	// resolvedEncrypts says that its servers must not be asked in the clear.
 	resolvedEncrypts bool
+	// fromAvahi and fromResolved are the settings of those that are replaced.
+	fromAvahi, fromResolved convert.Result
 	// refreshing leaves out the hooks that the admin has deleted.
 	refreshing bool
 	// front, if not nil, has moved resolv.conf aside.
@@ -153,6 +160,9 @@ func (in *installer) install(ctx context.Context) error {
 	if err := in.checkTakeover(ctx, resolved); err != nil {
 		return err
 	}
+	if err := steps(ctx, in.translate, in.checkAvahi, func(ctx context.Context) error { return in.checkServers(ctx, resolved) }); err != nil {
+		return err
+	}
 	in.replacing = resolved && in.ReplaceResolved
 	if err := in.hookNSS(); err != nil {
 		return err
@@ -164,7 +174,10 @@ func (in *installer) install(ctx context.Context) error {
 	if in.NSSOnly {
 		mode, done = in.installNSSOnly, "Installed for glibc programs. resolv.conf is as it was."
 	}
-	if err := steps(ctx, in.addUser, in.enableService, mode); err != nil {
+	if in.ReplaceAvahi {
+		done += " It has taken avahi-daemon's place."
+	}
+	if err := steps(ctx, in.addUser, in.enableService, mode, in.integrateBuses); err != nil {
 		return err
 	}
 	if in.record.Version == 0 {
@@ -242,7 +255,7 @@ func (in *installer) installNSSOnly(ctx context.Context) error {
 	if in.live && !in.systemd && !daemonIsRunning() {
 		in.notef(`systemd is not running; start "dotlocal serve" yourself, now and at boot`)
 	}
-	return in.startService(ctx)
+	return steps(ctx, in.retireAvahi, in.allowOnBus, in.startService, in.awaitAvahiName)
 }
 
 func (in *installer) uninstall(ctx context.Context) error {
@@ -250,13 +263,20 @@ func (in *installer) uninstall(ctx context.Context) error {
 		in.printf("dotlocal is not installed: nothing to change.\n")
 		return nil
 	}
-	if err := steps(ctx, in.releaseStub, in.stopService, in.takeRunDirBack); err != nil {
+	hadNames := in.record.has(componentAvahi) || in.record.find(resolvedDropIn) != nil
+	if err := steps(ctx, in.withdrawFromBus, in.releaseStub, in.stopService, in.takeRunDirBack); err != nil {
+		return err
+	}
+	if err := in.setAside(avahiDropIn); err != nil {
 		return err
 	}
 	if err := in.revert(func(change) bool { return true }); err != nil {
 		return err
 	}
-	if err := steps(ctx, in.reloadSystemd, in.removeUser); err != nil {
+	if hadNames {
+		in.reloadDaemon(ctx)
+	}
+	if err := steps(ctx, in.takeAvahiDirBack, in.reloadSystemd, in.restoreAvahi, in.removeUser); err != nil {
 		return err
 	}
 	if in.live && !in.DryRun {

@@ -26,6 +26,8 @@ type record struct {
 	Dirs []string `json:"directories,omitempty"`
 	// User says that Install made the daemon's account.
 	User bool `json:"user,omitempty"`
+	// Stopped are the units that ran until Avahi was replaced.
+	Stopped []string `json:"stopped,omitempty"`
 }
 
 // A change is one path, before and after.
@@ -53,6 +55,10 @@ const (
 	componentStub    component = "stub"     // not with --nss-only
 	componentNSSOnly component = "nss-only" // only with it
 	componentPurge   component = "purge"    // until libnss-mdns is purged
+	componentAvahi   component = "avahi"    // from --replace-avahi until Uninstall
+	// These two follow the keys under [bus], whoever has set them.
+	componentBus       component = "bus"
+	componentBusPolicy component = "bus-policy"
 )
 
 // An edit says how to undo a change to a file that has changed again since.
@@ -62,6 +68,7 @@ const (
 	editWhole      edit = "whole" // the later version stays
 	editHostsLine  edit = "hosts-line"
 	editBlock      edit = "block"
+	editOwner      edit = "polkit-owner"
 	editResolvConf edit = "resolv.conf"
 	// editLink is for resolv.conf too. Releases that know only directLink take
 	// it for editWhole, and so can still uninstall.
@@ -72,7 +79,7 @@ const (
 func (c change) isResolvConf() bool { return c.Edit == editResolvConf || c.Edit == editLink }
 
 func (r *record) find(path string) *change {
-	if i := slices.IndexFunc(r.Changes, func(c change) bool { return c.Path == path }); i >= 0 {
+	if i := slices.IndexFunc(r.Changes, atPath(path)); i >= 0 {
 		return &r.Changes[i]
 	}
 	return nil

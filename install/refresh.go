@@ -13,10 +13,16 @@ import (
 // resolv.conf that someone has replaced, and starts nothing.
 func Refresh(ctx context.Context, opts Options) error {
 	return run(opts, func(in *installer) error {
-		if !in.record.has(componentStub) {
+		if in.record.Version == 0 {
 			return nil
 		}
 		in.refreshing = true
+		if err := steps(ctx, in.allowOnBus, in.integrateBuses); err != nil || !in.record.has(componentStub) {
+			return err
+		}
+		if in.resolvedInUse() {
+			in.notef("%s", resolvedBeside)
+		}
 		if in.hasDirectLink() {
 			if err := in.linkResolvConf(); err != nil {
 				return err
@@ -26,14 +32,17 @@ func Refresh(ctx context.Context, opts Options) error {
 	})
 }
 
-// Outdated says, in a sentence each, which of the running machine's links would
-// make a VPN lose its servers. Install mends them. Any user can call it.
+const resolvedBeside = `systemd-resolved has been enabled beside dotlocal, and only one can have 127.0.0.53; run "dotlocal install" to choose`
+
+// Outdated says, in a sentence each, which of the running machine's links and
+// files would fail a VPN or a client of the bus. Install mends them. Any user can
+// call it.
 func Outdated() []string {
 	in := &installer{live: true}
+	faults := in.busFaults()
 	if !in.exists(resolvfile.Original) {
-		return nil
+		return faults
 	}
-	var faults []string
 	in.findFront()
 	if in.hasDirectLink() {
 		faults = append(faults, fmt.Sprintf("%s links straight to %s, so OpenVPN gives its servers to systemd-resolved.", in.place(resolvfile.System), resolvfile.StubFile))

@@ -3,7 +3,6 @@ package install
 import (
 	"context"
 	"fmt"
-	"maps"
 	"net"
 	"net/netip"
 	"os"
@@ -13,6 +12,7 @@ import (
 	"strings"
 
 	"dotlocal/internal/config"
+	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/host/resolvfile"
 )
 
@@ -22,10 +22,9 @@ const resolvedLinks = resolvfile.RunDir + "/netif"
 // The sockets came with systemd 258.
 var resolvedUnits = []string{"systemd-resolved.service", "systemd-resolved-varlink.socket", "systemd-resolved-monitor.socket"}
 
-func maskPath(unit string) string { return adminUnits + "/" + unit }
-
 func (in *installer) resolvedIsRunning() bool {
-	return in.live && !in.daemonOwnsRunDir() && listens(resolvfile.RunDir+"/io.systemd.Resolve")
+	return in.live && !in.daemonOwnsRunDir() &&
+		anotherServes(resolvfile.RunDir+"/io.systemd.Resolve", `{"method":"org.varlink.service.GetInfo"}`+"\x00")
 }
 
 // resolvedInUse reports whether systemd-resolved runs, or will at boot.
@@ -34,7 +33,7 @@ func (in *installer) resolvedInUse() bool {
 	if in.resolvedIsRunning() {
 		return true
 	}
-	if mask, _ := in.get(maskPath(unit)); mask.Target == os.DevNull || in.live && !in.systemd {
+	if in.isMasked(unit) || in.live && !in.systemd {
 		return false
 	}
 	for _, target := range []string{"sysinit", "multi-user"} {
@@ -43,8 +42,12 @@ func (in *installer) resolvedInUse() bool {
 		}
 	}
 	link, _ := in.get(resolvfile.System)
-	linked := strings.Contains(link.Target, resolvfile.RunDir) || strings.HasSuffix(link.Target, "lib/systemd/resolv.conf")
-	return !in.live && linked && in.record.find(resolvfile.Original) == nil
+	return !in.live && needsResolved(link) && in.record.find(resolvfile.Original) == nil
+}
+
+// needsResolved reports whether a resolv.conf links to a file of systemd-resolved's.
+func needsResolved(n node) bool {
+	return strings.Contains(n.Target, resolvfile.RunDir) || strings.HasSuffix(n.Target, "lib/systemd/resolv.conf")
 }
 
 // retireResolved masks and stops systemd-resolved.
@@ -75,17 +78,70 @@ func (in *installer) retireResolved(ctx context.Context, upstreams *resolvfile.F
 }
 
 func (in *installer) startResolved(ctx context.Context) error {
-	return in.command(ctx, "systemctl", "start", resolvedUnits[0])
+	return in.startUnits(ctx, resolvedUnits[:1])
+}
+
+// turnResolvedBusOn writes the drop-in for the daemon's next start. Without
+// --replace-resolved it keeps one that was carried over or edited, and yields to
+// the admin's own choice.
+func (in *installer) turnResolvedBusOn(context.Context) error {
+	var err error
+	switch current, _ := in.get(resolvedDropIn); {
+	case in.ReplaceResolved:
+		err = in.add(componentStub, resolvedDropIn, fileNode(in.fromResolved.DropIn, 0o644))
+	case current.Kind == absent || current.sameContent(plainResolvedDropIn()):
+		c, fault := in.config(resolvedDropIn)
+		switch {
+		case fault != nil:
+			in.notef("bus.resolved is left as it is, since the configuration cannot be read: %v", fault)
+		case c.Origin(resolvedName.key).File != "":
+			err = in.removeIf(atPath(resolvedDropIn))
+		case in.hasBus():
+			err = in.add(componentStub, resolvedDropIn, plainResolvedDropIn())
+		}
+	}
+	if err != nil || !in.buses().Resolved {
+		return err
+	}
+	return in.lend(resolvfile.RunDir)
+}
+
+// carries reports whether server is among those carried over from resolved.conf.
+func (in *installer) carries(server netip.Addr) bool {
+	c, err := config.Parse(resolvedDropIn, in.fromResolved.DropIn)
+	return err == nil && slices.ContainsFunc(c.Upstream.Servers, func(s lookup.Server) bool { return s.Addr.Addr().WithZone("") == server.WithZone("") })
+}
+
+func plainResolvedDropIn() node { return fileNode(hook("bus-resolved.toml"), 0o644) }
+
+// awaitResolvedName fails only if the bus was asked for. The stub can do without.
+func (in *installer) awaitResolvedName(ctx context.Context) error {
+	if !in.buses().Resolved {
+		return nil
+	}
+	err := in.awaitName(ctx, resolvedName)
+	if current, _ := in.get(resolvedDropIn); err == nil || in.ReplaceResolved || !current.sameContent(plainResolvedDropIn()) {
+		return err
+	}
+	in.notef("%v; going on without bus.resolved", err)
+	if err := in.removeIf(atPath(resolvedDropIn)); err != nil {
+		return err
+	}
+	return steps(ctx, in.allowOnBus, in.startService, in.awaitStub)
+}
+
+// forgetLinks drops what was set over the bus, which the next daemon would revive.
+func (in *installer) forgetLinks() {
+	if in.live && !in.DryRun && os.Remove(resolvfile.LinksFile) == nil {
+		in.notef("settings that were given over the bus are gone; reconnect any VPN but NetworkManager's and Tailscale")
+	}
 }
 
 // checkResolved refuses to replace systemd-resolved while it has servers or
 // encryption of which the daemon would never hear.
 func (in *installer) checkResolved() error {
-	mode, origin := in.resolvedSetting("DNSOverTLS")
-	in.resolvedEncrypts = slices.Contains([]string{"1", "y", "t", "yes", "true", "on"}, mode)
-	if mode == "opportunistic" {
-		in.notef("%s has DNSOverTLS=opportunistic, which dotlocal does not support; to encrypt, name tls:// servers in upstream.servers", origin)
-	}
+	in.resolvedEncrypts = in.fromResolved.TLS
+	encrypted := ""
 	managed := in.system().Load()
 	known := slices.Clone(managed.Servers)
 	for _, domain := range managed.Domains {
@@ -101,19 +157,23 @@ func (in *installer) checkResolved() error {
 			return fmt.Errorf(`the servers of %s, %v, were given to systemd-resolved alone, as by a VPN, and would be lost. Disconnect it, run this again, and connect it again`, name, link.Servers)
 		}
 		if len(link.TLS) > 0 {
-			in.resolvedEncrypts, origin = true, "the setting of "+name
+			in.resolvedEncrypts, encrypted = true, name
 		}
 	}
-	if !in.resolvedEncrypts {
+	if encrypted == "" || in.fromResolved.TLS {
 		return nil
 	}
-	if c, err := config.Load(in.Root + config.DefaultPath); err == nil && len(c.Upstream.Servers) > 0 {
-		in.notef("systemd-resolved used DNS over TLS (%s); names under a link's search domains now go to its servers in the clear, unless its .network file has DNSOverTLS=yes", origin)
+	c, err := in.config()
+	switch {
+	case err != nil || c.Upstream.RequireTLS:
+		return err
+	case len(c.Upstream.Servers) > 0:
+		in.notef("systemd-resolved used DNS over TLS on %s; its servers are now asked in the clear, until the program that set this does so again", encrypted)
 		return nil
 	}
-	return fmt.Errorf(`systemd-resolved uses DNS over TLS (%s), and dotlocal would ask the same servers in the clear. Name them in %s first:
+	return fmt.Errorf(`systemd-resolved was told to use DNS over TLS on %s, and dotlocal would ask the same servers in the clear until it is told too. Put this in %s first:
   [upstream]
-  servers = ["tls://ADDRESS#NAME"]`, origin, config.DefaultPath)
+  require_tls = true`, encrypted, config.DefaultPath)
 }
 
 // hasAddr disregards zones, which some files give by name and some by number.
@@ -127,29 +187,4 @@ func linkName(index string) string {
 		return link.Name
 	}
 	return "link " + strconv.Itoa(number)
-}
-
-// resolvedSetting returns a key's value, in lower case, and the file that set it.
-// Drop-ins apply in the order of their names; one in /etc hides its namesakes.
-func (in *installer) resolvedSetting(key string) (value, origin string) {
-	dirs := []string{"/etc/systemd", "/run/systemd", "/usr/local/lib/systemd", "/usr/lib/systemd"}
-	dropIns := map[string]string{}
-	for _, dir := range slices.Backward(dirs) {
-		for _, path := range in.glob(dir+"/resolved.conf.d", "*.conf") {
-			dropIns[filepath.Base(path)] = path
-		}
-	}
-	paths := []string{in.firstExisting("resolved.conf", dirs...)}
-	for _, name := range slices.Sorted(maps.Keys(dropIns)) {
-		paths = append(paths, dropIns[name])
-	}
-	for _, path := range paths {
-		text, _ := in.readText(path)
-		for line := range strings.Lines(text) {
-			if k, v, _ := strings.Cut(line, "="); strings.TrimSpace(k) == key {
-				value, origin = strings.ToLower(strings.Trim(v, " \t\n\"'")), path
-			}
-		}
-	}
-	return value, origin
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"dotlocal/internal/config"
 	"dotlocal/internal/host/resolvfile"
 )
 
@@ -27,11 +28,9 @@ func TestResolvedIsNotReplacedAtTheCostOfAVPNOrOfEncryption(t *testing.T) {
 		"a VPN on the bus":          {files{resolvedLinks + "/900": "SERVERS=10.8.0.1\nDOMAINS=~.\n"}, "10.8.0.1"},
 		"NetworkManager on the bus": {files{resolvedLinks + "/900": "SERVERS=192.0.2.1\n", managed: lan}, ""},
 		"TLS on the bus":            {files{resolvedLinks + "/900": "DNSOVERTLS=yes\nSERVERS=192.0.2.1#a\n", managed: lan}, "in the clear"},
-		"TLS":                       {files{conf: encrypts}, conf},
-		"TLS in a drop-in":          {files{conf: "DNSOverTLS=no", conf + ".d/tls.conf": encrypts}, "tls.conf"},
-		"TLS turned off again":      {files{"/usr/lib/systemd/resolved.conf.d/a.conf": encrypts, conf + ".d/b.conf": "DNSOverTLS=no"}, ""},
-		"TLS in a comment":          {files{conf: "#DNSOverTLS=yes"}, ""},
-		"TLS carried over":          {files{conf: encrypts, "/etc/dotlocal/config.toml": "upstream.servers = ['tls://192.0.2.1']"}, ""},
+		"TLS on the bus, and required": {files{resolvedLinks + "/900": "DNSOVERTLS=yes\nSERVERS=192.0.2.1#a\n", managed: lan,
+			config.DefaultPath: "upstream.require_tls = true"}, ""},
+		"TLS on the bus and in the file": {files{resolvedLinks + "/900": "DNSOVERTLS=yes\nSERVERS=192.0.2.1#a\n", managed: lan, conf: encrypts}, ""},
 	} {
 		m := ubuntuWith(t, c.files)
 		before := m.state()
@@ -47,11 +46,16 @@ func TestResolvedIsNotReplacedAtTheCostOfAVPNOrOfEncryption(t *testing.T) {
 
 func TestServersThatResolvedAskedOverTLSAreNotSavedAsPlainOnes(t *testing.T) {
 	t.Parallel()
-	m := ubuntuWith(t, files{"/run/systemd/netif/links/2": "DNS=192.0.2.1#dns.example\nDNS_OVER_TLS=yes\n"})
-	m.install(Options{})
-	for _, path := range []string{resolvfile.Original, resolvfile.UpstreamsFile} {
-		if text := m.read(path); strings.Contains(text, "192.0.2.1") {
-			t.Errorf("%s:\n%s", path, text)
+	for _, setting := range []files{
+		{"/run/systemd/netif/links/2": "DNS=192.0.2.1#dns.example\nDNS_OVER_TLS=yes\n"},
+		{"/etc/systemd/resolved.conf.d/tls.conf": "[Resolve]\nDNS=192.0.2.1#dns.example\nDNSOverTLS=yes\n"},
+	} {
+		m := ubuntuWith(t, setting)
+		m.install(Options{})
+		for _, path := range []string{resolvfile.Original, resolvfile.UpstreamsFile} {
+			if text := m.read(path); strings.Contains(text, "192.0.2.1") {
+				t.Errorf("with %q, %s is:\n%s", setting, path, text)
+			}
 		}
 	}
 }

@@ -34,13 +34,39 @@ func (in *installer) owner(path string) int {
 // the daemon's. Before the stub is installed it may be systemd-resolved's, by
 // an account that is not in /etc/passwd.
 func (in *installer) isDaemons(uid int) bool {
-	if uid == 0 || uid == in.owner("/etc") {
+	if in.isRoots(uid) {
 		return false
 	}
 	if resolved, err := user.Lookup("systemd-resolve"); err == nil && resolved.Uid == strconv.Itoa(uid) {
 		return false
 	}
-	return in.record.has(componentStub) || uid == privilege.DaemonUser().UID || uid == in.owner(resolvfile.DaemonDir) || uid == in.owner(stateDir)
+	return in.record.has(componentStub) || in.isDaemonsAccount(uid)
+}
+
+func (in *installer) isRoots(uid int) bool { return uid == 0 || uid == in.owner("/etc") }
+
+func (in *installer) isDaemonsAccount(uid int) bool {
+	return !in.isRoots(uid) && (uid == privilege.DaemonUser().UID || uid == in.owner(resolvfile.DaemonDir) || uid == in.owner(stateDir))
+}
+
+// lend gives a directory in /run to a daemon that has given up root already, for
+// the sockets that its next reload binds. Under systemd, the unit does that.
+func (in *installer) lend(dir string) error {
+	uid := in.owner(resolvfile.DaemonDir)
+	if !in.live || in.DryRun || in.managed() || !daemonIsRunning() {
+		return nil
+	}
+	if !in.exists(dir) {
+		if err := in.write(dir, node{}, node{Kind: directory}); err != nil {
+			return err
+		}
+	}
+	former := in.owner(dir)
+	if former == uid {
+		return nil
+	}
+	in.undo = append(in.undo, func() error { return os.Lchown(dir, former, -1) })
+	return os.Lchown(dir, uid, -1)
 }
 
 func (in *installer) daemonOwnsRunDir() bool {
@@ -149,13 +175,17 @@ func (in *installer) takeRunDirBack(context.Context) error {
 	if err != nil || in.DryRun {
 		return err
 	}
+	return removeDaemonsDir(name)
+}
+
+func removeDaemonsDir(name string) error {
 	// A daemon that still runs could refill it for ever, but cannot stop a rename.
 	trash, err := os.MkdirTemp(filepath.Dir(name), ".dotlocal-")
 	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(trash)
-	if os.Rename(name, filepath.Join(trash, "resolve")) == nil {
+	if os.Rename(name, filepath.Join(trash, filepath.Base(name))) == nil {
 		return nil
 	}
 	return os.RemoveAll(name) // overlayfs renames no directory of a lower layer

@@ -45,6 +45,33 @@ func (in *installer) command(ctx context.Context, args ...string) error {
 	return nil
 }
 
+// askSystemd returns what systemctl prints, in a dry run too.
+func (in *installer) askSystemd(ctx context.Context, args ...string) string {
+	if !in.systemd {
+		return ""
+	}
+	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
+	defer cancel()
+	out, _ := exec.CommandContext(ctx, "systemctl", args...).Output() // "inactive" is a failure
+	return string(bytes.TrimSpace(out))
+}
+
+func (in *installer) startUnits(ctx context.Context, units []string) error {
+	return in.command(ctx, slices.Concat([]string{"systemctl", "start"}, units)...)
+}
+
+func maskPath(unit string) string { return adminUnits + "/" + unit }
+
+func (in *installer) isMasked(unit string) bool {
+	mask, _ := in.get(maskPath(unit))
+	return mask.Target == os.DevNull
+}
+
+// hasUnit reports whether a unit's file is there, even behind a mask.
+func (in *installer) hasUnit(unit string) bool {
+	return in.firstExisting(unit, unitDirs[1:]...) != "" || !in.isMasked(unit) && in.exists(maskPath(unit))
+}
+
 // onRollback adds a step that has to run even if ctx was cancelled.
 func (in *installer) onRollback(ctx context.Context, list ...func(context.Context) error) {
 	if !in.DryRun {
@@ -67,6 +94,12 @@ func (in *installer) reloadSystemd(ctx context.Context) error {
 // enableService does what "systemctl enable" would, as a recorded change. The
 // service pulls its sockets in.
 func (in *installer) enableService(ctx context.Context) error {
+	if in.live && !in.managed() {
+		in.onRollback(ctx, func(ctx context.Context) error {
+			in.reloadDaemon(ctx)
+			return nil
+		})
+	}
 	unit := in.unitFile()
 	if unit == "" {
 		return nil
@@ -102,12 +135,27 @@ func (in *installer) startService(ctx context.Context) error {
 			in.onRollback(ctx, in.stopService)
 		}
 		return steps(ctx, in.reloadSystemd, in.restartService)
-	case in.live && in.changes > 0 && daemonIsRunning():
-		if err := in.command(ctx, in.program(), "reload"); err != nil {
-			in.notef("%v", err)
-		}
+	case in.changes > 0:
+		in.reloadDaemon(ctx)
 	}
 	return nil
+}
+
+func (in *installer) restartServiceIfRunning(ctx context.Context) error {
+	if !in.managed() {
+		return nil
+	}
+	return in.command(ctx, "systemctl", "try-restart", serviceUnit)
+}
+
+// reloadDaemon is for one that systemd does not run.
+func (in *installer) reloadDaemon(ctx context.Context) {
+	if !in.live || in.managed() || !daemonIsRunning() {
+		return
+	}
+	if err := in.command(ctx, in.program(), "reload"); err != nil {
+		in.notef("%v", err)
+	}
 }
 
 func (in *installer) stopService(ctx context.Context) error {

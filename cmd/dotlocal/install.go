@@ -21,16 +21,22 @@ servers to it. Without systemd, start "dotlocal serve" first.
 
 resolv.conf is switched only once the stub answers, and everything is put back
 if names then fail to resolve. Running it again is safe; "dotlocal uninstall"
-undoes it.`,
+undoes it.
+
+Where there is a system bus, it also serves systemd-resolved's interface there.
+The two --replace flags carry the other daemon's settings over, and name those
+that they cannot before anything is changed.`,
 		Example: `  sudo dotlocal install --dry-run
   sudo dotlocal install
   sudo dotlocal install --nss-only
+  sudo dotlocal install --replace-avahi --replace-resolved
   sudo dotlocal install --root /mnt/image`,
 		Args: cobra.NoArgs,
 	}
 	opts := installFlags(cmd)
 	cmd.Flags().BoolVar(&opts.NSSOnly, "nss-only", false, "serve glibc programs through NSS, and leave resolv.conf alone")
-	cmd.Flags().BoolVar(&opts.ReplaceResolved, "replace-resolved", false, "stop and mask systemd-resolved until uninstall")
+	cmd.Flags().BoolVar(&opts.ReplaceResolved, "replace-resolved", false, "take the place of systemd-resolved, which is stopped and masked until uninstall")
+	cmd.Flags().BoolVar(&opts.ReplaceAvahi, "replace-avahi", false, "take the place of avahi-daemon, which is stopped and masked until uninstall")
 	// Only the dpkg hook passes this.
 	rehook := cmd.Flags().Bool("rehook", false, "restore the hosts entry after a purge of libnss-mdns")
 	cmd.Flags().Lookup("rehook").Hidden = true
