@@ -192,7 +192,12 @@ func (fe *fetch) outranksUntil(s *server, o *outcome) instant {
 		// Known to be down. If it is back, the latest probe is about to show it.
 		return min(s.probedAt+max(s.rtt()*5/4, minOverdue), fe.started+s.window)
 	}
-	return max(x.giveUpAt+o.missedFor(), fe.pairWindowEnds(s))
+	until := max(x.giveUpAt+o.missedFor(), fe.pairWindowEnds(s))
+	if o.repeated && s.tooSlow() {
+		// libc would have lost the denial, and read the late reply in its next round.
+		until = max(until, x.askedAt+s.overdueAfter())
+	}
+	return until
 }
 
 // accept makes o the answer.

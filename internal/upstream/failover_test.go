@@ -317,3 +317,16 @@ func misbehave(srv *simServer, random *rand.Rand, x query) {
 	x.send(m)
 	x.send(m)
 }
+
+func TestADenialThatLibcWouldHaveLostWaitsForASlowFirstServer(t *testing.T) {
+	simulate(t, func(s *sim) {
+		first, backup := s.server("in.example. A 192.0.2.80").behind(7600*ms), s.server()
+		g := s.group(first, backup)
+		s.ask(g, "none.example.").is("NXDOMAIN")
+		time.Sleep(time.Minute)
+		s.ask(g, "other.example.").is("NXDOMAIN").within(timeout)
+		var asked atomic.Int32
+		backup.only(func(x query) bool { return x.name() != "in.example." || asked.Add(1) > 1 })
+		s.ask(g, "in.example.").is("192.0.2.80")
+	})
+}

@@ -23,6 +23,8 @@ type outcome struct {
 	// missedRounds counts the attempts that libc would have made before it read
 	// a reply so late.
 	missedRounds int
+	// repeated marks a reply that took a repeat, which libc would not have sent yet.
+	repeated bool
 }
 
 func (o *outcome) limitTTL(limit uint32) {
@@ -229,6 +231,8 @@ func (t *try) outcome(m *wire.Message, msg []byte, now instant) *outcome {
 	if o.ttl > 0 {
 		o.message = slices.Clone(msg)
 	}
+	x := fe.exchange(s)
+	o.repeated = x.resends > 0 && t.sent > x.askedAt && t.isDatagram()
 	if late := now - t.sent - s.window; late > 0 && t.isDatagram() {
 		o.missedRounds = 1 + int(late/s.group.timing.round(s.group.front))
 	}
