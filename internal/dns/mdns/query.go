@@ -94,6 +94,13 @@ type Watch struct {
 	Link int
 	// Remote lets this machine's own questions go first.
 	Remote bool
+	// Listing is for a program that waits for a list. It asks promptly but after
+	// lookups, and reports a record once for each IP version over which it has come.
+	Listing bool
+	// Only limits a listing to one IP version; zero is both.
+	Only inet.Families
+	// Settles makes a listing report Settled.
+	Settles bool
 }
 
 // WatchID names a running Watch.
@@ -106,6 +113,9 @@ type Change uint8
 const (
 	Added Change = iota
 	Removed
+	// Settled comes once, with no record, when all that is on the links has had time
+	// to answer.
+	Settled
 )
 
 // Event tells a watch of a change. A record on two links is two records.
@@ -113,6 +123,8 @@ type Event struct {
 	Watch  WatchID
 	Change Change
 	Found
+	// Family is set for a listing.
+	Family inet.Families
 }
 
 // Dispute names records that a client believes to be stale.

@@ -68,12 +68,16 @@ type entry struct {
 	ttl       uint32
 	heapIndex int32
 	setIndex  int32
+	// otherLife, unless 0, is for how many milliseconds after received it also lives in
+	// the other family (family.go).
+	otherLife int32
 	family    inet.Families // over which it last came
 	unique    bool
 	// doubted marks a record whose life was cut short; it is no known answer.
-	doubted    bool
-	refreshes  uint8 // how many of the refresh points have been used
-	unanswered uint8
+	doubted        bool
+	refreshes      uint8 // how many of the refresh points have been used
+	otherRefreshes uint8
+	unanswered     uint8
 }
 
 // cache keeps the books for the nodes of all links.

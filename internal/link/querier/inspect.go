@@ -125,7 +125,7 @@ func (q *Querier) Flush(now time.Time, name wire.Name) int {
 			q.removeNode(n)
 			for _, w := range q.watches[name] {
 				if l.in(w.Link) {
-					q.want(l, name, w.Type, q.now, w.Remote)
+					q.want(l, name, w.Type, q.now, w.givesWay())
 				}
 			}
 		}

@@ -33,11 +33,10 @@ func (q *Querier) learn(l *linkState, p *mdns.Packet, oneShot bool) {
 	for _, section := range [...][]wire.Record{p.Answers, p.Authority, p.Additional} {
 		for _, r := range section {
 			name := r.Name.Fold()
-			e := q.learnRecord(l, name, r, oneShot)
+			e := q.learnRecord(l, name, r, inet.FamilyOf(p.Source.Addr()), oneShot)
 			if e == nil {
 				continue
 			}
-			e.family = inet.FamilyOf(p.Source.Addr())
 			if e.unique && !slices.Contains(flush, e.set) {
 				flush = append(flush, e.set)
 			}
@@ -63,7 +62,7 @@ func (q *Querier) learn(l *linkState, p *mdns.Packet, oneShot bool) {
 }
 
 // learnRecord returns the entry if r added or renewed one.
-func (q *Querier) learnRecord(l *linkState, name wire.Name, r wire.Record, oneShot bool) *entry {
+func (q *Querier) learnRecord(l *linkState, name wire.Name, r wire.Record, family inet.Families, oneShot bool) *entry {
 	n := l.nodes[name]
 	if r.Class != wire.ClassIN {
 		q.drops[DropClass]++
@@ -94,9 +93,12 @@ func (q *Querier) learnRecord(l *linkState, name wire.Name, r wire.Record, oneSh
 	if r.Type.IsAddress() && l.byAddr[e.data] == nil {
 		l.byAddr[e.data] = e
 	}
+	newFamily := e.comesOver(family, q.now)
 	q.renew(e, r, oneShot)
 	if isNew {
 		q.noteInterest(e, n == nil)
+	} else if newFamily {
+		q.notifyListings(e, mdns.Added, family)
 	}
 	return e
 }
@@ -145,6 +147,7 @@ func (q *Querier) doubt(e *entry, life time.Duration) {
 
 func (q *Querier) remove(e *entry) {
 	q.cache.remove(e)
+	e.set.node.link.noteLoss(e)
 	q.notify(e, mdns.Removed)
 }
 

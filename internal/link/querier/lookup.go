@@ -57,7 +57,7 @@ func (q *Querier) Start(now time.Time, k mdns.Lookup) (result mdns.Result, done 
 	if k.Remote {
 		limit, timeout = maxRemotePending, remoteTimeout
 	}
-	if *q.countOf(k) >= limit || q.activeCount >= maxActive {
+	if *q.countOf(k) >= limit || q.unlistedCount() >= maxActive {
 		return mdns.Result{Outcome: mdns.Busy}, true
 	}
 	p := &pending{Lookup: k, started: q.now, deadline: q.now.add(timeout)}

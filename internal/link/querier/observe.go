@@ -37,7 +37,7 @@ func (q *Querier) observe(l *linkState, p *mdns.Packet) {
 			continue
 		}
 		theirs, sameAsOurs := q.theirKnownAnswers(p, question, l.nodes[name])
-		if duplicate && sameAsOurs {
+		if duplicate && sameAsOurs && (a.listings == 0 || allKnownOver(theirs, family, q.now)) {
 			a.hear(question.Type, family) // section 7.3
 		}
 		if counts {
@@ -58,6 +58,15 @@ func (q *Querier) theirKnownAnswers(p *mdns.Packet, question wire.Question, n *n
 		}
 	}
 	return theirs, sameAsOurs
+}
+
+func allKnownOver(entries map[*entry]bool, family inet.Families, now instant) bool {
+	for e := range entries {
+		if e.knownOver(now)&family == 0 {
+			return false
+		}
+	}
+	return true
 }
 
 // expectAnswers counts a query against the records that it should bring forth.

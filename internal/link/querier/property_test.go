@@ -93,7 +93,8 @@ func TestRandomEventsKeepTheInvariants(t *testing.T) {
 	for seed := range uint64(40) {
 		s, random := newSim(t, dualLAN, wlan), rand.New(rand.NewPCG(seed, 1))
 		s.cache.limit = 4 << 10
-		s.watch("h0.local", wire.TypeANY)
+		listing := seed%2 == 1
+		s.startWatch(mdns.Watch{Name: wire.MustName("h0.local"), Type: wire.TypeANY, Listing: listing})
 		balance := 0
 		var stops []func()
 		for range 400 {
@@ -103,7 +104,7 @@ func TestRandomEventsKeepTheInvariants(t *testing.T) {
 			case 0, 1, 2:
 				s.begin(mdns.Lookup{Name: wire.MustName(name), Type: typ, Link: random.IntN(2) * lan.Index, Remote: random.IntN(4) == 0})
 			case 3:
-				id, _ := s.Watch(s.clock(), mdns.Watch{Name: wire.MustName("w" + name), Type: typ})
+				id, _ := s.Watch(s.clock(), mdns.Watch{Name: wire.MustName("w" + name), Type: typ, Listing: listing, Settles: listing})
 				stops = append(stops, func() { s.Unwatch(wire.MustName("w"+name), id) })
 			case 4:
 				s.deliver(s.query(name, typ))
@@ -118,7 +119,8 @@ func TestRandomEventsKeepTheInvariants(t *testing.T) {
 				s.sent = slices.DeleteFunc(s.sent, func(p sent) bool { return p.Link == wlan.Index })
 			default:
 				data := []string{"A 192.0.2.%d", "AAAA 2001:db8::%d", "PTR i%d.local.", "TXT t%d", "CNAME h%d.local.", "NSEC n%d. A"}[random.IntN(6)]
-				s.hear(fmt.Sprintf("%s%s %d "+data, []string{"", "!"}[random.IntN(2)], name, ttl, random.IntN(4)))
+				hear := []func(...string){s.hear, s.hearOverIPv6}[random.IntN(2)]
+				hear(fmt.Sprintf("%s%s %d "+data, []string{"", "!"}[random.IntN(2)], name, ttl, random.IntN(4)))
 			}
 			s.collect()
 			for _, group := range s.pending {
@@ -131,7 +133,15 @@ func TestRandomEventsKeepTheInvariants(t *testing.T) {
 		for _, e := range s.events {
 			balance += map[byte]int{'+': 1, '-': -1}[e[0]]
 		}
-		dnstest.Equal(t, "records as the watch saw them", balance, len(s.Peek(s.clock(), wire.MustName("h0.local"), wire.TypeANY, mdns.AllLinks)))
+		want := len(s.Peek(s.clock(), wire.MustName("h0.local"), wire.TypeANY, mdns.AllLinks))
+		for _, set := range s.links[0].nodes[wire.MustName("h0.local")].matching(wire.TypeANY) {
+			for _, e := range set.entries {
+				if listing && e.over() == bothFamilies {
+					want++
+				}
+			}
+		}
+		dnstest.Equal(t, "records as the watch saw them", balance, want)
 		for _, stop := range stops {
 			stop()
 		}
@@ -139,7 +149,7 @@ func TestRandomEventsKeepTheInvariants(t *testing.T) {
 		s.collect()
 		s.until(s.at + time.Hour)
 		stats := s.Stats(s.clock())
-		dnstest.Equal(t, "left over", []int{stats.Records, stats.Bytes, stats.Misses, stats.Pending, stats.Watches, s.activeCount}, make([]int, 6))
+		dnstest.Equal(t, "left over", []int{stats.Records, stats.Bytes, stats.Misses, stats.Pending, stats.Watches, s.activeCount, s.listedCount, s.listingCount}, make([]int, 8))
 		s.wantRate(20)
 		if t.Failed() {
 			t.Fatalf("seed %d", seed)

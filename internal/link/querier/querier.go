@@ -8,7 +8,7 @@
 // A lookup is evaluated from the cache alone (evaluate.go), again whenever its
 // name's records change or a wait ends. While it cannot be answered it holds an
 // active question on each link (question.go), and those are packed into queries
-// (send.go).
+// (send.go). A watch holds its question until it is stopped (watch.go, listing.go).
 package querier
 
 import (
@@ -46,14 +46,17 @@ type Querier struct {
 	own   map[netip.Addr]bool
 	cache cache
 
-	pending      map[wire.Name][]*pending
-	pendingCount [2]int // local, remote
-	nextReview   instant
-	misses       expiry.Map[wire.Name, []miss]
-	watches      map[wire.Name][]*watch
-	watchCount   int
-	lastWatch    mdns.WatchID
-	activeCount  int
+	pending                  map[wire.Name][]*pending
+	pendingCount             [2]int // local, remote
+	nextReview               instant
+	misses                   expiry.Map[wire.Name, []miss]
+	watches                  map[wire.Name][]*watch
+	watchCount, listingCount int
+	lastWatch                mdns.WatchID
+	// activeCount is of all questions, and listedCount of those that a listing holds.
+	activeCount, listedCount int
+	unsettled                []*watch
+	nextSettle               instant
 
 	out   Output
 	drops map[Drop]uint64
@@ -67,13 +70,16 @@ type linkState struct {
 	byAddr   map[string]*entry
 	active   map[wire.Name][]*activeQuestion
 	nextSend instant
-	limiter  limiter
+	// limiter counts all queries, and localLimiter those that did not give way.
+	limiter, localLimiter limiter
+	// surveys has when each was first asked.
+	surveys expiry.Map[surveyKey, instant]
 	// lossyUntil is set by an answer that took more than one query.
 	lossyUntil instant
 	// Unicast responses are taken until these times (RFC 6762 section 6).
 	oneShotUntil, unicastUntil instant
 	oneShotID                  uint16
-	watchStart                 instant
+	watchStart, listingStart   instant
 	sent, heard                uint64
 }
 
@@ -84,6 +90,7 @@ func NewQuerier(opts mdns.Options, random *rand.Rand) *Querier {
 		rand:       random,
 		pending:    map[wire.Name][]*pending{},
 		nextReview: never,
+		nextSettle: never,
 		watches:    map[wire.Name][]*watch{},
 		drops:      map[Drop]uint64{},
 	}
@@ -118,9 +125,12 @@ func (q *Querier) Advance(now time.Time) Output {
 			q.out.AwaitsOneShot, next = true, min(next, l.oneShotUntil)
 		}
 	}
+	if q.nextSettle <= q.now {
+		q.settleDue()
+	}
 	out := q.out
 	q.out = Output{}
-	out.Next = min(next, q.nextReview).time()
+	out.Next = min(next, q.nextReview, q.nextSettle).time()
 	// Records that nobody watches expire lazily, so an idle querier never wakes.
 	if q.watchCount > 0 {
 		out.Next = clock.Earliest(out.Next, q.cache.nextDue().time())
@@ -186,6 +196,7 @@ func (q *Querier) forgetLink(l *linkState) {
 // askAgain starts afresh on l the questions that clients still wait for.
 func (q *Querier) askAgain(l *linkState) {
 	q.dropQuestions(l)
+	l.surveys.Clear()
 	for _, group := range q.pending {
 		for _, p := range group {
 			if l.in(p.Link) {

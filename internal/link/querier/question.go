@@ -29,7 +29,10 @@ type activeQuestion struct {
 	// It lives while lookups or watches hold it, or queries are owed.
 	local, remote, watches int
 	owed                   int
-	// forRemote is set while only remote clients have wanted it.
+	// listings are among the watches. surveys is set once one of them has been to settle.
+	listings int
+	surveys  bool
+	// forRemote is set while only remote clients and listings have wanted it.
 	forRemote bool
 
 	created, firstSent, lastSent, due instant
@@ -86,10 +89,13 @@ func (q *Querier) want(l *linkState, name wire.Name, t wire.Type, start instant,
 	return a
 }
 
+// unlistedCount is what maxActive bounds.
+func (q *Querier) unlistedCount() int { return q.activeCount - q.listedCount }
+
 // owe sends a question so many times although nobody waits for the answer.
 func (q *Querier) owe(l *linkState, name wire.Name, t wire.Type, times int, remote bool) {
 	// Half of the room is kept for those who wait.
-	if q.activeCount < maxActive/2 {
+	if q.unlistedCount() < maxActive/2 {
 		a := q.want(l, name, t, q.now, remote)
 		a.owed = max(a.owed, times)
 	}
@@ -109,6 +115,9 @@ func (q *Querier) dropIfUnwanted(l *linkState, a *activeQuestion) {
 func (q *Querier) dropQuestions(l *linkState) {
 	for _, group := range l.active {
 		q.activeCount -= len(group)
+		for _, a := range group {
+			q.listedCount -= min(a.listings, 1)
+		}
 	}
 	l.active, l.nextSend = map[wire.Name][]*activeQuestion{}, never
 }
@@ -124,6 +133,7 @@ func (q *Querier) markSent(l *linkState, a *activeQuestion) {
 	a.sent++
 	a.lastSent, a.due, a.heard = q.now, q.now.add(gap), [2]inet.Families{}
 	a.owed = max(0, a.owed-1)
+	q.noteSurvey(l, a)
 	if n := l.nodes[a.name]; n != nil {
 		n.noteAsked(a.typ, q.now)
 		q.startGrace(a.name)

@@ -24,14 +24,24 @@ func (q *Querier) sendableAt(l *linkState, remote bool) instant {
 	if crowded := len(l.active) > 2; crowded {
 		burst = q.opts.QueryRate / 2
 	}
-	return l.limiter.readyAt(q.now, max(1, len(l.Families.Each())), burst, q.budget(remote))
+	size := max(1, len(l.Families.Each()))
+	// What the others must leave is not spread out behind their packets.
+	if !remote && l.localLimiter.used(q.now)+size <= q.budget(false)-q.budget(true) {
+		burst = q.opts.QueryRate
+	}
+	return l.limiter.readyAt(q.now, size, burst, q.budget(remote))
 }
 
 // send transmits what is due on l, as far as the rate limit allows.
 func (q *Querier) send(l *linkState) {
 	var due, extra []*activeQuestion
+	localOnly := q.sendableAt(l, true) > q.now
 	for _, group := range l.active {
 		for _, a := range group {
+			// Listings may have thousands waiting, which a lookup should not have to sort.
+			if localOnly && a.listings > 0 && a.forRemote {
+				continue
+			}
 			// An extra query that is overtaken by a regular one is skipped.
 			if wantsExtra := a.passExtras(l, q.now); a.due <= q.now {
 				due = append(due, a)
@@ -92,7 +102,13 @@ func byUrgency(a, b *activeQuestion) int {
 type batch struct {
 	active    []*activeQuestion
 	questions []wire.Question
-	known     []wire.Record
+	known     []knownAnswer
+}
+
+// knownAnswer is listed in the queries of some families.
+type knownAnswer struct {
+	wire.Record
+	over inet.Families
 }
 
 // nextBatch takes the first question and those that fit in a packet with it (RFC 6762
@@ -128,20 +144,26 @@ func (e *entry) isKnownAnswer(now instant) bool {
 	return !e.doubted && e.expires.sub(now) > seconds(e.ttl)/2
 }
 
-func (q *Querier) knownAnswers(l *linkState, a *activeQuestion) []wire.Record {
+func (q *Querier) knownAnswers(l *linkState, a *activeQuestion) []knownAnswer {
 	n := l.nodes[a.name]
 	if n == nil {
 		return nil
 	}
-	var known []wire.Record
+	var known []knownAnswer
 	for _, s := range n.sets {
 		if questionType(s.typ) != a.typ && !s.answers(a.typ) {
 			continue
 		}
 		for _, e := range s.entries {
-			if e.isKnownAnswer(q.now) {
-				known = append(known, e.record(e.remaining(q.now)))
+			over := e.knownOver(q.now)
+			if over == 0 {
+				continue
 			}
+			// Only a listing wants to hear a record again in the other family.
+			if a.listings == 0 {
+				over = bothFamilies
+			}
+			known = append(known, knownAnswer{e.record(e.remaining(q.now)), over})
 		}
 	}
 	return known
@@ -154,13 +176,18 @@ func (q *Querier) sendBatch(l *linkState, b batch) {
 	}
 	// A long list of known answers may take half of what is left.
 	spare := q.budget(b.active[0].forRemote) - l.limiter.used(q.now)
-	packets := b.pack(l.MessageLimit(), max(1, spare/2/len(families.Each())))
+	sentBefore := l.sent
 	for _, family := range (families &^ l.OneShot).Each() {
-		for _, data := range packets {
+		for _, data := range b.pack(family, l.MessageLimit(), max(1, spare/2/len(families.Each()))) {
 			q.emit(l, inet.Outgoing{To: mdns.Group(family), Data: data})
 		}
 	}
 	q.sendOneShot(l, b, families&l.OneShot)
+	if !b.active[0].forRemote {
+		for range l.sent - sentBefore {
+			l.localLimiter.note(q.now)
+		}
+	}
 	for _, a := range b.active {
 		q.markSent(l, a)
 	}
@@ -168,12 +195,13 @@ func (q *Querier) sendBatch(l *linkState, b batch) {
 
 // pack returns the query and, marked by TC, the packets in which its known
 // answers go on (RFC 6762 section 7.2). Those beyond maxPackets are left out.
-func (b batch) pack(limit, maxPackets int) [][]byte {
+func (b batch) pack(family inet.Families, limit, maxPackets int) [][]byte {
 	var packets [][]byte
 	m := wire.NewMulticastBuilder(wire.Header{}, limit)
 	m.AddQuestions(b.questions...)
-	for _, r := range b.known {
-		if r.Len() > limit-wire.HeaderLen || m.Add(wire.Answer, r) {
+	for _, known := range b.known {
+		r := known.Record
+		if known.over&family == 0 || r.Len() > limit-wire.HeaderLen || m.Add(wire.Answer, r) {
 			continue
 		}
 		if len(packets)+1 == maxPackets {

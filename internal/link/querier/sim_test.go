@@ -44,6 +44,7 @@ type sim struct {
 	sent     []sent
 	finished map[mdns.Lookup]ending
 	events   []string
+	settled  []time.Duration
 }
 
 type sent struct {
@@ -88,7 +89,11 @@ func (s *sim) collect() {
 		s.finished[f.Lookup] = ending{f.Result, s.at}
 	}
 	for _, e := range out.Events {
-		s.events = append(s.events, fmt.Sprintf("%c%s", "+-"[e.Change], e.DataString()))
+		if e.Change == mdns.Settled {
+			s.settled = append(s.settled, s.at)
+			continue
+		}
+		s.events = append(s.events, fmt.Sprintf("%c%s%s", "+-"[e.Change], e.DataString(), []string{"", "/4", "/6"}[e.Family]))
 	}
 }
 
@@ -120,7 +125,10 @@ func (s *sim) begin(k mdns.Lookup) mdns.Lookup {
 }
 
 func (s *sim) watch(name string, t wire.Type) (stop func()) {
-	w := mdns.Watch{Name: wire.MustName(name), Type: t}
+	return s.startWatch(mdns.Watch{Name: wire.MustName(name), Type: t})
+}
+
+func (s *sim) startWatch(w mdns.Watch) (stop func()) {
 	id, err := s.Watch(s.clock(), w)
 	if err != nil {
 		s.Fatal(err)

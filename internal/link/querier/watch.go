@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
@@ -20,7 +21,8 @@ const (
 
 type watch struct {
 	mdns.Watch
-	id mdns.WatchID
+	id        mdns.WatchID
+	unsettled *unsettled
 }
 
 func (w *watch) covers(s *rrset) bool {
@@ -30,14 +32,21 @@ func (w *watch) covers(s *rrset) bool {
 // Watch starts a continuous query. What is already cached is reported as Added.
 func (q *Querier) Watch(now time.Time, spec mdns.Watch) (mdns.WatchID, error) {
 	q.tick(now)
-	if q.watchCount >= maxWatches || q.activeCount >= maxActive {
+	full := q.watchCount-q.listingCount >= maxWatches || q.unlistedCount() >= maxActive
+	if spec.Listing {
+		full = max(q.listingCount, q.listedCount) >= maxListed
+	}
+	if full {
 		return 0, mdns.ErrTooManyWatches
 	}
 	spec.Name = spec.Name.Fold()
 	q.lastWatch++
-	w := &watch{spec, q.lastWatch}
+	w := &watch{Watch: spec, id: q.lastWatch}
 	q.watches[w.Name] = append(q.watches[w.Name], w)
 	q.watchCount++
+	if w.Listing {
+		q.listingCount++
+	}
 	for _, l := range q.scope(w.Link) {
 		q.holdForWatch(l, w)
 		n := l.nodes[w.Name]
@@ -46,13 +55,16 @@ func (q *Querier) Watch(now time.Time, spec mdns.Watch) (mdns.WatchID, error) {
 		}
 		q.cache.use(n)
 		for _, s := range n.sets {
-			for _, e := range s.entries {
-				if w.covers(s) {
-					q.out.Events = append(q.out.Events, mdns.Event{Watch: w.id, Change: mdns.Added, Found: e.found(q.now)})
+			if w.covers(s) {
+				for _, e := range oldestFirst(s.entries) {
+					q.report(w, e, mdns.Added, e.over())
 					q.reschedule(e)
 				}
 			}
 		}
+	}
+	if w.Settles {
+		q.beginSettling(w)
 	}
 	return w.id, nil
 }
@@ -67,9 +79,16 @@ func (q *Querier) Unwatch(name wire.Name, id mdns.WatchID) {
 	w := q.watches[name][i]
 	without(q.watches, name, w)
 	q.watchCount--
+	if w.Listing {
+		q.listingCount--
+	}
+	w.unsettled = nil
 	for _, l := range q.scope(w.Link) {
 		a := l.activeQuestion(name, w.Type)
 		a.watches--
+		if w.Listing {
+			q.releaseListing(a)
+		}
 		q.dropIfUnwanted(l, a)
 	}
 }
@@ -83,6 +102,10 @@ func (q *Querier) firstQueryTime(l *linkState) instant {
 }
 
 func (q *Querier) holdForWatch(l *linkState, w *watch) {
+	if w.Listing {
+		q.holdForListing(l, w)
+		return
+	}
 	q.want(l, w.Name, w.Type, q.firstQueryTime(l), w.Remote).watches++
 }
 
@@ -96,7 +119,7 @@ func (q *Querier) answeredForGood(l *linkState, a *activeQuestion) bool {
 		if questionType(w.Type) != a.typ || !l.in(w.Link) {
 			continue
 		}
-		if s := l.nodes[a.name].set(w.Type); s == nil || !s.newest().unique {
+		if s := l.nodes[a.name].set(w.Type); s == nil || !s.newest().unique || !w.isAnsweredBy(s.newest(), l, a) {
 			return false
 		}
 	}
@@ -104,18 +127,25 @@ func (q *Querier) answeredForGood(l *linkState, a *activeQuestion) bool {
 }
 
 func (q *Querier) notify(e *entry, change mdns.Change) {
-	l := e.set.node.link
 	for _, w := range q.watches[e.set.node.name] {
-		if !w.covers(e.set) {
-			continue
-		}
-		q.out.Events = append(q.out.Events, mdns.Event{Watch: w.id, Change: change, Found: e.found(q.now)})
-		// A series that a unique answer stopped goes on when that is gone.
-		if a := l.activeQuestion(w.Name, w.Type); len(e.set.entries) == 0 && a != nil && a.due == never {
-			q.want(l, w.Name, w.Type, q.firstQueryTime(l), w.Remote)
+		if w.covers(e.set) {
+			q.notifyOne(w, e, change, e.over())
 		}
 	}
 }
+
+func (q *Querier) notifyOne(w *watch, e *entry, change mdns.Change, families inet.Families) {
+	q.report(w, e, change, families)
+	// A series that a unique answer stopped goes on when that is gone.
+	l := e.set.node.link
+	gone := len(e.set.entries) == 0 || w.Listing && change == mdns.Removed
+	if a := l.activeQuestion(w.Name, w.Type); gone && a != nil && a.due == never {
+		q.want(l, w.Name, w.Type, q.firstQueryTime(l), w.givesWay())
+	}
+}
+
+// givesWay reports whether this machine's lookups go first.
+func (w *watch) givesWay() bool { return w.Remote || w.Listing }
 
 func (q *Querier) watcherOf(e *entry) *watch {
 	for _, w := range q.watches[e.set.node.name] {
@@ -130,7 +160,11 @@ func (e *entry) nextRefresh() instant {
 	if e.refreshes >= refreshPoints || e.doubted {
 		return never
 	}
-	return e.received.add(seconds(e.ttl) / 100 * time.Duration(firstRefreshPercent+refreshStepPercent*e.refreshes))
+	return e.received.add(e.refreshAge(e.refreshes))
+}
+
+func (e *entry) refreshAge(point uint8) time.Duration {
+	return seconds(e.ttl) / 100 * time.Duration(firstRefreshPercent+refreshStepPercent*point)
 }
 
 // passRefreshPoints uses up the points that now has passed, and reports whether
@@ -144,8 +178,11 @@ func (e *entry) passRefreshPoints(now instant) bool {
 }
 
 func (q *Querier) reschedule(e *entry) {
-	due := e.expires
-	if refresh := e.nextRefresh(); refresh != never && q.watcherOf(e) != nil {
+	due, refresh := min(e.expires, e.otherExpires()), e.nextRefresh()
+	if other := e.nextOtherRefresh(); other < refresh && q.isListed(e) {
+		refresh = other
+	}
+	if refresh != never && q.watcherOf(e) != nil {
 		jitter := time.Duration(q.rand.Int64N(int64(seconds(e.ttl) / 100 * refreshJitterPercent)))
 		due = min(due, max(refresh.add(jitter), q.now+1))
 	}
@@ -160,8 +197,16 @@ func (q *Querier) maintain() {
 			q.remove(e)
 			continue
 		}
-		if w := q.watcherOf(e); w != nil && e.passRefreshPoints(q.now) {
-			q.owe(e.set.node.link, w.Name, w.Type, 1, w.Remote)
+		if e.otherExpires() <= q.now {
+			e.otherLife = 0
+			e.set.node.link.noteLoss(e)
+			q.notifyListings(e, mdns.Removed, bothFamilies&^e.family)
+		}
+		if w := q.watcherOf(e); w != nil {
+			forOther := q.isListed(e) && e.passOtherRefreshPoints(q.now)
+			if e.passRefreshPoints(q.now) || forOther {
+				q.owe(e.set.node.link, w.Name, w.Type, 1, w.givesWay())
+			}
 		}
 		q.reschedule(e)
 	}

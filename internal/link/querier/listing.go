@@ -1,0 +1,200 @@
+package querier
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
+	"dotlocal/internal/dns/wire"
+)
+
+const (
+	// maxListed bounds the questions of listings, counted once for each link. They take
+	// no room from lookups and other watches.
+	maxListed = 32768
+	// listingDelay lets listings that begin together share a packet. The random delay of
+	// RFC 6762 section 5.2 is left out, as for lookups: a program is waiting.
+	listingDelay = 10 * time.Millisecond
+
+	// surveyTime is how long every device has to answer a question that is new on the
+	// link. It is what Avahi gives them.
+	surveyTime = 900 * time.Millisecond
+	// recheckTime is enough after that, for as long as the cache has lost none of the
+	// answers: slow devices have been heard, and newcomers announce themselves (section
+	// 8.3). One that does not is still heard if it keeps to section 6's 120 ms.
+	recheckTime = 200 * time.Millisecond
+	// quietTime without a new record shows that a burst of answers is over.
+	quietTime = 150 * time.Millisecond
+	// maxSettleTime holds however long answers come, or the rate limit delays the question.
+	maxSettleTime = 3 * time.Second
+
+	// surveyMemory bounds the harm of an announcement that was lost.
+	surveyMemory = 15 * time.Minute
+	maxSurveys   = 1024
+)
+
+// surveyKey is a question whose answers are all in the cache, from surveyTime after it
+// was first asked.
+type surveyKey struct {
+	name wire.Name
+	typ  wire.Type
+}
+
+// unsettled is a watch that has yet to report Settled.
+type unsettled struct {
+	started, lastNews instant
+	// due is no later than the time at which it can.
+	due instant
+}
+
+// families returns those that w reports.
+func (w *watch) families() inet.Families { return cmp.Or(w.Only, bothFamilies) }
+
+// report tells w of a change of e, and a listing once for each of families.
+func (q *Querier) report(w *watch, e *entry, change mdns.Change, families inet.Families) {
+	event := mdns.Event{Watch: w.id, Change: change, Found: e.found(q.now)}
+	if !w.Listing {
+		q.out.Events = append(q.out.Events, event)
+		return
+	}
+	for _, family := range (families & w.families()).Each() {
+		event.Family = family
+		q.out.Events = append(q.out.Events, event)
+		if w.unsettled != nil && change == mdns.Added {
+			w.unsettled.lastNews = q.now
+		}
+	}
+}
+
+// notifyListings tells of a record that has come or gone in one family alone.
+func (q *Querier) notifyListings(e *entry, change mdns.Change, family inet.Families) {
+	for _, w := range q.watches[e.set.node.name] {
+		if w.Listing && w.covers(e.set) {
+			q.notifyOne(w, e, change, family)
+		}
+	}
+}
+
+func (q *Querier) isListed(e *entry) bool {
+	return slices.ContainsFunc(q.watches[e.set.node.name], func(w *watch) bool { return w.Listing && w.covers(e.set) })
+}
+
+// oldestFirst lets a listing's client take the last record of a set for the newest.
+func oldestFirst(entries []*entry) []*entry {
+	if len(entries) < 2 {
+		return entries
+	}
+	entries = slices.Clone(entries)
+	slices.SortStableFunc(entries, func(a, b *entry) int { return cmp.Compare(a.added, b.added) })
+	return entries
+}
+
+func (q *Querier) holdForListing(l *linkState, w *watch) {
+	if l.listingStart <= q.now {
+		l.listingStart = q.now.add(listingDelay)
+	}
+	nextSend := l.nextSend
+	a := q.want(l, w.Name, w.Type, l.listingStart, true)
+	a.watches++
+	a.surveys = a.surveys || w.Settles
+	if a.listings == 0 {
+		q.listedCount++
+	}
+	a.listings++
+	// Thousands may be answered from the cache in a second, and need no turn of send.
+	if q.answeredForGood(l, a) {
+		a.due, l.nextSend = never, nextSend
+	}
+}
+
+func (q *Querier) releaseListing(a *activeQuestion) {
+	a.listings--
+	if a.listings == 0 {
+		q.listedCount--
+	}
+}
+
+// isAnsweredBy reports whether a unique record leaves w nothing to ask.
+func (w *watch) isAnsweredBy(e *entry, l *linkState, a *activeQuestion) bool {
+	switch missing := w.families() & l.Families &^ e.over(); {
+	case !w.Listing || missing == 0:
+		return true
+	case w.Only != 0:
+		return false
+	}
+	return !w.Settles || a.sent > 0
+}
+
+// noteSurvey follows each query for a.
+func (q *Querier) noteSurvey(l *linkState, a *activeQuestion) {
+	if a.surveys {
+		key := surveyKey{a.name, a.typ}
+		first, _ := l.surveys.Get(q.now.time(), key)
+		l.surveys.Limit = maxSurveys
+		l.surveys.Put(q.now.time(), key, cmp.Or(first, q.now), surveyMemory)
+	}
+}
+
+// noteLoss follows the removal of e. Unless there was a sign that it has gone, its
+// owner may still be there, and may be slow.
+func (l *linkState) noteLoss(e *entry) {
+	if !e.doubted && l.surveys.Len() > 0 {
+		l.surveys.Delete(surveyKey{e.set.node.name, questionType(e.set.typ)})
+	}
+}
+
+func (q *Querier) beginSettling(w *watch) {
+	w.unsettled = &unsettled{started: q.now}
+	w.unsettled.due = q.settleTime(w)
+	q.unsettled = append(q.unsettled, w)
+	q.nextSettle = min(q.nextSettle, w.unsettled.due)
+}
+
+func (q *Querier) settleDue() {
+	q.nextSettle = never
+	q.unsettled = slices.DeleteFunc(q.unsettled, func(w *watch) bool {
+		u := w.unsettled
+		if u == nil {
+			return true // it has ended
+		}
+		if u.due <= q.now {
+			u.due = q.settleTime(w)
+		}
+		if u.due > q.now {
+			q.nextSettle = min(q.nextSettle, u.due)
+			return false
+		}
+		w.unsettled = nil
+		q.out.Events = append(q.out.Events, mdns.Event{Watch: w.id, Change: mdns.Settled})
+		return true
+	})
+}
+
+// settleTime returns when w will have heard all that there is, if nothing more comes.
+func (q *Querier) settleTime(w *watch) instant {
+	due := w.unsettled.lastNews.add(quietTime)
+	for _, l := range q.scope(w.Link) {
+		if l.Families&w.families() != 0 {
+			due = max(due, q.answeredAt(l, w))
+		}
+	}
+	return min(due, w.unsettled.started.add(maxSettleTime))
+}
+
+func (q *Querier) answeredAt(l *linkState, w *watch) instant {
+	a := l.activeQuestion(w.Name, w.Type)
+	switch {
+	case a.due == never:
+		return 0
+	case a.lastSent.add(firstGap) <= w.unsettled.started:
+		return max(a.due, q.now).add(recheckTime) // it has yet to be asked
+	}
+	// Announcements may not be heard where packets get lost, or without port 5353.
+	first, surveyed := l.surveys.Get(q.now.time(), surveyKey{a.name, a.typ})
+	if !surveyed || q.now < l.lossyUntil || l.OneShot != 0 {
+		first = cmp.Or(a.firstSent, a.lastSent)
+	}
+	return max(first.add(surveyTime), a.lastSent.add(recheckTime))
+}
