@@ -33,10 +33,7 @@ type Instance struct {
 
 // Compare orders instances by type, name and link.
 func (i Instance) Compare(o Instance) int {
-	return cmp.Or(
-		cmp.Compare(i.Name.Parent().Fold().String(), o.Name.Parent().Fold().String()),
-		cmp.Compare(i.Name.Fold().First(), o.Name.Fold().First()), cmp.Compare(i.Link, o.Link),
-	)
+	return cmp.Or(dnssd.CompareInstances(i.Name, o.Name), cmp.Compare(i.Link, o.Link))
 }
 
 // Change is what happened to an instance.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"dotlocal/internal/base/guard"
+	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
@@ -20,6 +21,9 @@ const (
 	// A poll follows the TTL by pollMargin, so that no cache answers it (RFC 8765
 	// section 6.8), within these limits.
 	pollMargin, minPoll, maxPoll = 2 * time.Second, 5 * time.Second, time.Hour
+	// minDomainsPoll is for the list of domains to browse. Most networks have none, and
+	// a home router's denial carries no TTL.
+	minDomainsPoll = time.Minute
 	// maxLookups are under way at once for one browser.
 	maxLookups = 8
 	// pushSettle is how long a new subscription has to confirm what was polled.
@@ -47,7 +51,9 @@ type Unicast struct {
 // item is one question being followed.
 type item struct {
 	question wire.Question
+	// answered takes what is polled, and feed what is pushed.
 	feed     *Feed
+	answered func(lookup.Answer)
 	timer    *time.Timer
 	queued   bool
 	// pushed is nil unless there is a subscription.
@@ -70,9 +76,19 @@ func (u *Unicast) Close() {
 
 // Watch is a Source.
 func (u *Unicast) Watch(name wire.Name, t wire.Type, feed *Feed) (stop func(), err error) {
+	it := &item{question: wire.NewQuestion(name, t), feed: feed}
+	it.answered = it.fillFeed
+	return u.start(it), nil
+}
+
+// Poll gives each answer to answered, which must not block. It is not for use with UsePush.
+func (u *Unicast) Poll(name wire.Name, t wire.Type, answered func(lookup.Answer)) (stop func()) {
+	return u.start(&item{question: wire.NewQuestion(name, t), answered: answered})
+}
+
+func (u *Unicast) start(it *item) (stop func()) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	it := &item{question: wire.NewQuestion(name, t), feed: feed}
 	u.items[it], it.timer = true, time.AfterFunc(0, func() { u.due(it) })
 	if u.client != nil {
 		u.subscribeLocked(it)
@@ -84,7 +100,7 @@ func (u *Unicast) Watch(name wire.Name, t wire.Type, feed *Feed) (stop func(), e
 		u.queue = slices.DeleteFunc(u.queue, func(o *item) bool { return o == it })
 		it.endSubscription()
 		it.timer.Stop()
-	}, nil
+	}
 }
 
 func (u *Unicast) due(it *item) {
@@ -123,25 +139,38 @@ func (u *Unicast) work() {
 	u.lookups--
 }
 
-// take puts an answer in the feed, and returns how long it lasts.
+// take hands on an answer, and returns how long it lasts.
 func (it *item) take(answer lookup.Answer) time.Duration {
-	if answer.Rcode != wire.NoError && answer.Rcode != wire.NXDomain {
-		why := answer.Rcode.String()
-		if answer.Error != nil && answer.Error.Text != "" {
-			why = wire.Printable(answer.Error.Text)
-		}
-		it.feed.Fail(fmt.Errorf("cannot look up %s: %s", it.question.Name.Short(), why))
-		return minPoll
+	it.answered(answer)
+	least := minPoll
+	if dnssd.IsBrowseDomainsName(it.question.Name) {
+		least = minDomainsPoll
 	}
 	var ttls []uint32
 	for _, r := range slices.Concat(answer.Answers, answer.Authority) {
 		ttls = append(ttls, r.TTL)
 	}
-	it.feed.Replace(slices.DeleteFunc(slices.Clone(answer.Answers), func(r wire.Record) bool { return r.Type != it.question.Type }))
-	if len(ttls) == 0 {
-		return minPoll
+	if len(ttls) == 0 || IsFailure(answer) {
+		return least
 	}
-	return min(max(time.Duration(slices.Min(ttls))*time.Second+pollMargin, minPoll), maxPoll)
+	return min(max(time.Duration(slices.Min(ttls))*time.Second+pollMargin, least), maxPoll)
+}
+
+// IsFailure reports whether an answer says nothing about the records.
+func IsFailure(answer lookup.Answer) bool {
+	return answer.Rcode != wire.NoError && answer.Rcode != wire.NXDomain
+}
+
+func (it *item) fillFeed(answer lookup.Answer) {
+	if !IsFailure(answer) {
+		it.feed.Replace(slices.DeleteFunc(slices.Clone(answer.Answers), func(r wire.Record) bool { return r.Type != it.question.Type }))
+		return
+	}
+	why := answer.Rcode.String()
+	if answer.Error != nil && answer.Error.Text != "" {
+		why = wire.Printable(answer.Error.Text)
+	}
+	it.feed.Fail(fmt.Errorf("cannot look up %s: %s", it.question.Name.Short(), why))
 }
 
 // UsePush keeps a session from dial, whenever one is to be had, until Close.
