@@ -10,6 +10,7 @@ import (
 	"github.com/godbus/dbus/v5"
 
 	"dotlocal/internal/api/quota"
+	"dotlocal/internal/base/guard"
 	"dotlocal/internal/front/bus"
 )
 
@@ -150,6 +151,13 @@ func (c *client) freeAtEnd() {
 	for _, o := range objects {
 		o.free()
 	}
+}
+
+// inTurn calls f between the client's calls.
+func (c *client) inTurn(f func()) {
+	c.turn.Lock()
+	defer c.turn.Unlock()
+	guard.Run(Name, f)
 }
 
 func (c *client) add(o *object) bool {

@@ -17,6 +17,7 @@ import (
 
 	"github.com/godbus/dbus/v5"
 
+	"dotlocal/internal/api"
 	"dotlocal/internal/api/quota"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/bus"
@@ -36,6 +37,8 @@ const (
 
 // Service is what the front asks of the daemon.
 type Service interface {
+	api.Finder
+	api.LocalRecords
 	publishingService
 }
 
@@ -88,11 +91,12 @@ func newServer(f *Front, conn *bus.Conn) *server {
 		front: f, service: f.service, conn: conn, budget: quota.New(objectLimits),
 		clients: map[*bus.Client]*client{}, objects: map[dbus.ObjectPath]*object{},
 	}
-	methods := slices.Concat(s.generalMethods(), s.startPublishing())
+	lookups, prepares := s.lookupMethods()
+	methods := slices.Concat(s.generalMethods(), s.startPublishing(), lookups)
 	signals := []bus.Signal{{Name: "StateChanged", Args: "i state, s error"}}
 	s.root = []*bus.Interface{
 		{Name: serverInterface, Methods: methods, Signals: signals},
-		{Name: serverInterface + "2", Methods: methods, Signals: signals},
+		{Name: serverInterface + "2", Methods: slices.Concat(methods, prepares), Signals: signals},
 	}
 	return s
 }
