@@ -18,7 +18,7 @@ type MonitorReply struct {
 // Lookup is a finished lookup.
 type Lookup struct {
 	Time time.Time `json:"time"`
-	// Frontend is "dns", "nss" or "command".
+	// Frontend is "dns", "nss", "command" or "resolved".
 	Frontend string    `json:"door"`
 	Client   string    `json:"client,omitempty"`
 	Name     wire.Name `json:"name"`

@@ -33,6 +33,13 @@ func missCode(name wire.Name) wire.Rcode {
 // link asks the link for name, and answers under the name asked.
 func (w *walk) link(q question, name wire.Name) (res *result) {
 	k := mdns.Lookup{Name: name, Type: q.qtype, AnyFamily: q.anyFamily}
+	renewed := false
+	if l := w.limited; l != nil {
+		k.Link, renewed = l.Link, l.NoCache
+	}
+	if renewed {
+		w.limited.Reconfirm(w.ctx, name, q.askedType())
+	}
 	found, cached := w.r.sources.Link.Cached(k)
 	if !cached && q.cacheOnly {
 		return nil
@@ -52,7 +59,7 @@ func (w *walk) link(q question, name wire.Name) (res *result) {
 		res = w.linkAnswer(q, name, &found)
 	}
 	if res != nil {
-		res.Cached = res.Cached && cached
+		res.Cached = res.Cached && cached && !renewed
 	}
 	return res
 }
@@ -80,7 +87,9 @@ func (w *walk) alias(q question, cname mdns.Found) *result {
 	target, _ := cname.Target()
 	q.aliases++
 	if q.aliases > maxAliases || target.Equal(q.name) || target.Equal(w.req.Question.Name) {
-		return w.failure(wire.ErrorInvalidData, "CNAME loop or overlong chain on the link")
+		res := w.failure(wire.ErrorInvalidData, "CNAME loop or overlong chain on the link")
+		res.fault = lookup.AliasLoop
+		return res
 	}
 	// The policy decides anew: the link may not speak for the target.
 	res := w.resolve(q.withName(target))
@@ -97,6 +106,9 @@ func (w *walk) linkCache(q question) *result {
 	var found []mdns.Found
 	if addr, ok := q.name.ReverseAddr(); ok && q.qtype == wire.TypePTR {
 		found = w.r.sources.Link.NameOf(addr)
+	}
+	if l := w.limited; l != nil {
+		found = slices.DeleteFunc(slices.Clone(found), func(f mdns.Found) bool { return l.NoCache || l.Link != 0 && f.Link != l.Link })
 	}
 	res := w.fromLink(q.name, found)
 	if len(res.Answers) == 0 {

@@ -19,6 +19,8 @@ const (
 	FromDNS     Frontend = "dns"
 	FromNSS     Frontend = "nss"
 	FromCommand Frontend = "command"
+	// FromResolved is systemd-resolved's bus interface, or its varlink socket.
+	FromResolved Frontend = "resolved"
 )
 
 // Step is one route taken for one name. A lookup has several when it goes

@@ -31,7 +31,7 @@ func (w *walk) own(q question, name wire.Name) *result {
 	}
 	if name.Equal(gateway) && len(w.Hosts.Addrs(name)) == 0 {
 		// Routes are not followed, and the kernel may be slow to tell them.
-		if q.cacheOnly {
+		if q.cacheOnly && w.limited == nil {
 			return nil
 		}
 		res.Lease = lookup.Lease{}

@@ -19,6 +19,10 @@ type result struct {
 	missed bool
 	// addressless marks a name that exists, but has no address of either family.
 	addressless bool
+	// searched marks a first answer that is the search list's alias, not a real one.
+	searched bool
+	// fault, if set, tells a Query what the Answer does not.
+	fault lookup.Fault
 }
 
 // newResult returns an empty result. Most walks need one, which they carry.
@@ -48,6 +52,12 @@ func (w *walk) failure(code wire.ErrorCode, text string) *result {
 	return res
 }
 
+func (w *walk) faulty(fault lookup.Fault) *result {
+	res := w.newResult()
+	res.Rcode, res.Source, res.Cached, res.fault = wire.ServFail, lookup.FromLocal, true, fault
+	return res
+}
+
 // found reports whether the name exists, with or without the type.
 func (res *result) found() bool { return res.Rcode == wire.NoError && !res.missed }
 
@@ -67,7 +77,7 @@ func (res *result) dependsOn(other *result) {
 func (res *result) prepend(alias wire.Record) {
 	res.Answers = append([]wire.Record{alias}, res.Answers...)
 	res.links = append([]int{0}, res.links...)
-	res.Authentic, res.Lease = false, lookup.Lease{}
+	res.Authentic, res.Lease, res.searched = false, lookup.Lease{}, false
 }
 
 func shortestTTL(records []wire.Record) uint32 {

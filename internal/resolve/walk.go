@@ -22,6 +22,8 @@ type walk struct {
 	stamp lookup.Stamp
 	// steps, if not nil, collects what was done.
 	steps *[]Step
+	// limited is nil but for a Query.
+	limited *limited
 
 	first     result
 	firstUsed bool
@@ -49,6 +51,14 @@ func (q question) withName(name wire.Name) question {
 func (q question) otherFamily() question {
 	q.qtype, q.aside = q.qtype.OtherFamily(), true
 	return q
+}
+
+// askedType is a type that covers all that q asks for.
+func (q question) askedType() wire.Type {
+	if q.anyFamily {
+		return wire.TypeANY
+	}
+	return q.qtype
 }
 
 var walks = sync.Pool{New: func() any { return new(walk) }}
@@ -90,6 +100,9 @@ func (w *walk) resolve(q question) *result {
 	d := w.Policy.Decide(q.name, q.qtype)
 	if w.wasSearched(q, &d) {
 		d.Route, d.Fallback = policy.Upstream, policy.Fallback{Route: policy.Search}
+	}
+	if w.limited != nil {
+		w.limited.narrow(&d)
 	}
 	res := w.follow(q, &d)
 	if res != nil && d.OwnName {
@@ -135,7 +148,15 @@ func (w *walk) take(q question, d *policy.Decision, route policy.Route) (res *re
 	case policy.LLMNR:
 		res = w.llmnr(q)
 	case policy.Upstream:
-		res = w.upstream(q, d)
+		if w.limited != nil {
+			res = w.upstreamAtOnce(q, d)
+		} else {
+			res = w.upstream(q, d)
+		}
+	case noServers:
+		res = w.faulty(lookup.NoServers)
+	case noSources:
+		res = w.faulty(lookup.NotCached)
 	}
 	w.endStep(step, res)
 	return res

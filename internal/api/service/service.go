@@ -70,6 +70,7 @@ type Service struct {
 	daemon Daemon
 
 	browsing *quota.Quota
+	lookups  lookupState
 	monitors atomic.Int32
 	// dumping lets only one copy of the caches exist at a time.
 	dumping sync.Mutex
