@@ -48,12 +48,13 @@ func (l *loader) yieldToLinks() {
 	text, _ := l.read(networkManagerResolvConf)
 	pushes, hasDefault := l.namesUsFirst(text), l.hasDefaultLink()
 	for _, s := range l.sources {
-		fromManager := s.path == networkManagerUpstreams || s.path == networkManagerResolvConf || s.isFromDispatcher()
+		fromManager := s.path == networkManagerUpstreams || s.path == networkManagerResolvConf || s.link == "NetworkManager" || s.isFromDispatcher()
 		if fromManager && pushes && hasDefault {
 			s.File = &resolvfile.File{Options: s.Options, Sortlist: s.Sortlist, Generated: true}
 			continue
 		}
-		if !fromManager && s.rank != rankOriginal {
+		// A file that names only the stub has its search list from the links.
+		if !fromManager && s.rank != rankOriginal && (len(s.Servers) > 0 || !s.listsUs) {
 			continue
 		}
 		others := slices.DeleteFunc(slices.Clone(s.Servers), func(server netip.AddrPort) bool { return servers[server.Addr().WithZone("")] })

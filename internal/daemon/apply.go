@@ -103,7 +103,5 @@ func (d *daemon) applyCore(machine *state.Machine) {
 		d.multicast.SetLinks(machine.Links())
 	}
 	d.resolver.Publish(snapshot)
-	if was := d.plan.Swap(&plan); was == nil || !reflect.DeepEqual(was.Default, plan.Default) {
-		logUpstreams(machine, &plan.Default)
-	}
+	logUpstreams(machine, d.plan.Swap(&plan), &plan)
 }

@@ -71,9 +71,11 @@ func (d *daemon) snapshot(machine *state.Machine, plan *state.Plan) *resolve.Sna
 	f.add(machine, &plan.Default)
 	f.add(machine, plan.Domains...)
 	f.add(machine, plan.Networks...)
+	// Those that no route leads to now keep their answers and their health.
 	for _, i := range machine.Interfaces {
 		f.add(machine, plan.Links[i.Index])
 	}
+	f.add(machine, &plan.Global)
 	c := machine.Config.Upstream
 	f.groups = d.forwarder.Configure(upstream.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: machine.Authorities.Pool()}, f.specs...)
 	f.specs = nil
@@ -107,9 +109,17 @@ func (f *forwardGroups) linkRoutes(machine *state.Machine, plan *state.Plan, ind
 	return link
 }
 
-func logUpstreams(machine *state.Machine, route *state.Upstreams) {
-	for _, u := range route.Groups() {
-		logGroup(machine, u)
+// logUpstreams names the default servers that were not so before. was may be nil.
+func logUpstreams(machine *state.Machine, was, plan *state.Plan) {
+	var known []*state.Upstreams
+	if was != nil {
+		known = was.Default.Groups()
+	}
+	for _, u := range plan.Default.Groups() {
+		same := func(old *state.Upstreams) bool { return old.Origin == u.Origin && slices.Equal(old.Servers, u.Servers) }
+		if !slices.ContainsFunc(known, same) {
+			logGroup(machine, u)
+		}
 	}
 }
 

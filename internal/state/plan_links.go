@@ -18,7 +18,7 @@ import (
 func (s *Machine) planLinks(p *Plan) {
 	for i, link := range s.usableLinks {
 		u := &Upstreams{
-			Link: i.Index, Origin: linkOrigin(i, link.ServersBy), TrustAD: s.DNS.TrustAD || s.Config.Upstream.TrustAD,
+			Link: i.Index, Origin: linkOrigin(i, link.ServersBy), TrustAD: s.Config.Upstream.TrustAD,
 			Opportunistic: s.TLSMode(link) == linkdns.Opportunistic,
 		}
 		for _, server := range link.Servers {
