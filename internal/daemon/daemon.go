@@ -129,7 +129,7 @@ func newDaemon(ctx context.Context, opts Options) *daemon {
 	})
 	d.features = []feature{
 		&avahiSocket{daemon: d}, &caWatch{d: d}, &discovery{daemon: d}, newLLMNRFeature(d),
-		&metricsEndpoint{d: d}, &proxyFeature{d: d}, responderFeature{d.publisher}, &tunnelRoutes{d: d},
+		&metricsEndpoint{d: d}, &proxyFeature{d: d}, responderFeature{d.publisher}, &avahiBus{d: d}, &tunnelRoutes{d: d},
 		&linkStore{d: d}, &proxyStub{d: d}, &resolvedBus{d: d},
 	}
 	return d
