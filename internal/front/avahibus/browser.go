@@ -2,6 +2,7 @@ package avahibus
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 
 	"dotlocal/internal/dns/discovery"
@@ -125,7 +126,9 @@ func (s *server) prepareServiceBrowser(o *object, call *bus.Call) (search, error
 	var flags uint32
 	call.Args(&iface, &protocol, &typeText, &domain, &flags)
 	q, err := pointerQuery(iface, protocol, typeText, domain, flags)
-	if serviceType, _ := parseName(typeText); err == nil && !isBrowsableType(serviceType) {
+	// Avahi looks at the type after unknown flags, but before flags that contradict.
+	typeIsNext := err == nil || errors.Is(err, errInvalidFlags) && flags == useWideArea|useMulticast
+	if serviceType, _ := parseName(typeText); typeIsNext && !isBrowsableType(serviceType) {
 		err = errInvalidServiceType
 	}
 	// CUPS names no domain, and would otherwise never see a Discovery Proxy's.

@@ -3,6 +3,7 @@ package avahibus
 import (
 	"cmp"
 	"errors"
+	"slices"
 
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/discovery"
@@ -192,11 +193,12 @@ func parseServiceResolution(call *bus.Call) (resolution, error) {
 	}, cmp.Or(scopeErr, familyErr, domainErr, instanceErr, typeErr, flagsErr, nameErr)
 }
 
-// describeText leaves out empty strings.
+// describeText leaves out empty strings. The last comes first, as from avahi-daemon:
+// its library turns the list round again.
 func describeText(r wire.Record) [][]byte {
 	texts, _ := r.Strings()
 	list := make([][]byte, 0, len(texts))
-	for _, text := range texts {
+	for _, text := range slices.Backward(texts) {
 		if text != "" {
 			list = append(list, []byte(text))
 		}
