@@ -206,6 +206,7 @@ func (a *recordArgs) entry() (e dnssd.Entry, err error) {
 	scope, err := a.scope(publishUnique | publishNoProbe | publishNoAnnounce | publishMultiple | publishUpdate)
 	// The types from TKEY to AXFR exist only in transactions (RFC 6895 section 3.1).
 	const typeTKEY, typeAXFR = 249, 252
+	target, _ := e.Target()
 	switch {
 	case err != nil:
 		return e, err
@@ -213,6 +214,8 @@ func (a *recordArgs) entry() (e dnssd.Entry, err error) {
 		return e, errInvalidTTL
 	case e.Type == wire.TypeANY || e.Class == wire.ClassANY:
 		return e, errIsPattern
+	case !isTextName(target):
+		return e, errInvalidRecord
 	case e.Class != wire.ClassIN:
 		return e, errInvalidDNSClass
 	case e.Type == 0 || e.Type == wire.TypeOPT || e.Type >= typeTKEY && e.Type <= typeAXFR:
@@ -238,7 +241,6 @@ func parseRData(t wire.Type, data []byte) (string, bool) {
 		return "", false
 	}
 	texts, wellFormed := r.Strings()
-	target, _ := r.Target()
 	switch t {
 	case wire.TypeTXT:
 		return wire.NewTXT(r.Name, 0, slices.DeleteFunc(texts, func(text string) bool { return text == "" })...).Data, wellFormed
@@ -248,5 +250,5 @@ func parseRData(t wire.Type, data []byte) (string, bool) {
 		_, wellFormed = r.Addr()
 		return r.Data, wellFormed
 	}
-	return r.Data, isTextName(target)
+	return r.Data, true
 }
