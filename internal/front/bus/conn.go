@@ -34,6 +34,8 @@ type Conn struct {
 	tasks   sync.WaitGroup
 	objects Objects
 	out     *outbox
+	// greeted is set once the bus has accepted the connection.
+	greeted bool
 	// entered is told whether the name is ours.
 	entered func(Phase)
 	// unanswered has an account for each client, and unread one for each user.
@@ -106,6 +108,7 @@ func (c *Conn) requestName() error {
 	if _, err := c.callBus("Hello"); err != nil {
 		return err
 	}
+	c.greeted = true
 	objects := c.opts.Open(c)
 	c.mu.Lock()
 	c.objects = objects

@@ -16,6 +16,8 @@ import (
 	"log/slog"
 	"net/url"
 	"os"
+	"os/user"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -168,7 +170,13 @@ func (s *Server) serve(ctx context.Context) error {
 	if err := conn.requestName(); err != nil {
 		conn.cancel(fmt.Errorf("cannot own %s: %w", s.opts.Name, err))
 	}
-	return conn.wait()
+	err = conn.wait()
+	if !conn.greeted {
+		if _, unknown := user.LookupId(strconv.Itoa(os.Geteuid())); unknown != nil {
+			return fmt.Errorf("the bus takes no user without an account, such as %d; add the user dotlocal and restart: %w", os.Geteuid(), fs.ErrPermission)
+		}
+	}
+	return err
 }
 
 func (s *Server) setConn(conn *Conn) {
@@ -216,7 +224,7 @@ func (s *Server) enter(phase Phase, err error) {
 	case Taken:
 		log.Warn("another program has the bus name; waiting until it stops")
 	case Denied:
-		log.Warn("the system bus refuses us; is dotlocal's bus policy installed?", "error", err)
+		log.Warn("the system bus refuses us; \"dotlocal doctor\" says what to do", "error", err)
 	case NoBus:
 		log.Info("no system bus; waiting for it", "error", err)
 	case Connecting:
