@@ -19,7 +19,8 @@ func newDoctor() *cobra.Command {
 		Use:   "doctor [NAME.local]",
 		Short: "Find what is broken, and say how to mend it",
 		Long: `Check the configuration, the daemon, the NSS module, resolv.conf, the links, the
-firewall and the upstream servers, and say how to mend what is broken.
+firewall, the upstream servers and the bus names, and say how to mend what is
+broken.
 
 It changes nothing and needs no daemon. It sends one query on each link, and a few
 to the upstream servers. As root it can tell more about the firewall and about who

@@ -33,7 +33,8 @@ func newStatus() *cobra.Command {
 		Use:   "status",
 		Short: "Show listeners, links, upstreams, caches and counters",
 		Long: `Show what the daemon is doing: its listeners, links, upstream servers and their
-health, the search list, the caches, and what it has dropped. Any user may ask.
+health, the search list, the caches, what it has dropped, its names on the system
+bus, and who has set what for each link. Any user may ask.
 
 The exit status is 0 whenever the daemon answers; "dotlocal doctor" judges.`,
 		Example: `  dotlocal status

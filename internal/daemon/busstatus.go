@@ -8,7 +8,7 @@ import (
 
 // busStatus describes a name on the bus, whose clients hold that many objects.
 func busStatus(name string, state bus.State, objects int) *api.BusStatus {
-	status := &api.BusStatus{Name: name, State: api.BusConnecting, Clients: state.Clients, Objects: objects}
+	status := &api.BusStatus{Name: name, State: api.BusConnecting, OwnerPID: state.OwnerPID, Clients: state.Clients, Objects: objects, Refused: state.Refused}
 	switch state.Phase {
 	case bus.Owned:
 		status.State = api.BusOwned

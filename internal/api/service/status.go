@@ -50,6 +50,12 @@ func (s *Service) addFeatures(reply *api.StatusReply, r *Runtime) {
 	if r.Proxy != nil {
 		api.ProxySection.Set(reply, proxyStatus(r.Proxy.Status()))
 	}
+	if r.AvahiBus != nil {
+		api.AvahiBusSection.Set(reply, *r.AvahiBus)
+	}
+	if r.ResolvedBus != nil {
+		api.ResolvedBusSection.Set(reply, *r.ResolvedBus)
+	}
 	if status, on := s.parts.Publisher.Status(); on {
 		api.ResponderSection.Set(reply, responderStatus(status))
 		reply.Warnings = append(reply.Warnings, status.Warnings...)

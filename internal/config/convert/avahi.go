@@ -102,8 +102,11 @@ func (a avahi) hostName(m Machine) {
 	}
 	host, err := dnssd.ParseHost(name)
 	if err != nil || host.Depth() != 2 || !host.Below(wire.Local) {
-		a.drop(s, "it is not one label, such as nas; the machine's own name is used")
+		a.drop(s, "it is not one label in UTF-8, such as nas; the machine's own name is used")
 		return
+	}
+	if strings.ContainsAny(name, `#;"'`) {
+		a.drop(s, "quotes and comments are part of the name, as they are for avahi-daemon")
 	}
 	a.set("responder.hostname", name, s)
 }

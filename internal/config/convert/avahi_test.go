@@ -33,6 +33,7 @@ func TestAvahiSettings(t *testing.T) {
 		{name: "no family", text: "[server]\nuse-ipv4=no\nuse-ipv6=no", want: outcome{keys: of("mdns.enabled = false"), dropped: of(":3: use-ipv6")}},
 		{name: "machine ID", text: "[server]\nhost-name-from-machine-id=yes\nhost-name=nas", want: outcome{keys: of(`responder.hostname = "0123456789abcdef0123456789abcdef"`)}},
 		{name: "host name before machine ID", text: "[server]\nhost-name=nas\nhost-name-from-machine-id=yes", want: outcome{keys: of(`responder.hostname = "nas"`)}},
+		{name: "a comment after the host name", text: "[server]\nhost-name=nas # ours", want: outcome{keys: of(`responder.hostname = "nas # ours"`), dropped: of("part of the name")}},
 		{name: "dotted host name", text: "[server]\nhost-name=nas.example.com", want: outcome{dropped: of(":2: host-name=nas.example.com: it is not one label")}},
 		{name: "patterns match nothing", text: "[server]\ndeny-interfaces=veth*,docker0",
 			want: outcome{keys: of(`mdns.exclude_interfaces = ["docker0"]`), dropped: of(":2: deny-interfaces=veth*: this matches no interface")}},

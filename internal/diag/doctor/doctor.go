@@ -86,7 +86,7 @@ func Examine(ctx context.Context, opts Options) Report {
 	if glibc.IsGlibc() {
 		e.hosts, e.hostsErr = nsswitch.Read("")
 	}
-	checks := []func(context.Context, *findings){e.checkConfig, e.checkDaemon, e.checkNSS, e.checkStub, e.checkLinks, e.checkUpstream, e.checkResponder}
+	checks := []func(context.Context, *findings){e.checkConfig, e.checkDaemon, e.checkNSS, e.checkStub, e.checkLinks, e.checkUpstream, e.checkResponder, e.checkBuses}
 	results := make([]findings, len(checks))
 	var running sync.WaitGroup
 	for i, check := range checks {

@@ -40,7 +40,7 @@ func (e *exam) checkLinks(ctx context.Context, f *findings) {
 	results := make([]findings, len(links))
 	var probing sync.WaitGroup
 	for i, link := range links {
-		probing.Go(func() { e.judgeLink(link, probeLink(ctx, link, e.standalone()), &results[i]) })
+		probing.Go(func() { e.judgeLink(link, probeLink(ctx, link, e.State.Config.MDNS, e.standalone()), &results[i]) })
 	}
 	probing.Wait()
 	*f = append(*f, slices.Concat(results...)...)

@@ -84,6 +84,7 @@ func (e *exam) checkHostsLine(f *findings) {
 		f.add(Problem, "dns_unlisted", fmt.Sprintf("No source on the hosts line asks DNS (%s), so ordinary names do not resolve.", where),
 			"Add dns at its end, as in: "+recommendedLine)
 	}
+	e.checkResolveSource(where, f)
 	at := slices.IndexFunc(sources, nsswitch.Source.IsMDNS)
 	if at < 0 {
 		f.add(Problem, "module_unlisted", fmt.Sprintf("The hosts line has no mdns module (%s).", where),
@@ -98,8 +99,8 @@ func (e *exam) checkHostsLine(f *findings) {
 		}
 		move := fmt.Sprintf("Move %q in front of %s.", sources[at], wire.Printable(s.Name))
 		switch {
-		case s.Name == "dns" && e.stubInUse():
-			// The stub answers for the link too.
+		case s.Name == "dns" && e.stubInUse(), asksDNS(s) && s.Name == "resolve" && e.servesResolve():
+			// The daemon answers for the link there too.
 		case s.Stops(status):
 			f.add(Problem, "module_shadowed", fmt.Sprintf("%q ends every lookup before %s is asked (%s).", s, sources[at].Name, where), move)
 			return
@@ -120,6 +121,6 @@ func (e *exam) checkModule(source string, f *findings) {
 	case !module.Ours && !e.State.Config.NSS.AvahiSocket && e.configKnown():
 		f.add(Problem, "module_foreign", fmt.Sprintf("%s belongs to nss-mdns: it asks Avahi, not dotlocal.", module.Path),
 			"Remove nss-mdns. "+reinstall,
-			fmt.Sprintf("Or keep it: stop Avahi, set avahi_socket = true under [nss] in %s, then %s", e.State.Config.FileFor("nss.avahi_socket"), restart()))
+			"Or keep it: stop Avahi, "+e.setAndRestart("nss.avahi_socket", "true"))
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dotlocal/internal/base/inet"
+	"dotlocal/internal/config"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/netlink"
@@ -62,10 +63,12 @@ func (p *probe) blocked() bool {
 	return p.err == nil && len(p.heard) == 0 && (p.onWire || !p.oneShot && !p.echoed)
 }
 
-func probeLink(ctx context.Context, link netlink.Interface, oneShot bool) []*probe {
+func probeLink(ctx context.Context, link netlink.Interface, m config.MDNS, oneShot bool) []*probe {
 	var families inet.Families
 	for _, prefix := range link.Addrs {
-		families |= inet.FamilyOf(prefix.Addr())
+		if is4 := prefix.Addr().Is4(); is4 && m.IPv4 || !is4 && m.IPv6 {
+			families |= inet.FamilyOf(prefix.Addr())
+		}
 	}
 	var probes []*probe
 	var running sync.WaitGroup

@@ -77,9 +77,19 @@ func logPlace() string {
 }
 
 // set ends a sentence with the way to give key, such as "mdns.timeout", a value.
-func (e *exam) set(key, value string) string {
+func (e *exam) set(key, value string) string { return e.edit(key, value) + e.thenReload() }
+
+// setAndRestart is set for a key whose sockets only a start can make.
+func (e *exam) setAndRestart(key, value string) string {
+	if e.Status == nil {
+		return e.edit(key, value) + ", then " + start()
+	}
+	return e.edit(key, value) + ", then " + restart()
+}
+
+func (e *exam) edit(key, value string) string {
 	section, name, _ := strings.Cut(key, ".")
-	return fmt.Sprintf("set %s = %s under [%s] in %s", name, value, section, e.State.Config.FileFor(key)) + e.thenReload()
+	return fmt.Sprintf("set %s = %s under [%s] in %s", name, value, section, e.State.Config.FileFor(key))
 }
 
 func (e *exam) thenReload() string {

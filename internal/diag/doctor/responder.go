@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"dotlocal/internal/api"
 )
@@ -37,7 +38,11 @@ func (e *exam) checkResponder(_ context.Context, f *findings) {
 		}
 	}
 	if r.Other != "" {
+		stop := "stop that program."
+		if strings.Contains(r.Other, "avahi-daemon") && hasUnit() {
+			stop = "take its place: " + installCommand() + " --replace-avahi"
+		}
 		f.add(Note, "other_responder", "Another multicast DNS program runs on this machine: "+r.Other+".",
-			"Two responders can disagree. Unless both are needed, stop that program.", "Or "+e.set("responder.enabled", "false"))
+			"Two responders can disagree. Unless both are needed, "+stop, "Or "+e.set("responder.enabled", "false"))
 	}
 }

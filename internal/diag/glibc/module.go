@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -101,9 +102,16 @@ func readStart(path string, limit int64) []byte {
 	return data
 }
 
-// ResolvedAnswers reports whether the source "resolve" has a systemd-resolved to ask.
+// ResolvedAnswers reports whether the source "resolve" has anyone to ask. A daemon
+// that was killed leaves its socket behind, so only a connection tells.
 func ResolvedAnswers() bool {
-	_, installed := FindModule("resolve")
-	_, err := os.Stat("/run/systemd/resolve/io.systemd.Resolve")
-	return installed && err == nil
+	if _, installed := FindModule("resolve"); !installed {
+		return false
+	}
+	conn, err := net.Dial("unix", "/run/systemd/resolve/io.systemd.Resolve")
+	if err == nil {
+		_ = conn.Close()
+	}
+	// EAGAIN is a listener's full backlog.
+	return err == nil || errors.Is(err, syscall.EAGAIN)
 }

@@ -3,6 +3,7 @@ package metrics
 import (
 	"bufio"
 	"context"
+	"encoding/json"
 	"io"
 	"net"
 	"net/http"
@@ -13,6 +14,7 @@ import (
 
 	"dotlocal/internal/api"
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dnstest"
 )
 
 // exchange reads the response to request with package net/http.
@@ -105,4 +107,20 @@ func TestPageEscapesLabelsAndCountsSharedServersOnce(t *testing.T) {
 			t.Errorf("no line %s in:\n%s", line, page)
 		}
 	}
+}
+
+func TestBusesHaveMetricsOnlyWhileOn(t *testing.T) {
+	t.Parallel()
+	status := &api.StatusReply{Features: map[string]json.RawMessage{}}
+	if page := Page(status); strings.Contains(page, "dotlocal_bus_") {
+		t.Errorf("with both off:\n%s", page)
+	}
+	api.AvahiBusSection.Set(status, api.BusStatus{Name: "a", State: api.BusOwned, Clients: 2, Objects: 5})
+	api.ResolvedBusSection.Set(status, api.BusStatus{Name: "r", State: api.BusTaken, Refused: 3})
+	server, _ := lookup.ParseServer("192.0.2.1")
+	api.LinkSettingsSection.Set(status, api.LinkSettingsStatus{Links: []api.LinkSetting{
+		{Name: "eth0", Servers: []lookup.Server{server}}, {Name: "tun0", Servers: []lookup.Server{server}, Unused: "down"},
+	}})
+	dnstest.Contains(t, Page(status), `bus_name_owned{name="a"} 1`, `bus_name_owned{name="r"} 0`, `bus_clients{name="a"} 2`, `bus_objects{name="a"} 5`,
+		`bus_refused_total{name="r"} 3`, `link_servers{link="eth0"} 1`, `link_servers{link="tun0"} 0`)
 }

@@ -66,7 +66,34 @@ func Page(s *api.StatusReply) string {
 	p.addStub(s.Stub)
 	p.addLinks(s.MDNS)
 	p.addUpstream(s.Upstream)
+	p.addBuses(s)
 	return p.String()
+}
+
+// addBuses adds nothing while both are off.
+func (p *page) addBuses(s *api.StatusReply) {
+	owned, clients, objects, refused := samples{}, samples{}, samples{}, samples{}
+	for _, section := range []api.Section[api.BusStatus]{api.AvahiBusSection, api.ResolvedBusSection} {
+		if b, on := section.Get(s); on {
+			key := label("name", b.Name)
+			owned[key], clients[key] = float64(truth(b.State == api.BusOwned)), float64(b.Clients)
+			objects[key], refused[key] = float64(b.Objects), float64(b.Refused)
+		}
+	}
+	if len(owned) == 0 {
+		return
+	}
+	p.add("bus_name_owned", "Whether the daemon has the name on the system bus.", owned)
+	p.add("bus_clients", "Connections that have called it and not left.", clients)
+	p.add("bus_objects", "Browsers, resolvers and entry groups that they hold.", objects)
+	p.add("bus_refused_total", "Calls past a limit, and clients dropped for not reading.", refused)
+	if settings, on := api.LinkSettingsSection.Get(s); on {
+		servers := samples{}
+		for _, l := range settings.Links {
+			servers[label("link", l.Name)] = float64(len(l.Servers) * truth(l.Unused == ""))
+		}
+		p.add("link_servers", "Servers that are set for the link, and can be asked.", servers)
+	}
 }
 
 func (p *page) addStub(s api.StubStatus) {

@@ -3,6 +3,7 @@ package portowner
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/binary"
 	"encoding/hex"
 	"fmt"
@@ -112,14 +113,18 @@ func FindSocket(protocol Protocol, addr netip.AddrPort) (Socket, bool) {
 // Owner looks for the process that has s open.
 func (s Socket) Owner() Owner {
 	o := Owner{Addr: s.addr, User: userName(s.uid), PID: holder(s.inode)}
-	o.Program = programOf[o.User]
-	if comm, err := os.ReadFile(fmt.Sprintf("/proc/%d/comm", o.PID)); err == nil {
-		o.Program = wire.Printable(strings.TrimSuffix(string(comm), "\n"))
-	}
-	if o.Program == "systemd-resolve" { // the kernel keeps 15 bytes
-		o.Program = Resolved
-	}
+	o.Program = cmp.Or(Program(o.PID), programOf[o.User])
 	return o
+}
+
+// Program returns the name of a process as printable text, or "" if it is hidden.
+func Program(pid int) string {
+	comm, _ := os.ReadFile(fmt.Sprintf("/proc/%d/comm", pid))
+	name := wire.Printable(strings.TrimSuffix(string(comm), "\n"))
+	if name == "systemd-resolve" { // the kernel keeps 15 bytes
+		return Resolved
+	}
+	return name
 }
 
 // Socket is a row of /proc/net/udp or its like. Equal values are the same socket.

@@ -15,10 +15,11 @@ import (
 )
 
 const (
-	userName = "dotlocal"
-	// spareID serves where there is no such user. Neither Debian nor systemd gives
+	// UserName is the account that the packages make for the daemon.
+	UserName = "dotlocal"
+	// SpareID serves where there is no such user. Neither Debian nor systemd gives
 	// it out, whereas all kinds of programs share nobody's.
-	spareID = 65530
+	SpareID = 65530
 )
 
 // User is who the daemon becomes.
@@ -26,14 +27,14 @@ type User struct{ UID, GID int }
 
 // DaemonUser returns the user dotlocal, or else an ID that no one has.
 func DaemonUser() User {
-	if u, err := user.Lookup(userName); err == nil {
+	if u, err := user.Lookup(UserName); err == nil {
 		uid, uidErr := strconv.Atoi(u.Uid)
 		gid, gidErr := strconv.Atoi(u.Gid)
 		if uidErr == nil && gidErr == nil && uid != 0 && gid != 0 {
 			return User{uid, gid}
 		}
 	}
-	return User{spareID, spareID}
+	return User{SpareID, SpareID}
 }
 
 // RootIsAlone reports whether the process's user namespace has one user only, as
