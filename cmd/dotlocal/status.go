@@ -128,17 +128,12 @@ func layOutLinks(p *page, m api.MDNSStatus) {
 
 // layOutUnused groups the links by reason: a container host has hundreds.
 func layOutUnused(p *page, links []api.UnusedLink) {
-	const named = 6
 	byReason := map[string][]string{}
 	for _, l := range links {
 		byReason[l.Reason] = append(byReason[l.Reason], l.Name)
 	}
 	for _, reason := range slices.Sorted(maps.Keys(byReason)) {
-		names := byReason[reason]
-		if len(names) > named {
-			names = append(names[:named], fmt.Sprintf("%d more", len(names)-named))
-		}
-		p.field("unused", "%s (%s)", joined(names), reason)
+		p.field("unused", "%s (%s)", firstFew(byReason[reason]), reason)
 	}
 }
 
@@ -147,10 +142,7 @@ func layOutUpstream(p *page, s *api.StatusReply) {
 	p.heading("Upstream DNS")
 	if len(u.Servers) > 0 || slices.ContainsFunc(u.Routes, func(r api.RouteStatus) bool { return len(r.Servers) > 0 }) {
 		p.row(dim, "SERVER", "HEALTH", "DELAY", "SENT", "HEARD", "FOR")
-		layOutServers(p, u.Servers, "default", u.Origin)
-		for _, r := range u.Routes {
-			layOutServers(p, r.Servers, r.Domain.Short(), r.Origin)
-		}
+		layOutServers(p, u)
 		p.gap()
 	}
 	if len(u.Servers) == 0 {
@@ -172,8 +164,33 @@ func layOutUpstream(p *page, s *api.StatusReply) {
 	p.field("dropped", "%s", describeCounts(u.DropsByReason()))
 }
 
-func layOutServers(p *page, servers []api.ServerStatus, names, origin string) {
-	for _, s := range servers {
+// layOutServers gives a link's server one row, as a VPN may bring dozens of domains.
+func layOutServers(p *page, u api.UpstreamStatus) {
+	type row struct {
+		api.ServerStatus
+		names  []string
+		origin string
+	}
+	var rows []*row
+	ofLinks := map[api.ServerStatus]*row{}
+	add := func(servers []api.ServerStatus, name, origin string) {
+		for _, s := range servers {
+			if s.Link == "" {
+				rows = append(rows, &row{s, []string{name}, origin})
+			} else if known := ofLinks[s]; known != nil {
+				known.names = append(known.names, name)
+			} else {
+				ofLinks[s] = &row{s, []string{name}, "link " + s.Link}
+				rows = append(rows, ofLinks[s])
+			}
+		}
+	}
+	origin, _, _ := strings.Cut(u.Origin, "; link ")
+	add(u.Servers, "default", origin)
+	for _, r := range u.Routes {
+		add(r.Servers, r.Domain.Short(), r.Origin)
+	}
+	for _, s := range rows {
 		look, health, delay := plain, s.Health, "-"
 		if s.Problem != "" || s.Health != "up" {
 			look, health = yellow, strings.TrimSuffix(s.Health+": "+s.Problem, ": ")
@@ -183,8 +200,17 @@ func layOutServers(p *page, servers []api.ServerStatus, names, origin string) {
 		if s.RTTMillis > 0 {
 			delay = fmt.Sprintf("%.1f ms", s.RTTMillis)
 		}
-		p.row(look, s.Server.String(), health, delay, fmt.Sprint(s.Queries), fmt.Sprint(s.Replies), fmt.Sprintf("%s (%s)", names, origin))
+		p.row(look, s.Server.String(), health, delay, fmt.Sprint(s.Queries), fmt.Sprint(s.Replies), fmt.Sprintf("%s (%s)", firstFew(s.names), s.origin))
 	}
+}
+
+// firstFew is joined for a list that may be long.
+func firstFew[T any](items []T) string {
+	const named = 6
+	if len(items) > named {
+		return fmt.Sprintf("%s, %d more", joined(items[:named]), len(items)-named)
+	}
+	return joined(items)
 }
 
 // describeCounts lists the counts that are not zero, the largest first.

@@ -40,7 +40,7 @@ func layOutLinkSettings(p *page, s api.LinkSettingsStatus) {
 		} else {
 			p.row(yellow, "servers", fmt.Sprintf("%s (not asked: %s)", joined(l.Servers), l.Unused))
 		}
-		p.field("domains", "%s", joined(l.Domains))
+		p.field("domains", "%s", firstFew(l.Domains))
 		route := "no default route"
 		if l.DefaultRoute {
 			route = "default route"

@@ -60,6 +60,8 @@ type ServerStatus struct {
 	Unanswered uint64 `json:"unanswered"`
 	// Errors are refusals by the network, and failed connections.
 	Errors uint64 `json:"errors"`
+	// Link is the interface for which it was set, if any.
+	Link string `json:"link,omitempty"`
 }
 
 // CacheStatus describes the cache. Replies on the stub's fast path are not hits here.

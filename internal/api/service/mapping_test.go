@@ -46,7 +46,7 @@ func checkMapping[From, To any](t *testing.T, convert func(From) To, left ...str
 func TestNoFieldIsLostOrSwapped(t *testing.T) {
 	checkMapping(t, stubStatus, "false")
 	checkMapping(t, linkStatus)
-	checkMapping(t, serverStatus)
+	checkMapping(t, serverStatus, "")
 	checkMapping(t, proxyStatus)
 	checkMapping(t, publishedName)
 
@@ -63,7 +63,7 @@ func TestNoFieldIsLostOrSwapped(t *testing.T) {
 	dnstest.Equal(t, "querier", values(m)[1:], slices.Concat(values([]any{q.Records, q.Bytes, q.Evictions, q.Misses, q.Pending, q.Watches, q.Drops}), values(q.Links)))
 
 	f := apitest.Filled[upstream.Status]()
-	dnstest.Equal(t, "forwarder", values(upstreamStatus(&state.Plan{}, f))[1:], values([]any{f.Cache, f.InFlight, f.Counts, f.Drops}))
+	dnstest.Equal(t, "forwarder", values(upstreamStatus(&state.Machine{}, &state.Plan{}, f))[1:], values([]any{f.Cache, f.InFlight, f.Counts, f.Drops}))
 }
 
 func TestStatusOfIdlePartsHasNoNull(t *testing.T) {

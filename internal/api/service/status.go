@@ -26,7 +26,7 @@ func (s *Service) Status(context.Context) (reply api.StatusReply, err error) {
 			Stub:     stubStatus(s.parts.Stub.Stats()),
 			NSS:      api.NSSStatus{Requests: nssStats.Requests, Refused: nssStats.Refused},
 			MDNS:     mdnsStatus(s.parts.Links.Status()),
-			Upstream: upstreamStatus(plan, s.parts.Forwarder.Status()),
+			Upstream: upstreamStatus(machine, plan, s.parts.Forwarder.Status()),
 			Search:   api.List(plan.Policy.Search),
 			Warnings: api.List(r.Warnings),
 			Features: map[string]json.RawMessage{},
@@ -55,6 +55,7 @@ func (s *Service) addFeatures(reply *api.StatusReply, r *Runtime) {
 	}
 	if r.ResolvedBus != nil {
 		api.ResolvedBusSection.Set(reply, *r.ResolvedBus)
+		api.LinkSettingsSection.Set(reply, linkSettingsStatus(s.DNSConfig().Links))
 	}
 	if status, on := s.parts.Publisher.Status(); on {
 		api.ResponderSection.Set(reply, responderStatus(status))

@@ -53,15 +53,19 @@ func linkMode(mode querier.Mode) api.LinkMode {
 	return api.LinkMode(mode)
 }
 
-func upstreamStatus(plan *state.Plan, f upstream.Status) api.UpstreamStatus {
+func upstreamStatus(machine *state.Machine, plan *state.Plan, f upstream.Status) api.UpstreamStatus {
 	health := func(route *state.Upstreams) []api.ServerStatus {
-		var servers []upstream.ServerStatus
-		if route != nil {
-			for _, u := range route.Groups() {
-				servers = append(servers, serversOf(u, f.Groups)...)
+		servers := []api.ServerStatus{}
+		if route == nil {
+			return servers
+		}
+		for _, u := range route.Groups() {
+			for _, s := range mapped(serversOf(u, f.Groups), serverStatus) {
+				s.Link = wire.Printable(machine.InterfaceName(u.Link))
+				servers = append(servers, s)
 			}
 		}
-		return mapped(servers, serverStatus)
+		return servers
 	}
 	origins := mapped(plan.Default.Groups(), func(u *state.Upstreams) string { return u.Origin })
 	s := api.UpstreamStatus{

@@ -146,7 +146,7 @@ func (a avahi) interfaces() {
 		a.set("mdns.exclude_interfaces", denied, deny)
 	}
 	if slices.Contains(allowed, "lo") {
-		a.drop(allow.withValue("lo"), "dotlocal sends no multicast on loopback")
+		a.drop(allow.withValue("lo"), "programs here still find what dotlocal publishes, but no other responder on loopback")
 	}
 	if s, on := a.flag("server/allow-point-to-point", false); on && !limited {
 		a.drop(s, `a point-to-point link is used only if mdns.interfaces matches it, as ["*"] does`)

@@ -10,6 +10,7 @@ import (
 
 	"dotlocal/internal/api"
 	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/linkdns"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/netlink"
@@ -85,6 +86,8 @@ func (e *exam) enableLink(l api.UnusedLink) string {
 		return fmt.Sprintf("connect %s, so that it is up and has an address.", l.Name)
 	case l.Reason == state.SwitchedOff:
 		return "undo the switch: sudo dotlocal mdns reset"
+	case e.State.LinkDNS[link.Index].MDNS == linkdns.No:
+		return "overrule that until the daemon restarts: sudo dotlocal mdns on " + l.Name
 	case netlink.Filter{Include: []string{"*"}, Exclude: c.MDNS.ExcludeInterfaces}.Refusal(link) != "":
 		return fmt.Sprintf("take %s out of exclude_interfaces in %s", l.Name, c.FileFor("mdns.exclude_interfaces")) + e.thenReload()
 	case c.MDNS.Filter().Refusal(link) == "":

@@ -23,6 +23,7 @@ const (
 	// daemonPatience is far more than a status takes, even on a busy machine.
 	daemonPatience = 5 * time.Second
 	servicesDir    = "/etc/dotlocal/services"
+	avahiDir       = "/etc/avahi"
 )
 
 var (
@@ -102,6 +103,11 @@ func readMachine(s *state.Machine, configErr error) *Machine {
 	}
 	if s.Config.Responder.Enabled {
 		_, problems := dnssd.ReadDir(servicesDir, nil)
+		if s.Config.Responder.AvahiFiles {
+			_, inServices := dnssd.ReadDir(avahiDir+"/services", nil)
+			_, inHosts := dnssd.ReadHosts(avahiDir+"/hosts", nil)
+			problems = slices.Concat(problems, inServices, inHosts)
+		}
 		for _, err := range problems {
 			m.Warnings = append(m.Warnings, wire.Printable(err.Error()))
 		}

@@ -33,7 +33,9 @@ type server struct {
 	// domain is the root for a default server.
 	domain wire.Name
 	origin string
-	group  *upstream.Group
+	// link is the index of the interface for which it was set, or 0.
+	link  int
+	group *upstream.Group
 	// status is what the questions showed.
 	status upstream.ServerStatus
 }
@@ -63,11 +65,15 @@ func (e *exam) checkUpstream(ctx context.Context, f *findings) {
 func probeServers(ctx context.Context, forwarder *upstream.Forwarder, machine *state.Machine, plan *state.Plan) []*server {
 	var servers []*server
 	var specs []upstream.Upstreams
-	add := func(domain wire.Name, u *state.Upstreams) {
-		for _, s := range u.Servers {
-			if len(servers) < maxProbedServers && !slices.ContainsFunc(servers, func(known *server) bool { return known.Server == s }) {
-				servers = append(servers, &server{Server: s, domain: domain, origin: u.Origin})
-				specs = append(specs, upstream.Upstreams{Servers: []lookup.Server{s}, TCP: machine.Querying(u).UseVC})
+	add := func(domain wire.Name, route *state.Upstreams) {
+		for _, u := range route.Groups() {
+			for _, s := range u.Servers {
+				isKnown := slices.ContainsFunc(servers, func(known *server) bool { return known.Server == s && known.link == u.Link })
+				// A server need not take TLS that is only opportunistic.
+				if len(servers) < maxProbedServers && !isKnown && !(u.Opportunistic && s.Encrypted()) {
+					servers = append(servers, &server{Server: s, domain: domain, origin: u.Origin, link: u.Link})
+					specs = append(specs, upstream.Upstreams{Servers: []lookup.Server{s}, TCP: machine.Querying(u).UseVC, Link: u.Link, Local: u.Local})
+				}
 			}
 		}
 	}
@@ -124,8 +130,12 @@ func (e *exam) judgeServers(servers []*server, f *findings) {
 		} else if len(answering) == 0 {
 			level = Problem
 		}
+		replace := "Or name another server in its place, at " + s.origin + e.thenReload()
+		if s.link != 0 {
+			replace = fmt.Sprintf("Or have another named for %s. By hand, with its address for ADDRESS: sudo resolvectl dns %d ADDRESS", s.origin, s.link)
+		}
 		f.add(level, "upstream_down", fmt.Sprintf("%s %s does not answer (%s).", role, s.Server, cmp.Or(s.status.Problem, "no reply")),
-			"Mend the server, or the network and the firewall on the way to it.", "Or name another server in its place, at "+s.origin+e.thenReload())
+			"Mend the server, or the network and the firewall on the way to it.", replace)
 	}
 	// What comes back from a resolver in front of the stub goes to the servers behind it.
 	if e.Status == nil || len(e.State.Plan().Default.Behind) > 0 {

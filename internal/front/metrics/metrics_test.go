@@ -124,3 +124,13 @@ func TestBusesHaveMetricsOnlyWhileOn(t *testing.T) {
 	dnstest.Contains(t, Page(status), `bus_name_owned{name="a"} 1`, `bus_name_owned{name="r"} 0`, `bus_clients{name="a"} 2`, `bus_objects{name="a"} 5`,
 		`bus_refused_total{name="r"} 3`, `link_servers{link="eth0"} 1`, `link_servers{link="tun0"} 0`)
 }
+
+func TestALinksServerCountsOnceInAllItsRoutes(t *testing.T) {
+	t.Parallel()
+	server, _ := lookup.ParseServer("192.0.2.1")
+	wired, wireless := api.ServerStatus{Server: server, Link: "eth0", Queries: 3}, api.ServerStatus{Server: server, Link: "wlan0", Queries: 4}
+	status := api.StatusReply{Upstream: api.UpstreamStatus{
+		Servers: []api.ServerStatus{wired, wireless}, Routes: []api.RouteStatus{{Servers: []api.ServerStatus{wired}}},
+	}}
+	dnstest.Contains(t, Page(&status), `upstream_queries_total{server="192.0.2.1"} 7`)
+}

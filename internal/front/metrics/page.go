@@ -125,16 +125,30 @@ func (p *page) addLinks(m api.MDNSStatus) {
 	p.add("mdns_cache_evictions_total", "Names evicted to make room.", one(m.Evictions))
 }
 
-func (p *page) addUpstream(u api.UpstreamStatus) {
-	// Routes with the same servers share their counts, so each list counts once.
-	groups := [][]api.ServerStatus{u.Servers}
-	for _, r := range u.Routes {
-		if !slices.ContainsFunc(groups, func(g []api.ServerStatus) bool { return slices.Equal(g, r.Servers) }) {
-			groups = append(groups, r.Servers)
+// distinctServers lists each count once, though routes with the same servers share
+// theirs, and a link's servers may stand in many routes beside others.
+func distinctServers(u api.UpstreamStatus) (servers []api.ServerStatus) {
+	var groups [][]api.ServerStatus
+	onLinks := map[api.ServerStatus]bool{}
+	for _, r := range append([]api.RouteStatus{{Servers: u.Servers}}, u.Routes...) {
+		var group []api.ServerStatus
+		for _, s := range r.Servers {
+			if s.Link == "" {
+				group = append(group, s)
+			} else if !onLinks[s] {
+				onLinks[s], servers = true, append(servers, s)
+			}
+		}
+		if !slices.ContainsFunc(groups, func(g []api.ServerStatus) bool { return slices.Equal(g, group) }) {
+			groups, servers = append(groups, group), append(servers, group...)
 		}
 	}
+	return servers
+}
+
+func (p *page) addUpstream(u api.UpstreamStatus) {
 	up, rtt, queries, replies := samples{}, samples{}, samples{}, samples{}
-	for _, s := range slices.Concat(groups...) {
+	for _, s := range distinctServers(u) {
 		key := label("server", s.Server.String())
 		up[key], rtt[key] = max(up[key], float64(truth(s.Health == "up"))), max(rtt[key], s.RTTMillis/1000)
 		queries[key] += float64(s.Queries)
