@@ -21,9 +21,9 @@ func (d *daemon) leaveRoot(c *config.Config) error {
 	if os.Geteuid() != 0 {
 		return nil
 	}
-	u, alone := privilege.DaemonUser(), privilege.RootIsAlone()
-	if alone {
-		u = privilege.User{UID: 0, GID: os.Getegid()}
+	u, alone := privilege.User{UID: 0, GID: os.Getegid()}, privilege.RootIsAlone()
+	if !alone {
+		u = userFor(c)
 	}
 	for _, dir := range []string{filepath.Dir(nss.SocketPath), stateDir} {
 		if err := handOver(dir, u); err != nil {
@@ -49,6 +49,21 @@ func (d *daemon) leaveRoot(c *config.Config) error {
 		}
 	}
 	return nil
+}
+
+// userFor returns whom to become. A bus hangs up on a user without an account, so
+// where one is wanted, nobody stands in for a missing dotlocal.
+func userFor(c *config.Config) privilege.User {
+	u := privilege.DaemonUser()
+	if u.UID != privilege.SpareID || c == nil || !c.Bus.Avahi && !c.Bus.Resolved {
+		return u
+	}
+	nobody, ok := privilege.Nobody()
+	if !ok {
+		return u
+	}
+	slog.Warn("running as nobody, whom other programs may share, as the bus needs an account; add the user " + privilege.UserName + " and restart")
+	return nobody
 }
 
 // handOver gives u a directory whose parent is root's. It touches nothing inside.

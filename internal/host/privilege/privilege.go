@@ -27,14 +27,24 @@ type User struct{ UID, GID int }
 
 // DaemonUser returns the user dotlocal, or else an ID that no one has.
 func DaemonUser() User {
-	if u, err := user.Lookup(UserName); err == nil {
-		uid, uidErr := strconv.Atoi(u.Uid)
-		gid, gidErr := strconv.Atoi(u.Gid)
-		if uidErr == nil && gidErr == nil && uid != 0 && gid != 0 {
-			return User{uid, gid}
-		}
+	if u, ok := lookup(UserName); ok {
+		return u
 	}
 	return User{SpareID, SpareID}
+}
+
+// Nobody returns the user nobody, if the machine has one.
+func Nobody() (User, bool) { return lookup("nobody") }
+
+// lookup takes no account that has root's user or group.
+func lookup(name string) (User, bool) {
+	u, err := user.Lookup(name)
+	if err != nil {
+		return User{}, false
+	}
+	uid, uidErr := strconv.Atoi(u.Uid)
+	gid, gidErr := strconv.Atoi(u.Gid)
+	return User{uid, gid}, uidErr == nil && gidErr == nil && uid != 0 && gid != 0
 }
 
 // RootIsAlone reports whether the process's user namespace has one user only, as
