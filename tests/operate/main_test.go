@@ -13,7 +13,7 @@ import (
 	"dotlocal/tests/lab"
 )
 
-func TestMain(m *testing.M) { lab.Main(m, lab.Peers) }
+func TestMain(m *testing.M) { lab.Main(m, lab.Peers, lab.BusPackages, lab.Packages{"avahi-utils"}) }
 
 const (
 	hostsLine = "files mdns_minimal [NOTFOUND=return] dns"
@@ -100,9 +100,7 @@ func check(t *testing.T, r lab.Result, status int, texts ...string) string {
 // asUser prepares a command of an ordinary user.
 func (h *home) asUser(command string) *exec.Cmd {
 	h.t.Helper()
-	if lab.Rootless() {
-		lab.Unavailable(h.t, "there is no other user without root")
-	}
+	h.needUsers()
 	if !h.Exists(installed) {
 		h.Install(lab.Binary(h.t), installed)
 	}

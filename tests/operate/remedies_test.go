@@ -51,6 +51,9 @@ var steps = []struct {
 		}
 	}},
 	{`^Once the daemon runs`, func(v *caseRun, _ []string) { v.start("") }},
+	{`start the system bus`, func(v *caseRun, _ []string) { v.StartBus() }},
+	{`^Or take "(.*)" off the line`, func(v *caseRun, m []string) { v.replaceIn("/etc/nsswitch.conf", " "+m[1], "") }},
+	{`: sudo (useradd [^,]*)`, func(v *caseRun, m []string) { v.MustRun(strings.Fields(m[1])...) }},
 	{`^Run this as root`, func(v *caseRun, _ []string) { v.user = false }},
 	{`name it with --config`, func(v *caseRun, _ []string) { v.arg = "--config " + otherConfig }},
 	{`[Ss]top that program|To free the port, stop it`, func(v *caseRun, _ []string) { v.stopOther() }},
@@ -110,6 +113,7 @@ var steps = []struct {
 	}},
 	{`: sudo dotlocal serve`, func(v *caseRun, _ []string) { v.daemon = v.StartDaemon("") }},
 	{`: sudo dotlocal ((?:install|reload|mdns).*)`, func(v *caseRun, m []string) { v.expect(0, m[1]) }},
+	{`: sudo (resolvectl dns \d+) ADDRESS`, func(v *caseRun, m []string) { v.MustRun(append(strings.Fields(m[1]), "192.0.2.2")...) }},
 	{`: sudo ((?:chmod|ip) .*)`, func(v *caseRun, m []string) { v.MustRun(strings.Fields(m[1])...) }},
 }
 

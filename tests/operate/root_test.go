@@ -25,10 +25,8 @@ const secretPath, secret = "/etc/secret", "hunter2"
 // homeWithUsers has a secret, and users to keep it from.
 func homeWithUsers(t *testing.T) *home {
 	t.Helper()
-	if lab.Rootless() {
-		lab.Unavailable(t, "there is no other user without root")
-	}
 	h := newHome(t)
+	h.needUsers()
 	h.WriteFile(secretPath, secret+"\n")
 	h.MustRun("chmod", "600", secretPath)
 	return h

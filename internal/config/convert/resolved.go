@@ -119,7 +119,10 @@ func (r resolved) domains() {
 			r.drop(s, "it is not one domain name; blanks go between those")
 			continue
 		}
-		domains = slices.DeleteFunc(domains, func(earlier config.Domain) bool { return earlier.Name.Equal(domain.Name) })
+		if at := slices.IndexFunc(domains, func(earlier config.Domain) bool { return earlier.Name.Equal(domain.Name) }); at >= 0 {
+			domains[at].RouteOnly = domain.RouteOnly
+			continue
+		}
 		if len(domains) == config.MaxDomains {
 			r.drop(s, "only the %d domains before this one are used", config.MaxDomains)
 			break

@@ -97,14 +97,13 @@ func (r resolved) endpoints(limit int) (list []endpoint, from Setting) {
 		switch {
 		case !ok:
 			r.drop(s, "it is not ADDRESS[:PORT][%%INTERFACE][#NAME]"+ignoredToo)
-		case e.isStub() || e.addr.IsUnspecified():
+		case e.isStub() || e.addr.IsUnspecified() || slices.Contains(list, e):
 		case unusable != nil:
 			r.drop(s, "dotlocal cannot use it: %v", unusable)
-		case len(list) == limit && !slices.Contains(list, e):
+		case len(list) == limit:
 			r.drop(s, "only the first %d servers are used", limit)
 		default:
-			// A server that is named again moves to the end.
-			list, from = append(slices.DeleteFunc(list, func(earlier endpoint) bool { return earlier == e }), e), s
+			list, from = append(list, e), s
 			r.checkLink(s, e)
 		}
 	}

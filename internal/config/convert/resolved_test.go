@@ -18,7 +18,7 @@ func TestResolvedSettings(t *testing.T) {
 	}{
 		{name: "a stock file", text: "#DNSSEC=yes\n; DNS=192.0.2.1\nFallbackDNS=\nDNSSEC=no\nDNSOverTLS=no\nCache=yes\nDNSStubListener=yes\nReadEtcHosts=yes\nX-Mine=1"},
 		{name: "servers", text: "DNS=192.0.2.9\nDNS=\nDNS=192.0.2.1 192.0.2.2:5353#ns.example \\\n# between\n [2001:db8::1]:853 fe80::1%eth0\nDNS=127.0.0.53 0.0.0.0 192.0.2.1:53",
-			want: outcome{keys: of(`upstream.servers = ["192.0.2.2:5353", "2001:db8::1", "fe80::1%eth0", "192.0.2.1"]`)}},
+			want: outcome{keys: of(`upstream.servers = ["192.0.2.1", "192.0.2.2:5353", "2001:db8::1", "fe80::1%eth0"]`)}},
 		{name: "odd servers", text: "DNS=192.0.2.1,192.0.2.2 \"192.0.2.3\" 192.0.2.4%eth0 fe80::1",
 			want: outcome{keys: of(`upstream.servers = ["192.0.2.4"]`), dropped: of(":2: DNS=192.0.2.1,192.0.2.2: it is not", `DNS="192.0.2.3"`, "routing table", "needs its interface")}},
 		{name: "TLS", text: "DNS=192.0.2.1:53#ns.example [2001:db8::1]:8853\nDNSOverTLS=True",
@@ -34,7 +34,7 @@ func TestResolvedSettings(t *testing.T) {
 		{name: "DNSSEC", text: "DNSSEC=on", want: outcome{refused: of("resolved.conf:2: DNSSEC=on: dotlocal does not validate")}},
 		{name: "DNSSEC where it works", text: "DNSSEC=yes\nDNSSEC=allow-downgrade", want: outcome{dropped: of(":3: DNSSEC=allow-downgrade")}},
 		{name: "domains", text: "Domains=old.example\nDomains=\nDomains=a.example \"~b.example.\" * a,b\nDomains=~A.example",
-			want: outcome{keys: of(`upstream.domains = ["~b.example", "~.", "~A.example"]`), dropped: of(":4: Domains=a,b")}},
+			want: outcome{keys: of(`upstream.domains = ["~a.example", "~b.example", "~."]`), dropped: of(":4: Domains=a,b")}},
 		{name: "listeners", text: "DNSStubListenerExtra=172.17.0.1\nDNSStubListenerExtra=udp:[::1]:5300\nDNSStubListenerExtra=tcp:[::1]:5300\nDNSStubListenerExtra=127.0.0.53",
 			want: outcome{keys: of(`stub.listen = ["127.0.0.53:53", "172.17.0.1:53", "[::1]:5300"]`)}},
 		{name: "odd listeners", text: "DNSStubListener=no\nDNSStubListenerExtra=0.0.0.0\nDNSStubListenerExtra=udp:10.0.0.1\nDNSStubListenerExtra=192.0.2.1\nDNSStubListenerExtra=10.0.0.2 10.0.0.3",

@@ -40,11 +40,20 @@ func (e *exam) checkBuses(_ context.Context, f *findings) {
 		e.judgeBus(r, status, f)
 		e.judgeUnit(r, status, f)
 	}
+	if nobody, ok := privilege.Nobody(); ok && e.Status != nil && e.Status.Daemon.UID == nobody.UID {
+		f.add(Warning, "shared_user", "The daemon runs as nobody, so any other program of that user can take over this machine's name resolution.", e.becomeBusUser())
+	}
 }
 
 func (e *exam) judgeBus(r replaceable, s api.BusStatus, f *findings) {
 	summary := fmt.Sprintf("The daemon does not serve %s: %s.", s.Name, s.Obstacle())
 	without := "Or, to do without it, " + e.set(r.key, "false")
+	if (s.State == api.BusDenied || s.State == api.BusAbsent) && exists(systemBus) {
+		if fix := e.becomeBusUser(); fix != "" {
+			f.add(Warning, "bus_user", fmt.Sprintf("The daemon runs as user %d, but only the user %s may own %s. So %s.", e.Status.Daemon.UID, privilege.UserName, s.Name, r.loss), fix, without)
+			return
+		}
+	}
 	switch s.State {
 	case api.BusOwned:
 		summary = fmt.Sprintf("The daemon serves %s in place of %s", s.Name, r.program)
@@ -55,11 +64,7 @@ func (e *exam) judgeBus(r replaceable, s api.BusStatus, f *findings) {
 	case api.BusAbsent, api.BusConnecting:
 		f.add(Warning, "bus_absent", summary+" So "+r.loss+".", startBus(), without)
 	case api.BusDenied:
-		fix := []string{"Install the bus policy: " + installCommand()}
-		if uid := e.Status.Daemon.UID; uid == privilege.SpareID || uid != privilege.DaemonUser().UID {
-			fix = append(fix, fmt.Sprintf("  It is for the user %s, which that adds. The daemon runs as user %d, so afterwards %s", privilege.UserName, uid, restart()))
-		}
-		f.add(Warning, "bus_denied", summary+" So "+r.loss+".", append(fix, without)...)
+		f.add(Warning, "bus_denied", summary+" So "+r.loss+".", "Install the bus policy: "+installCommand(), without)
 	case api.BusTaken:
 		stop := "Stop that program, and keep it from starting again. The name then passes to dotlocal."
 		owner := portowner.Program(s.OwnerPID)
@@ -71,6 +76,18 @@ func (e *exam) judgeBus(r replaceable, s api.BusStatus, f *findings) {
 		}
 		f.add(Warning, "bus_name_taken", summary, stop, "Or, to keep it, "+e.set(r.key, "false"))
 	}
+}
+
+// becomeBusUser returns "" if the daemon is the user whom the bus policy names. A bus
+// hangs up on one who has no account, which looks like no bus.
+func (e *exam) becomeBusUser() string {
+	switch privilege.DaemonUser().UID {
+	case privilege.SpareID:
+		return "Add that user: sudo useradd --system --user-group --no-create-home " + privilege.UserName + ", then " + restart()
+	case e.Status.Daemon.UID:
+		return ""
+	}
+	return capital(restart())
 }
 
 // judgeUnit looks for a machine on which both or neither will serve the name.

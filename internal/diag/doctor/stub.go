@@ -27,7 +27,7 @@ func (e *exam) checkStub(ctx context.Context, f *findings) {
 			"Save it as plain text with LF line ends and no byte-order mark, with each keyword in lower case at the start of its line.")
 	}
 	for _, fault := range install.Outdated() {
-		f.add(Warning, "install_outdated", fault, "Run: sudo dotlocal install")
+		f.add(Warning, "install_outdated", fault, "Run: "+installCommand())
 	}
 	if e.standalone() || e.Status == nil && !e.configKnown() {
 		return
