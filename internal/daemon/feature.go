@@ -2,8 +2,6 @@ package daemon
 
 import (
 	"fmt"
-	"net/netip"
-	"slices"
 
 	"dotlocal/internal/api/service"
 	"dotlocal/internal/config"
@@ -39,15 +37,7 @@ func (d *daemon) applyFeatures(machine *state.Machine) []error {
 	for i, f := range d.features {
 		faults[i] = f.apply(machine)
 	}
-	var plain []netip.AddrPort
-	for _, group := range d.plan.Load().Default.Groups() {
-		for _, s := range group.Servers {
-			if !s.Encrypted() && !slices.Contains(plain, s.Addr) {
-				plain = append(plain, s.Addr)
-			}
-		}
-	}
-	d.warn("publish", "cannot update the generated resolv.conf", machine.Resolvconf().Publish(machine.DNS, plain))
+	d.warn("publish", "cannot update the generated resolv.conf", machine.PublishDNS(d.plan.Load()))
 	return faults
 }
 

@@ -128,6 +128,19 @@ func (s *Machine) Resolvconf() resolvconf.System {
 	return resolvconf.System{IsSelf: s.IsSelf, Search: search, Resolved: s.hasLinkDNS(), Links: s.resolvconfLinks()}
 }
 
+// PublishDNS brings the generated resolv.conf files up to date with p.
+func (s *Machine) PublishDNS(p *Plan) error {
+	var plain []netip.AddrPort
+	for _, group := range p.Default.Groups() {
+		for _, server := range group.Servers {
+			if !server.Encrypted() && !slices.Contains(plain, server.Addr) {
+				plain = append(plain, server.Addr)
+			}
+		}
+	}
+	return resolvconf.System{IsSelf: s.IsSelf, Resolved: s.Config.Bus.Resolved}.Publish(s.DNS, plain)
+}
+
 // ServesProxyStub reports whether 127.0.0.54 is to be served beside the stub's own
 // addresses.
 func (s *Machine) ServesProxyStub() bool {
