@@ -93,14 +93,14 @@ func TestRoutingByLinks(t *testing.T) {
 }
 
 func TestLinksAndTheSystemsFiles(t *testing.T) {
-	s := linkMachine(t, "", "DNS=192.0.2.1;DOMAINS=corp lan")
+	s := linkMachine(t, "upstream.domains = ['Split']", "DNS=192.0.2.1;DOMAINS=corp lan")
 	at := func(addr string) []netip.AddrPort { return []netip.AddrPort{netip.MustParseAddrPort(addr)} }
 	s.DNS = &resolvconf.Snapshot{
 		Servers: at("192.0.2.9:53"), Source: "wg0", Exclusive: true, Tunnels: []resolvconf.Tunnel{{Source: "wg0"}},
-		Domains: []resolvconf.Domain{{Name: "corp", Servers: at("192.0.2.9:53"), Source: "wg0"}},
+		Domains: []resolvconf.Domain{{Name: "corp", Servers: at("192.0.2.9:53"), Source: "wg0"}, {Name: "split", Servers: at("192.0.2.8:53")}},
 	}
 	p := s.Plan()
-	dnstest.Lines(t, "beside wg-quick", []string{asked(&p, "a.example"), asked(&p, "a.corp"), asked(&p, "a.lan")}, "[9]", "[9]", "[1]")
+	dnstest.Lines(t, "beside wg-quick", []string{asked(&p, "a.example"), asked(&p, "a.corp"), asked(&p, "a.lan"), asked(&p, "a.split")}, "[9]", "[9]", "[1]", "[8]")
 	s.DNS = &resolvconf.Snapshot{Servers: at("127.0.0.1:53"), Implied: true}
 	p = s.Plan()
 	dnstest.Equal(t, "beside an empty resolv.conf", asked(&p, "a.example"), "[1]")

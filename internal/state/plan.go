@@ -3,6 +3,7 @@ package state
 import (
 	"net/netip"
 	"slices"
+	"strings"
 
 	"dotlocal/internal/config"
 	"dotlocal/internal/dns/linkdns"
@@ -126,14 +127,18 @@ func (p *Plan) global() *Upstreams {
 	return &global
 }
 
-// addConfiguredDomains adds upstream.domains.
+// addConfiguredDomains adds upstream.domains. Without upstream.servers, one that the
+// system ties to servers stays theirs.
 func (s *Machine) addConfiguredDomains(p *Plan) {
 	origin, global := s.Config.Origin("upstream.domains").String(), p.global()
 	for _, d := range s.configuredDomains() {
 		if !d.RouteOnly {
 			p.addSearch(d.Name)
 		}
-		if domain, ok := routeOf(d, origin); ok {
+		tied := len(s.Config.Upstream.Servers) == 0 && slices.ContainsFunc(s.DNS.Domains, func(known resolvconf.Domain) bool {
+			return len(known.Servers) > 0 && strings.EqualFold(known.Name, d.Name.Short())
+		})
+		if domain, ok := routeOf(d, origin); ok && !tied {
 			p.add(domain, global)
 		}
 	}

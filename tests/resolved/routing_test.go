@@ -41,7 +41,9 @@ func TestLinkSettingsAreInForceByTheReplyAndGoWithTheLink(t *testing.T) {
 	s.startOurs("")
 	dnstest.Equal(t, "after a crash", s.answer("db.corp.example"), "10.0.1.3")
 
-	s.servers[3].Handle(func(w dns.ResponseWriter, query *dns.Msg) { _ = w.WriteMsg(new(dns.Msg).SetRcode(query, dns.RcodeRefused)) })
+	s.servers[3].Handle(func(w dns.ResponseWriter, query *dns.Msg) {
+		_ = w.WriteMsg(new(dns.Msg).SetRcode(query, dns.RcodeRefused))
+	})
 	dnstest.Equal(t, "other servers, while the VPN's fails", s.seenBy("new.corp.example", dns.TypeA), "")
 
 	s.NICs[3].Delete()
