@@ -36,7 +36,7 @@ func (r *Resolver) Query(ctx context.Context, sources QuerySources, q lookup.Que
 			set.Records = records
 			return set, nil
 		case c.aliases == asked || !res.found():
-			return set, &lookup.QueryError{Fault: c.faultOf(&res), Name: c.name, Rcode: res.missRcode(), Extended: res.Error}
+			return set, &lookup.QueryError{Fault: c.faultOf(ctx, &res), Name: c.name, Rcode: res.missRcode(), Extended: res.Error}
 		}
 		// A server need not know an alias's target, and another may be the one for it.
 		c.NoSearch = true
@@ -47,7 +47,7 @@ func (r *Resolver) Query(ctx context.Context, sources QuerySources, q lookup.Que
 func (r *Resolver) limitedWalk(ctx context.Context, c *chain) result {
 	w := r.begin(ctx, FromResolved, &lookup.Request{
 		Question:         wire.NewQuestion(c.name, cmp.Or(c.qtype, wire.TypeA)),
-		CheckingDisabled: c.NoValidation, NoCache: c.NoCache, NoStale: c.NoStale,
+		CheckingDisabled: c.NoValidation, NoCache: c.NoCache, NoStale: c.NoStale, Link: int32(c.Link),
 	})
 	defer w.end()
 	w.limit(&c.limited)
@@ -68,7 +68,7 @@ type chain struct {
 // follow moves along the aliases in res, and returns the records at their end. It
 // fails if there are too many.
 func (c *chain) follow(res *result) (records []lookup.LinkRecord, ok bool) {
-	if res.searched {
+	if res.renamed {
 		c.name, _ = res.Answers[0].Target()
 	}
 	isAlias := func(r wire.Record) bool { return r.Type == wire.TypeCNAME && r.Name.Equal(c.name) }
@@ -103,7 +103,7 @@ func (c *chain) wants(r wire.Record) bool {
 }
 
 // faultOf says why res has no records.
-func (c *chain) faultOf(res *result) lookup.Fault {
+func (c *chain) faultOf(ctx context.Context, res *result) lookup.Fault {
 	switch {
 	case res.fault != 0:
 		return res.fault
@@ -115,7 +115,7 @@ func (c *chain) faultOf(res *result) lookup.Fault {
 		return lookup.NoServers
 	case res.Error.Code == wire.ErrorInvalidData:
 		return lookup.BadReply
-	case res.Error.Code == wire.ErrorNoReachableAuthority || res.Error.Code == wire.ErrorNetwork:
+	case res.Error.Code == wire.ErrorNoReachableAuthority || res.Error.Code == wire.ErrorNetwork || ctx.Err() != nil:
 		return lookup.NoReply
 	}
 	return lookup.Busy

@@ -31,6 +31,8 @@ type Request struct {
 	FailFast bool
 	// NoCache asks for a new reply, whatever is cached. NoStale refuses an expired one.
 	NoCache, NoStale bool
+	// Link, unless 0, is the index of the only link on which LLMNR is to ask.
+	Link int32
 }
 
 // Source says who supplied an answer.

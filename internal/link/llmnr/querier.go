@@ -7,6 +7,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"reflect"
+	"slices"
 	"sync"
 	"time"
 
@@ -38,7 +39,7 @@ type Querier struct {
 	routes inet.Routes
 	links  []inet.Link
 	// cache has the questions being asked, and the outcomes that still hold.
-	cache   map[wire.Question]*entry
+	cache   map[cacheKey]*entry
 	queries int
 	// ctx ends the queries when the last link goes.
 	ctx    context.Context
@@ -113,27 +114,36 @@ func (q *Querier) Close() {
 func (q *Querier) Cached(req lookup.Request) (lookup.Answer, bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if e := q.knownLocked(keyOf(req.Question)); e != nil && e.done() {
-		return e.answer(q.system().Now(), req.Question, true), true
+	if e := q.knownLocked(keyOf(req.Question, req.Link), req.NoCache); e != nil && e.done() {
+		return e.answer(q.system().Now(), &req, true), true
 	}
 	return lookup.Answer{}, false
 }
 
+// cacheKey is a question, and the only link to ask or 0.
+type cacheKey struct {
+	wire.Question
+	link int32
+}
+
 // keyOf takes any type but AAAA as A, whose outcome tells whether the name exists.
-func keyOf(q wire.Question) wire.Question {
+func keyOf(q wire.Question, link int32) cacheKey {
 	if q.Type != wire.TypeAAAA {
 		q.Type = wire.TypeA
 	}
-	return wire.NewQuestion(q.Name.Fold(), q.Type)
+	return cacheKey{wire.NewQuestion(q.Name.Fold(), q.Type), link}
 }
 
-func (q *Querier) knownLocked(key wire.Question) *entry {
-	if len(q.links) == 0 {
+func (k cacheKey) takes(l inet.Link) bool { return k.link == 0 || l.Index == int(k.link) }
+
+// knownLocked returns an entry that is being asked, or else one that is cached, unless noCache.
+func (q *Querier) knownLocked(key cacheKey, noCache bool) *entry {
+	if !slices.ContainsFunc(q.links, key.takes) {
 		e := newEntry()
 		close(e.doneC)
 		return e
 	}
-	if e := q.cache[key]; e != nil && (!e.done() || q.system().Now().Before(e.expires)) {
+	if e := q.cache[key]; e != nil && (!e.done() || !noCache && q.system().Now().Before(e.expires)) {
 		return e
 	}
 	return nil
@@ -141,11 +151,11 @@ func (q *Querier) knownLocked(key wire.Question) *entry {
 
 // Resolve implements lookup.Resolver.
 func (q *Querier) Resolve(ctx context.Context, req lookup.Request) lookup.Answer {
-	if e := q.startQuery(req.Question); e != nil {
+	if e := q.startQuery(&req); e != nil {
 		cached := e.done()
 		select {
 		case <-e.doneC:
-			return e.answer(q.system().Now(), req.Question, cached)
+			return e.answer(q.system().Now(), &req, cached)
 		case <-ctx.Done():
 		}
 	}
@@ -153,20 +163,22 @@ func (q *Querier) Resolve(ctx context.Context, req lookup.Request) lookup.Answer
 }
 
 // startQuery returns nil when there is no room for another query.
-func (q *Querier) startQuery(question wire.Question) *entry {
+func (q *Querier) startQuery(req *lookup.Request) *entry {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if e := q.knownLocked(keyOf(question)); e != nil || q.queries >= maxQueries {
+	asked := keyOf(req.Question, req.Link)
+	if e := q.knownLocked(asked, req.NoCache); e != nil || q.queries >= maxQueries {
 		return e
 	}
 	if q.ctx == nil {
 		q.ctx, q.cancel = context.WithCancel(context.Background())
 	}
 	q.makeRoomLocked()
-	ctx, started := q.ctx, &query{name: question.Name, links: q.links, ids: [2]uint16{uint16(rand.Uint32()), uint16(rand.Uint32())}}
+	links := slices.DeleteFunc(slices.Clone(q.links), func(l inet.Link) bool { return !asked.takes(l) })
+	ctx, started := q.ctx, &query{name: req.Question.Name, links: links, ids: [2]uint16{uint16(rand.Uint32()), uint16(rand.Uint32())}}
 	entries := [2]*entry{newEntry(), newEntry()}
 	for i, e := range entries {
-		if key := keyOf(started.question(i)); q.knownLocked(key) == nil {
+		if key := keyOf(started.question(i), req.Link); q.knownLocked(key, req.NoCache) == nil {
 			q.cache[key] = e
 		}
 	}
@@ -177,7 +189,7 @@ func (q *Querier) startQuery(question wire.Question) *entry {
 		defer q.mu.Unlock()
 		q.queries--
 	})
-	return q.cache[keyOf(question)]
+	return q.cache[asked]
 }
 
 // ask leaves both entries done.
@@ -199,29 +211,29 @@ func ask(ctx context.Context, system system, q *query, entries [2]*entry) {
 // makeRoomLocked drops misses and lapsed results first, and then any result.
 func (q *Querier) makeRoomLocked() {
 	if q.cache == nil {
-		q.cache = map[wire.Question]*entry{}
+		q.cache = map[cacheKey]*entry{}
 	}
 	full := func() bool { return len(q.cache)+len(addressTypes) > maxCached }
 	if now := q.system().Now(); full() {
-		maps.DeleteFunc(q.cache, func(_ wire.Question, e *entry) bool { return e.done() && (!e.exists || now.After(e.expires)) })
-		maps.DeleteFunc(q.cache, func(_ wire.Question, e *entry) bool { return e.done() && full() })
+		maps.DeleteFunc(q.cache, func(_ cacheKey, e *entry) bool { return e.done() && (!e.exists || now.After(e.expires)) })
+		maps.DeleteFunc(q.cache, func(_ cacheKey, e *entry) bool { return e.done() && full() })
 	}
 }
 
 // answer gives NODATA for a host that lacks the type, as musl would drop its other
 // answer after NXDOMAIN.
-func (e *entry) answer(now time.Time, question wire.Question, cached bool) lookup.Answer {
+func (e *entry) answer(now time.Time, req *lookup.Request, cached bool) lookup.Answer {
 	if e.err != nil {
 		return lookup.Failure(wire.ServFail, wire.ErrorNetwork, "cannot ask by LLMNR: "+e.err.Error())
 	}
-	a := lookup.Answer{Source: lookup.FromLLMNR, Cached: cached}
+	a := lookup.Answer{Source: lookup.FromLLMNR, Cached: cached, Link: int(req.Link)}
 	if !e.exists {
 		a.Rcode = wire.NXDomain
 	}
 	left := uint32(max(0, e.expires.Sub(now)/time.Second))
 	for _, r := range e.records {
-		if r.Type == question.Type {
-			r.Name, r.TTL = question.Name, left
+		if r.Type == req.Question.Type {
+			r.Name, r.TTL = req.Question.Name, left
 			a.Answers = append(a.Answers, r)
 		}
 	}

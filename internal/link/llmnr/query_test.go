@@ -264,17 +264,17 @@ func TestCrowdOfLargeRepliesIsBounded(t *testing.T) {
 
 func TestQuerierIsBounded(t *testing.T) {
 	t.Parallel()
-	key := wire.NewQuestion(pi, wire.TypeA)
+	key := keyOf(wire.NewQuestion(pi, wire.TypeA), 0)
 	q := Querier{links: []inet.Link{eth0}, queries: maxQueries}
-	if a := q.Resolve(t.Context(), lookup.Request{Question: key}); a.Rcode != wire.ServFail {
+	if a := q.Resolve(t.Context(), lookup.Request{Question: key.Question}); a.Rcode != wire.ServFail {
 		t.Errorf("past the bound: %s", a.Rcode)
 	}
-	q.cache = map[wire.Question]*entry{key: newEntry()}
+	q.cache = map[cacheKey]*entry{key: newEntry()}
 	for i := range 2 * maxCached {
 		q.makeRoomLocked()
 		e := newEntry()
 		e.complete(clock.Now(), &outcome{exists: true, life: time.Hour})
-		q.cache[wire.NewQuestion(wire.MustName(fmt.Sprint(i)), wire.TypeA)] = e
+		q.cache[keyOf(wire.NewQuestion(wire.MustName(fmt.Sprint(i)), wire.TypeA), 0)] = e
 	}
 	if len(q.cache) > maxCached || q.cache[key] == nil {
 		t.Errorf("%d entries; the one being sought is kept: %v", len(q.cache), q.cache[key] != nil)
