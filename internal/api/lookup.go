@@ -14,6 +14,9 @@ type RecordFinder interface {
 	FindRecords(context.Context, lookup.Query) (lookup.RecordSet, error)
 	FindHost(ctx context.Context, name wire.Name, family lookup.Family, limits lookup.Limits) (lookup.RecordSet, error)
 	FindService(context.Context, ServiceQuery) (FoundService, error)
+	// Forget empties the caches, but for the names that someone is browsing. VPNs ask
+	// for it at each change, which must not make printers come and go.
+	Forget()
 }
 
 // ServiceQuery asks for the SRV records of a name, and what goes with them.

@@ -82,6 +82,13 @@ func (s *Service) awaitReconfirm(ctx context.Context, name wire.Name, t wire.Typ
 	_, _ = s.Reconfirm(ctx, api.ReconfirmArgs{QueryArgs: api.QueryArgs{Name: name, Type: t}, Wait: true})
 }
 
+// Forget implements [api.RecordFinder].
+func (s *Service) Forget() {
+	s.parts.Links.FlushUnwatched()
+	s.parts.Forwarder.Flush()
+	s.parts.Resolver.ForgetFailures()
+}
+
 // FindHost implements [api.RecordFinder].
 func (s *Service) FindHost(ctx context.Context, name wire.Name, family lookup.Family, limits lookup.Limits) (lookup.RecordSet, error) {
 	return s.FindRecords(ctx, lookup.Query{Name: s.inASCII(name), Type: addressType(family), Limits: limits})

@@ -52,16 +52,9 @@ func (f *Front) managerInterface() *bus.Interface {
 			Out: "a(qqqsa(iiay)s) srv_data, aay txt_data, s canonical_name, s canonical_type, s canonical_domain, t flags",
 		},
 		{Name: "GetLink", In: "i ifindex", Out: "o path", Handle: f.getLink},
-		// These three change no setting, and have always been open to all on the bus.
-		{Name: "FlushCaches", Handle: func(c *bus.Call) { answer(c, f.flush(c.Context())) }},
-		{Name: "ResetStatistics", Handle: func(c *bus.Call) {
-			f.service.ResetStatistics()
-			c.Reply()
-		}},
-		{Name: "ResetServerFeatures", Handle: func(c *bus.Call) {
-			f.service.ResetServers()
-			c.Reply()
-		}},
+		openMethod("FlushCaches", f.service.Forget),
+		openMethod("ResetStatistics", f.service.ResetStatistics),
+		openMethod("ResetServerFeatures", f.service.ResetServers),
 		{
 			Name: "RegisterService", Handle: refuseService, Out: "o service_path",
 			In: "s id, s name_template, s type, q service_port, q service_priority, q service_weight, aa{say} txt_datas",
@@ -72,6 +65,14 @@ func (f *Front) managerInterface() *bus.Interface {
 		methods = append(methods, f.managerMethod(s))
 	}
 	return &bus.Interface{Name: managerInterface, Methods: methods, Properties: managerProperties, Values: f.managerValues}
+}
+
+// openMethod is for all users, since it changes no setting.
+func openMethod(name string, run func()) bus.Method {
+	return bus.Method{Name: name, Handle: func(c *bus.Call) {
+		run()
+		c.Reply()
+	}}
 }
 
 // aside lets the client's next call go ahead. A lookup still sees the settings that

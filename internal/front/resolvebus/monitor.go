@@ -19,15 +19,9 @@ func (f *Front) monitorInterface() varlink.Interface {
 		"DumpStatistics":            f.dumpStatistics,
 		"SubscribeDNSConfiguration": f.subscribeConfiguration,
 
-		"FlushCaches": f.guarded("flush-caches", f.flush),
-		"ResetStatistics": f.guarded("reset-statistics", func(context.Context) error {
-			f.service.ResetStatistics()
-			return nil
-		}),
-		"ResetServerFeatures": f.guarded("reset-server-features", func(context.Context) error {
-			f.service.ResetServers()
-			return nil
-		}),
+		"FlushCaches":         f.guarded("flush-caches", Service.Forget),
+		"ResetStatistics":     f.guarded("reset-statistics", Service.ResetStatistics),
+		"ResetServerFeatures": f.guarded("reset-server-features", Service.ResetServers),
 
 		"SubscribeQueryResults": nil, "DumpCache": nil, "DumpServerState": nil,
 	}}
@@ -40,7 +34,7 @@ func readInteractive(c *varlink.Call) (interactive bool, err error) {
 }
 
 // guarded returns a method for root, and for whom polkit allows an action.
-func (f *Front) guarded(action string, run func(context.Context) error) varlink.Method {
+func (f *Front) guarded(action string, run func(Service)) varlink.Method {
 	return func(ctx context.Context, c *varlink.Call) (varlink.Object, error) {
 		interactive, err := readInteractive(c)
 		if err != nil {
@@ -49,7 +43,8 @@ func (f *Front) guarded(action string, run func(context.Context) error) varlink.
 		if err := f.authorize(ctx, question{subject: processSubject(c), uid: c.UID, action: action, interactive: interactive}); err != nil {
 			return nil, forVarlink(err)
 		}
-		return nil, run(ctx)
+		run(f.service)
+		return varlink.Object{}, nil
 	}
 }
 

@@ -30,7 +30,6 @@ type Service interface {
 	api.RecordFinder
 	api.Counter
 	api.LinkSettings
-	Flush(context.Context, api.NameArgs) (api.FlushReply, error)
 }
 
 // Front is safe for concurrent use.
@@ -90,11 +89,6 @@ func (f *Front) config() (api.DNSConfig, <-chan struct{}) {
 	changedC := f.changedC
 	f.mu.Unlock()
 	return f.service.DNSConfig(), changedC
-}
-
-func (f *Front) flush(ctx context.Context) error {
-	_, err := f.service.Flush(ctx, api.NameArgs{})
-	return err
 }
 
 func mapped[From, To any](list []From, convert func(From) To) []To {
