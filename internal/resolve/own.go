@@ -46,7 +46,26 @@ func (w *walk) own(q question, name wire.Name) *result {
 			res.Answers, res.links = append(res.Answers, r), append(res.links, a.Link)
 		}
 	}
+	if w.limited != nil && len(res.Answers) > 0 && w.Hosts.Has(name) && !name.Under(localhost) {
+		w.useCanonicalName(res)
+	}
 	return res
+}
+
+// useCanonicalName moves addresses from the hosts file to the first name that it has for
+// them. nss-resolve may come before "files", and "hostname -f" then asks it.
+func (w *walk) useCanonicalName(res *result) {
+	asked := res.Answers[0].Name
+	addr, _ := res.Answers[0].Addr()
+	canonical, ok := w.Hosts.Name(wire.ReverseName(addr))
+	if !ok || canonical.Equal(asked) || canonical.Equal(localhost) {
+		return
+	}
+	for i := range res.Answers {
+		res.Answers[i].Name = canonical
+	}
+	res.prepend(wire.NewPointer(asked, wire.TypeCNAME, 0, canonical))
+	res.renamed = true
 }
 
 // orOwnAddresses returns what DNS said of the host name, unless it has no address

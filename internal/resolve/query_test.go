@@ -49,7 +49,7 @@ func (w *world) query(question string, limits lookup.Limits) (string, lookup.Pro
 		Reconfirm: func(_ context.Context, name wire.Name, _ wire.Type) { w.asked = append(w.asked, "again:"+name.Short()) },
 	}, lookup.Query{Name: q.Name, Type: q.Type, Limits: limits})
 	if failure, ok := errors.AsType[*lookup.QueryError](err); ok {
-		return failure.Error(), set.Provenance
+		return strings.ReplaceAll(failure.Error(), "'", ""), set.Provenance
 	}
 	var found []string
 	for _, r := range set.Records {
@@ -65,7 +65,7 @@ func (w *world) script(s *scripted) {
 }
 
 func TestLimitsNarrowThePolicy(t *testing.T) {
-	const noServers, noSource = ": no server or link takes this name", ": not to be had from the sources allowed"
+	const noServers, noSource = " has no server or link to ask", " is not known to the sources allowed"
 	w := newWorld(t, policy.Config{Search: search("home.example"), UnicastFallback: true}, printer+"; loop.local. 9 CNAME loop.local.",
 		"nas.home.example. 60 A 192.0.2.81; pinned.example. 60 A 192.0.2.82; printer.local. 60 A 192.0.2.83")
 	for _, c := range []struct {
@@ -78,14 +78,14 @@ func TestLimitsNarrowThePolicy(t *testing.T) {
 		{"printer.local A", lookup.Limits{NoMDNS: true}, "printer.local 192.0.2.83%0", "up:printer.local"},
 		{"printer.local A", lookup.Limits{NoMDNS: true, NoDNS: true}, "printer.local" + noServers, ""},
 		{"printer.local A", lookup.Limits{NoNetwork: true}, "printer.local" + noSource, ""},
-		{"absent._ipp._tcp.local SRV", lookup.Limits{NoDNS: true}, "absent._ipp._tcp.local: not found", "link:absent._ipp._tcp.local"},
-		{"loop.local A", lookup.Limits{}, "loop.local: aliases form a loop, or were not to be followed (CNAME loop or overlong chain on the link)", "link:loop.local"},
+		{"absent._ipp._tcp.local SRV", lookup.Limits{NoDNS: true}, "absent._ipp._tcp.local not found", "link:absent._ipp._tcp.local"},
+		{"loop.local A", lookup.Limits{}, "loop.local has aliases that loop, or were not to be followed (CNAME loop or overlong chain on the link)", "link:loop.local"},
 		{"nas A", lookup.Limits{NoAliases: true}, "nas.home.example 192.0.2.81%0", "up:nas.home.example"},
-		{"nas A", lookup.Limits{NoSearch: true}, "nas: not found", "up:nas"},
+		{"nas A", lookup.Limits{NoSearch: true}, "nas not found", "up:nas"},
 		{"nas A", lookup.Limits{NoDNS: true}, "nas" + noServers, ""},
 		{"pinned.example A", lookup.Limits{NoCache: true, NoNetwork: true}, "pinned.example 192.0.2.50%0", ""},
 		{"pinned.example A", lookup.Limits{NoOwn: true}, "pinned.example 192.0.2.82%0", "up:pinned.example"},
-		{"pinned.example AAAA", lookup.Limits{}, "pinned.example: no record of that type", ""},
+		{"pinned.example AAAA", lookup.Limits{}, "pinned.example has no record of that type", ""},
 		{"localhost A", lookup.Limits{NoOwn: true}, "localhost" + noServers, ""},
 		{"_gateway A", lookup.Limits{NoNetwork: true}, "_gateway 192.0.2.254%0", ""},
 		{"www.example A", lookup.Limits{NoCache: true, NoNetwork: true}, "www.example" + noSource, ""},
@@ -113,9 +113,9 @@ func TestQueriesFollowAliasesAndNameFailures(t *testing.T) {
 		"busy.example A":  local(wire.ErrorOther, ""),
 	}})
 	for name, want := range map[string]string{
-		"whole": "end.example 192.0.2.1%0", "part": "printer.local 192.0.2.9%7", "ping": "ping.example: aliases form a loop",
-		"lost": "absent.example: not found", "fails": "fails.example: the server answered REFUSED", "dead": "dead.example: no reply",
-		"none": "none.example: no server", "junk": "junk.example: malformed reply", "busy": "busy.example: cannot be looked up now",
+		"whole": "end.example 192.0.2.1%0", "part": "printer.local 192.0.2.9%7", "ping": "ping.example has aliases that loop",
+		"lost": "absent.example not found", "fails": "fails.example was answered with REFUSED", "dead": "dead.example got no reply",
+		"none": "none.example has no server", "junk": "junk.example got a malformed reply", "busy": "busy.example cannot be looked up now",
 	} {
 		if got, _ := w.query(name+".example A", lookup.Limits{}); !strings.HasPrefix(got, want) {
 			t.Errorf("%s: got %s, want %s", name, got, want)
@@ -131,8 +131,8 @@ func TestQueriesAskForBothFamiliesAtOnce(t *testing.T) {
 		"a.example 192.0.2.1%2; a.example 2001:db8::1%3": {ipv4, ipv6},
 		"a.example 192.0.2.1%2 in private":               {ipv4, failed},
 		"a.example 2001:db8::1%3":                        {denied, ipv6},
-		"a.example: not found":                           {denied, failed},
-		"a.example: the server answered SERVFAIL":        {reply(""), failed},
+		"a.example not found":                           {denied, failed},
+		"a.example was answered with SERVFAIL":        {reply(""), failed},
 	} {
 		w, pair := newWorld(t, policy.Config{}, "", ""), new(sync.WaitGroup)
 		pair.Add(2)

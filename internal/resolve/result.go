@@ -19,8 +19,8 @@ type result struct {
 	missed bool
 	// addressless marks a name that exists, but has no address of either family.
 	addressless bool
-	// searched marks a first answer that is the search list's alias, not a real one.
-	searched bool
+	// renamed marks a first answer that is an alias of our own making, as for the search list.
+	renamed bool
 	// fault, if set, tells a Query what the Answer does not.
 	fault lookup.Fault
 }
@@ -77,7 +77,7 @@ func (res *result) dependsOn(other *result) {
 func (res *result) prepend(alias wire.Record) {
 	res.Answers = append([]wire.Record{alias}, res.Answers...)
 	res.links = append([]int{0}, res.links...)
-	res.Authentic, res.Lease, res.searched = false, lookup.Lease{}, false
+	res.Authentic, res.Lease, res.renamed = false, lookup.Lease{}, false
 }
 
 func shortestTTL(records []wire.Record) uint32 {

@@ -26,7 +26,7 @@ func (w *walk) search(q question) *result {
 		cached = cached && res.Cached
 		if res.found() {
 			res.prepend(wire.NewPointer(q.name, wire.TypeCNAME, shortestTTL(res.Answers), name))
-			res.searched = true
+			res.renamed = true
 		}
 		if res.found() && !res.addressless {
 			best = res

@@ -95,7 +95,7 @@ type QueryError struct {
 }
 
 func (e *QueryError) Error() string {
-	text := e.Name.Short() + ": " + e.reason()
+	text := "'" + e.Name.Short() + "' " + e.reason()
 	if e.Extended != nil && e.Extended.Text != "" {
 		text += " (" + e.Extended.Text + ")"
 	}
@@ -109,21 +109,21 @@ func (e *QueryError) reason() string {
 			return "not found"
 		}
 	case NoRecords:
-		return "no record of that type"
+		return "has no record of that type"
 	case NoServers:
-		return "no server or link takes this name"
+		return "has no server or link to ask"
 	case NotCached:
-		return "not to be had from the sources allowed"
+		return "is not known to the sources allowed"
 	case NoReply:
-		return "no reply"
+		return "got no reply"
 	case BadReply:
-		return "malformed reply"
+		return "got a malformed reply"
 	case AliasLoop:
-		return "aliases form a loop, or were not to be followed"
+		return "has aliases that loop, or were not to be followed"
 	case Busy:
 		return "cannot be looked up now"
 	case NoService:
-		return "the service is not offered"
+		return "is a service that is not offered"
 	}
-	return "the server answered " + e.Rcode.String()
+	return "was answered with " + e.Rcode.String()
 }

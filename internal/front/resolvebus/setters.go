@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/godbus/dbus/v5"
@@ -101,7 +102,8 @@ func readDefaultRoute(args func(...any), to *linkdns.Settings) error {
 func readAnchors(args func(...any), to *linkdns.Settings) error {
 	var list []string
 	args(&list)
-	for _, text := range list {
+	slices.Sort(list) // they are a set
+	for _, text := range slices.Compact(list) {
 		name, err := parseName("names", text)
 		if err != nil {
 			return err
