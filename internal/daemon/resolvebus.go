@@ -79,6 +79,10 @@ func (r *resolvedBus) listen(path string) error {
 		delete(r.sockets, path)
 	}
 	ln, err := nss.Listen(path)
+	// resolved 252 lets no other user probe its second socket. It is dead if the first was.
+	if _, haveFirst := r.sockets[resolvebus.LookupSocket]; haveFirst && errors.Is(err, fs.ErrPermission) && os.Remove(path) == nil {
+		ln, err = nss.Listen(path)
+	}
 	switch {
 	case errors.Is(err, nss.ErrInUse):
 		return fmt.Errorf("%w; is systemd-resolved running?", err)
