@@ -4,7 +4,9 @@ package resolved
 
 import (
 	"fmt"
+	"net"
 	"os/exec"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -16,6 +18,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
+	buildTailscale()
 	lab.Main(m, lab.Peers, lab.BusPackages, lab.Packages{"network-manager", "polkitd", "vpnc-scripts"})
 }
 
@@ -83,9 +86,12 @@ func (n *network) withDotlocal(config string) *laptop {
 
 // withResolved returns a laptop whose bus has systemd-resolved, with multicast DNS and
 // LLMNR off, and no link that systemd-networkd manages.
-func (n *network) withResolved() *laptop {
-	l := n.newLaptop()
+func (n *network) withResolved() *laptop { return n.newLaptop().startResolved() }
+
+func (l *laptop) startResolved() *laptop {
 	l.bus = l.StartBus()
+	l.MustRun("mkdir", "-p", "/run/systemd/resolve")
+	l.MustRun("chown", "systemd-resolve:", "/run/systemd/resolve")
 	unmanaged := l.NICs
 	l.NICs = nil
 	l.daemon = l.StartResolved(lab.Resolved{MulticastDNS: "no"})
@@ -110,15 +116,37 @@ func (l *laptop) awaitName(name string) {
 	})
 }
 
+// dialAs connects to a Unix socket of the laptop as a user.
+func (l *laptop) dialAs(uid int, path string) (conn net.Conn) {
+	l.t.Helper()
+	if uid != 0 && lab.Rootless() {
+		lab.Unavailable(l.t, "another user takes real root")
+	}
+	// The raw call changes this thread alone, and the socket keeps the user.
+	become := func(uid int) {
+		_, _, _ = syscall.RawSyscall(syscall.SYS_SETRESUID, ^uintptr(0), uintptr(uid), ^uintptr(0))
+	}
+	must(l.t, l.Do(func() (err error) {
+		become(uid)
+		defer become(0)
+		conn, err = net.Dial("unix", path)
+		return err
+	}))
+	l.t.Cleanup(func() { _ = conn.Close() })
+	return conn
+}
+
 // connect returns a connection of root's to the laptop's bus.
 func (l *laptop) connect() *dbus.Conn {
 	l.t.Helper()
-	socket, err := l.Dial("unix", lab.BusSocket)
+	return l.connectAs(0)
+}
+
+func (l *laptop) connectAs(uid int) *dbus.Conn {
+	l.t.Helper()
+	conn, err := dbus.NewConn(l.dialAs(uid, lab.BusSocket))
 	must(l.t, err)
-	conn, err := dbus.NewConn(socket)
-	must(l.t, err)
-	l.t.Cleanup(func() { _ = conn.Close() })
-	must(l.t, conn.Auth(nil))
+	must(l.t, conn.Auth([]dbus.Auth{dbus.AuthExternal(strconv.Itoa(uid))}))
 	must(l.t, conn.Hello())
 	return conn
 }

@@ -71,10 +71,11 @@ func checkResolvectl(n *network, l *laptop) {
 
 func checkResolvconf(l *laptop) {
 	t := l.t
+	l.MustRun("ln", "-sf", "/usr/bin/resolvectl", "/usr/local/bin/resolvconf")
 	resolvconf := func(input string, args ...string) {
 		t.Helper()
-		cmd := l.Command(append([]string{"resolvectl"}, args...)...)
-		cmd.Args[0], cmd.Stdin = "resolvconf", strings.NewReader(input)
+		cmd := l.Command(append([]string{"/usr/local/bin/resolvconf"}, args...)...)
+		cmd.Stdin = strings.NewReader(input)
 		if result := l.RunCmd(cmd); result.Code != 0 {
 			t.Fatal(result)
 		}
