@@ -31,8 +31,8 @@ func newMonitor() *cobra.Command {
 		Short: "Show lookups as they happen",
 		Long: `Print a line for each lookup, or for each under DOMAIN, until interrupted. Needs root.
 
-A line has the time, the frontend (such as dns or nss), the question, who answered,
-how long it took, and the answer. With --json each line is a JSON object.
+A line has the time, the frontend (dns, nss, resolved or command), the question,
+who answered, how long it took, and the answer. With --json each is a JSON object.
 
 The stub's fast path is off meanwhile. A monitor that falls behind loses lines
 and says so; it never holds up a lookup.`,

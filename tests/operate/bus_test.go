@@ -193,3 +193,21 @@ func TestStatusFollowsTheBusAndItsClients(t *testing.T) {
 		t.Errorf("after a revert: %v, %v", settings, on)
 	}
 }
+
+func TestExplainFollowsResolveToTheLinkAndItsCaller(t *testing.T) {
+	t.Parallel()
+	h := newHome(t)
+	h.printerHost.StartUpstream("wiki.corp.example. A 198.51.100.99")
+	h.SetHostsLine(fedoraLine)
+	startsBus(h)
+	h.start(resolvedOn)
+	ownsResolved(h)
+	h.MustRun("resolvectl", "dns", "eth0", "192.0.2.3")
+	h.MustRun("resolvectl", "domain", "eth0", "corp.example")
+	for _, name := range []string{"wiki.corp.example", "wiki"} {
+		h.expect(0, "explain "+name, "3. resolve", "in place of systemd-resolved", "link eth0, set by resolvectl", "198.51.100.99")
+		dnstest.Contains(t, h.MustRun("getent", "ahosts", name), "198.51.100.99")
+	}
+	h.expect(0, "explain --offline wiki.corp.example", "3. resolve", "link eth0, set by resolvectl")
+	h.expect(exitFailure, "explain gone.corp.example", "[!UNAVAIL=return] ends the lookup")
+}

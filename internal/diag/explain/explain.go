@@ -170,12 +170,28 @@ func (m *Machine) ask(ctx context.Context, source nsswitch.Source, q Question) (
 		}
 	case source.Name != "resolve":
 		s.Detail, s.aside = "another program's module", true
+	case m.State.Config.Bus.Resolved && (!m.Live || glibc.ResolvedAnswers()):
+		err := m.askResolve(ctx, &s, q)
+		return s, err
 	case glibc.ResolvedAnswers():
 		s.Detail = "asks systemd-resolved"
 	default:
-		s.Outcome, s.Detail = api.Unavailable, "systemd-resolved is not running"
+		s.Outcome, s.Detail = api.Unavailable, "neither systemd-resolved nor dotlocal answers it"
 	}
 	return s, nil
+}
+
+// askResolve follows nss-resolve, which leaves the search list to the daemon.
+func (m *Machine) askResolve(ctx context.Context, s *Source, q Question) error {
+	s.Detail = "asks dotlocal, in place of systemd-resolved"
+	if q.Absolute && q.Name.Depth() == 1 {
+		// A trace would go through the search list, which the final dot rules out.
+		s.Detail += ", for this label without the search list"
+		return nil
+	}
+	trace, err := m.trace(ctx, api.TraceArgs{QueryArgs: q.QueryArgs})
+	s.Outcome, s.answers, s.Tries = trace.Outcome, trace.Answers, append(s.Tries, Try{q.Name, trace.Outcome, trace.Steps})
+	return err
 }
 
 func (m *Machine) askFiles(s *Source, q Question) {
