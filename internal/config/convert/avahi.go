@@ -74,7 +74,7 @@ func (a avahi) publishing() {
 	a.carryFlag("publish/publish-addresses", true, "responder.addresses")
 	a.carryFlag("publish/publish-workstation", false, "responder.workstation")
 	ban, banned := a.flag("publish/disable-user-service-publishing", false)
-	if s, ok := a.file.take("server/enable-dbus"); ok && !strings.ContainsAny(s.Value[:min(1, len(s.Value))], "yYwW") {
+	if s, ok := a.file.take("server/enable-dbus"); ok && !beginsWithAny(s.Value, "yYwW") {
 		a.drop(s, "the bus is served all the same, but only for browsing and resolving; bus.avahi = false turns it off")
 		ban, banned = s, true
 	}
@@ -88,7 +88,7 @@ func (a avahi) hostName(m Machine) {
 	s, named := a.file.take("server/host-name")
 	name := strings.TrimSpace(s.Value)
 	byID, _ := a.file.take("server/host-name-from-machine-id")
-	if strings.HasPrefix(strings.ToLower(byID.Value), "y") && (!named || byID.Line < s.Line) {
+	if beginsWithAny(byID.Value, "yY") && (!named || byID.Line < s.Line) {
 		const idLength = 32
 		id, _ := m.readText("/etc/machine-id")
 		if len(id) < idLength {

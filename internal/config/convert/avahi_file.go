@@ -24,7 +24,7 @@ func parseAvahi(d *dropIn, text string) avahiFile {
 		id := group + "/" + strings.ToLower(s.Key)
 		first, repeated := file[id]
 		switch {
-		case line == "" || strings.Contains("#%;", line[:1]):
+		case line == "" || beginsWithAny(line, "#%;"):
 		case line[0] == '[':
 			group, _, _ = strings.Cut(strings.ToLower(line[1:]), "]")
 			group = strings.TrimSpace(group)
@@ -49,7 +49,9 @@ func (f avahiFile) take(id string) (Setting, bool) {
 }
 
 // isYes goes by the first character alone, as avahi-daemon does.
-func isYes(value string) bool { return value != "" && strings.Contains("yYtT1", value[:1]) }
+func isYes(value string) bool { return beginsWithAny(value, "yYtT1") }
+
+func beginsWithAny(text, characters string) bool { return strings.IndexAny(text, characters) == 0 }
 
 // looksLikeYes is also true of some values that avahi-daemon takes for no.
 func looksLikeYes(value string) bool {

@@ -1,6 +1,7 @@
 package convert
 
 import (
+	"maps"
 	"slices"
 	"strings"
 
@@ -23,6 +24,7 @@ func Resolved(m Machine) (Result, error) {
 	for _, s := range settings {
 		r.assign(s)
 	}
+	maps.DeleteFunc(r.modes, func(_ string, m mode) bool { return m.isDistributionsDefault() })
 	d.require("bus.resolved", true, Setting{})
 	r.servers()
 	r.domains()
@@ -50,6 +52,13 @@ type resolved struct {
 type mode struct {
 	Setting
 	is string
+}
+
+// isDistributionsDefault knows the drop-ins with which Debian leaves multicast DNS to
+// Avahi, and Ubuntu changes the cache. Every such machine has them.
+func (m mode) isDistributionsDefault() bool {
+	const dir = "/usr/lib/systemd/resolved.conf.d/"
+	return m.File == dir+"00-disable-mdns.conf" && m.Key == "MulticastDNS" || m.File == dir+"cache-no-negative.conf" && m.Key == "Cache"
 }
 
 func (r resolved) assign(s Setting) {

@@ -51,12 +51,26 @@ func readResolved(m Machine, d *dropIn) ([]Setting, error) {
 			return nil, err
 		}
 		settings, ok := parseResolved(d, path, text)
-		all = append(all, settings...)
+		all = slices.Concat(builtIn(path, text), all, settings)
 		if !ok {
 			break
 		}
 	}
 	return all, nil
+}
+
+// builtIn returns DNSSEC's default where that is to validate, whose loss must not go
+// unmentioned. It depends on the build, and a stock file shows it as a comment.
+func builtIn(path, text string) (settings []Setting) {
+	if !strings.Contains(text, "show the compile time defaults") {
+		return nil
+	}
+	for i, line := range strings.Split(text, "\n") {
+		if line == "#DNSSEC=allow-downgrade" {
+			settings = append(settings, Setting{File: path, Line: i + 1, Key: "DNSSEC", Value: "allow-downgrade"})
+		}
+	}
+	return settings
 }
 
 // parseResolved returns false at a fault after which systemd-resolved reads no further.

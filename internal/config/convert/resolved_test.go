@@ -97,3 +97,20 @@ func TestServersPastTheLimitAreNamed(t *testing.T) {
 		t.Errorf("%v", r)
 	}
 }
+
+func TestWhatADistributionChoseIsNotTheAdminsWish(t *testing.T) {
+	const header = "# Entries in this file show the compile time defaults.\n[Resolve]\n"
+	for text, want := range map[string]outcome{
+		header + "#DNSSEC=no\n#LLMNR=yes":             {},
+		header + "#DNSSEC=allow-downgrade":            {dropped: of(":3: DNSSEC=allow-downgrade: dotlocal does not validate")},
+		header + "DNSSEC=no\n#DNSSEC=allow-downgrade": {},
+	} {
+		f := files{
+			resolvedConf: text,
+			"/usr/lib/systemd/resolved.conf.d/00-disable-mdns.conf":   "[Resolve]\nMulticastDNS=no\n",
+			"/usr/lib/systemd/resolved.conf.d/cache-no-negative.conf": "[Resolve]\nCache=no-negative\n",
+		}
+		r := must(t, Resolved, f.machine(t))
+		want.check(t, f.install(t, ResolvedDropIn, r), replacesResolved, r)
+	}
+}

@@ -57,7 +57,7 @@ func (e *exam) judgeBus(r replaceable, s api.BusStatus, f *findings) {
 	switch s.State {
 	case api.BusOwned:
 		summary = fmt.Sprintf("The daemon serves %s in place of %s", s.Name, r.program)
-		if _, responds := api.ResponderSection.Get(e.Status); r.section == api.AvahiBusSection && !(responds && e.State.Config.Bus.AvahiPublish) {
+		if _, responds := api.ResponderSection.Get(e.Status); r.section == api.AvahiBusSection && (!responds || !e.State.Config.Bus.AvahiPublish) {
 			summary += ", for browsing only; publishing takes responder.enabled and bus.avahi_publish"
 		}
 		f.add(OK, "bus", summary+".")

@@ -70,7 +70,8 @@ func probeServers(ctx context.Context, forwarder *upstream.Forwarder, machine *s
 			for _, s := range u.Servers {
 				isKnown := slices.ContainsFunc(servers, func(known *server) bool { return known.Server == s && known.link == u.Link })
 				// A server need not take TLS that is only opportunistic.
-				if len(servers) < maxProbedServers && !isKnown && !(u.Opportunistic && s.Encrypted()) {
+				isOptional := u.Opportunistic && s.Encrypted()
+				if len(servers) < maxProbedServers && !isKnown && !isOptional {
 					servers = append(servers, &server{Server: s, domain: domain, origin: u.Origin, link: u.Link})
 					specs = append(specs, upstream.Upstreams{Servers: []lookup.Server{s}, TCP: machine.Querying(u).UseVC, Link: u.Link, Local: u.Local})
 				}
