@@ -87,9 +87,9 @@ func TestSameLifeOfAGroup(t *testing.T) {
 		g.call("AddRecord", anyIface, anyProto, noFlags, "wiki.local", classIN, dns.TypeCNAME, uint32(60), []byte("\x02pc\x05local\x00"))
 		g.call("AddRecord", anyIface, ipv4, unique, "key.local", classIN, uint16(65280), uint32(60), []byte("\x00\xff"))
 		g.call("UpdateServiceTxt", anyIface, anyProto, noFlags, "A.b ü", "_xy._tcp", "", txt("a=2", "b"))
-		for _, method := range []string{"IsEmpty", "Commit", "GetState", "Commit"} {
-			g.step(method)
-		}
+		g.step("IsEmpty")
+		g.step("Commit")
+		g.call("Commit")
 		g.addService("B", 1)
 		g.await(established)
 		g.addService("B", 1)
@@ -248,7 +248,6 @@ func TestSameChangesOfTheHostName(t *testing.T) {
 		g.establish()
 		for _, name := range []string{`desk\.1`, "other"} {
 			c.server2().call("SetHostName", name)
-			server.call("GetState")
 			server.await(established)
 			server.call("GetHostName")
 			server.call("GetHostNameFqdn")

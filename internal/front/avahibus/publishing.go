@@ -54,25 +54,17 @@ func (s *server) startPublishing() []bus.Method {
 		<-s.conn.Context().Done()
 		stop()
 	})
-	hostName := func(call *bus.Call, reply func(wire.Name, dnssd.HostState) any) {
-		value := reply(s.service.HostName())
-		states.flush()
-		call.Reply(value)
+	read := func(name string, out bus.Args, value func(wire.Name, dnssd.HostState) any) bus.Method {
+		return bus.Method{Name: name, Out: out, Handle: func(call *bus.Call) { states.answer(call, nil, value(s.service.HostName())) }}
 	}
 	groups := s.newGroupKind()
 	return []bus.Method{
-		{Name: "GetState", Out: "i state", Handle: func(call *bus.Call) {
-			hostName(call, func(_ wire.Name, state dnssd.HostState) any { return formatHostState(state) })
-		}},
-		{Name: "GetHostName", Out: "s name", Handle: func(call *bus.Call) {
-			hostName(call, func(name wire.Name, _ dnssd.HostState) any {
-				label, _ := name.Trim(wire.Local)
-				return formatName(label)
-			})
-		}},
-		{Name: "GetHostNameFqdn", Out: "s name", Handle: func(call *bus.Call) {
-			hostName(call, func(name wire.Name, _ dnssd.HostState) any { return formatName(name) })
-		}},
+		read("GetState", "i state", func(_ wire.Name, state dnssd.HostState) any { return formatHostState(state) }),
+		read("GetHostNameFqdn", "s name", func(name wire.Name, _ dnssd.HostState) any { return formatName(name) }),
+		read("GetHostName", "s name", func(name wire.Name, _ dnssd.HostState) any {
+			label, _ := name.Trim(wire.Local)
+			return formatName(label)
+		}),
 		{Name: "SetHostName", In: "s name", Handle: func(call *bus.Call) { states.answer(call, s.setHostName(call)) }},
 		{Name: "EntryGroupNew", Out: "o path", Handle: func(call *bus.Call) { s.create(call, groups, s.newGroup) }},
 	}

@@ -22,7 +22,7 @@ type files struct {
 
 	services, avahiServices []dnssd.Service
 	hosts                   []dnssd.HostAddress
-	// problems are the bad files, and warnings about files that were read.
+	// bad names the files that could not be read. problems adds the warnings about others.
 	bad, problems []string
 }
 

@@ -9,8 +9,6 @@ import (
 	"dotlocal/internal/state"
 )
 
-const running = dnssd.HostRunning
-
 // hostName is this machine's name as clients see it, whether or not the responder is on.
 type hostName struct {
 	mu       sync.Mutex

@@ -14,6 +14,7 @@ import (
 	"dotlocal/internal/api/quota"
 	"dotlocal/internal/base/wake"
 	"dotlocal/internal/config"
+	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/link/querier"
 	"dotlocal/internal/link/responder"
 	"dotlocal/internal/state"
@@ -86,7 +87,7 @@ func (p *Publisher) applyLocked() {
 	label := p.labelLocked()
 	names := namesToPublish(p.machine, label)
 	if names.Host == "" {
-		defer p.host.set(inLocal(label), running)
+		defer p.host.set(inLocal(label), dnssd.HostRunning)
 	}
 	if names.Host == "" && len(names.Shared) == 0 && p.groups == 0 {
 		p.closeLocked()
