@@ -10,7 +10,10 @@ import (
 )
 
 // The TTLs of records that hold a host name, and of others (RFC 6762 section 10).
-const HostTTL, OtherTTL = 120, 75 * 60
+const (
+	HostTTL  = 120
+	OtherTTL = 75 * 60
+)
 
 // Scope is where a record is published. The zero value is everywhere.
 type Scope struct {
