@@ -26,9 +26,10 @@ func objectsOn(t *testing.T, h *lab.Host) int {
 	return status.Bus.Objects
 }
 
-func wantAddress(t *testing.T, h *lab.Host, name, want string) {
+// wantDevice asks the stub for a name of the link's second host.
+func wantDevice(t *testing.T, h *lab.Host, name string) {
 	t.Helper()
-	dnstest.Lines(t, name, lab.Data(h.Ask(name, dns.TypeA).Answer), want)
+	dnstest.Lines(t, name, lab.Data(h.Ask(name, dns.TypeA).Answer), "192.0.2.2")
 }
 
 func TestTheBusMayComeLateAndRestartAndAReloadKeepsEveryObject(t *testing.T) {
@@ -42,7 +43,7 @@ func TestTheBusMayComeLateAndRestartAndAReloadKeepsEveryObject(t *testing.T) {
 		pc.WriteFile(lab.ConfigPath, config)
 		pc.MustRun(lab.Binary(t), "reload")
 	}
-	wantAddress(t, pc, "device.local.", "192.0.2.2")
+	wantDevice(t, pc, "device.local.")
 
 	bus := pc.StartBus()
 	daemon.WaitFor(serving)
@@ -54,7 +55,7 @@ func TestTheBusMayComeLateAndRestartAndAReloadKeepsEveryObject(t *testing.T) {
 	dnstest.Lines(t, "what the browser saw", sortedLines(browser.Stdout(), ""), "+;eth0;IPv4;First;_ipp._tcp;local", "+;eth0;IPv4;Second;_ipp._tcp;local")
 
 	bus.Kill()
-	wantAddress(t, pc, "device.local.", "192.0.2.2")
+	wantDevice(t, pc, "device.local.")
 	lab.Eventually(t, "the old bus's objects are freed", func() bool { return objectsOn(t, pc) == 0 })
 	pc.StartBus()
 	wantOutput(t, pc, []string{"avahi-browse", "-tpk", "_ipp._tcp"}, "First")
@@ -90,7 +91,7 @@ func TestAFloodingClientIsBoundedAndOthersAreServed(t *testing.T) {
 		}
 	}
 	dnstest.Equal(t, "refused", refused, batch)
-	wantAddress(t, pc, "one.local.", "192.0.2.2")
+	wantDevice(t, pc, "one.local.")
 	wantOutput(t, pc, []string{"avahi-resolve", "-4n", "two.local"}, "192.0.2.2")
 	flooder.leave()
 	lab.Eventually(t, "its objects are freed", func() bool { return objectsOn(t, pc) == 0 })
@@ -115,7 +116,7 @@ signal.pause()`)
 	for i := range 30 {
 		peer.Announce(fmt.Sprintf(`big.local. TXT "%d"`, i) + strings.Repeat(` "`+strings.Repeat("x", 250)+`"`, 4))
 	}
-	wantAddress(t, pc, "device.local.", "192.0.2.2")
+	wantDevice(t, pc, "device.local.")
 	daemon.WaitFor("does not read")
 	lab.Eventually(t, "its objects are freed", func() bool { return objectsOn(t, pc) == 0 })
 	wantOutput(t, pc, []string{"avahi-resolve", "-4n", "device.local"}, "192.0.2.2")

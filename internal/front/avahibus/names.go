@@ -40,7 +40,7 @@ func parseName(text string) (name wire.Name, ok bool) {
 	}
 	for rest := text; strings.Contains(rest, `\`); {
 		_, rest, _ = strings.Cut(rest, `\`)
-		if rest == "" || !strings.Contains(`\.0123456789`, rest[:1]) {
+		if rest == "" || !strings.ContainsAny(rest[:1], `\.0123456789`) {
 			return wire.Name{}, false
 		}
 		rest = rest[1:]

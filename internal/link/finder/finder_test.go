@@ -265,6 +265,37 @@ func TestADeadServerDoesNotHoldUpTheLinksList(t *testing.T) {
 	})
 }
 
+func TestAResolverWaitsForItsQuestionsTurn(t *testing.T) {
+	simulate(t, func(w *world) {
+		const count = 3000 // ten seconds' worth of queries
+		for i := range count {
+			w.resolve(discovery.Host, fmt.Sprintf("device-with-a-long-name-%d.local", i))
+		}
+		time.Sleep(resolveTimeout + time.Second/2)
+		synctest.Wait()
+		if failed := len(w.told); failed == 0 || failed > count/2 {
+			t.Errorf("%d of %d have timed out", failed, count)
+		}
+		time.Sleep(maxResolveTime)
+		synctest.Wait()
+		dnstest.Equal(t, "timed out in the end", len(w.told), count)
+	})
+}
+
+func TestInACrowdAnAnsweredResolverHoldsNothingAtFirstAndStillFollows(t *testing.T) {
+	simulate(t, func(w *world) {
+		for i := range crowd + 10 {
+			w.hear(eth0, inet.IPv4, fmt.Sprintf("!h%d.local. 120 A 192.0.2.9", i))
+			w.resolve(discovery.Host, fmt.Sprintf("h%d.local", i))
+		}
+		dnstest.Equal(t, "answers and feeds", []int{len(w.told), len(w.feeds)}, []int{crowd + 10, crowd})
+		w.told = nil
+		w.want(2 * time.Second)
+		w.hear(eth0, inet.IPv4, fmt.Sprintf("!h%d.local. 120 A 192.0.2.10", crowd+1))
+		w.want(restTime, "192.0.2.10@2/4 cached")
+	})
+}
+
 func TestAUserWhoIsOverQuotaIsToldAndOthersAreServed(t *testing.T) {
 	simulate(t, func(w *world) {
 		w.quota = quota.New(quota.Limits{PerUser: quota.Cost{Bytes: jobCost + feedCost + 2*itemCost}, Total: quota.Cost{Bytes: 1 << 20}})

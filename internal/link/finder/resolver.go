@@ -17,6 +17,12 @@ import (
 const (
 	// resolveTimeout is Avahi's.
 	resolveTimeout = 5 * time.Second
+	// maxResolveTime is for a question that the rate limit has delayed. Clients of the bus
+	// give up after 25 s.
+	maxResolveTime = 20 * time.Second
+	// Among more than crowd feeds, a resolver that is answered at once gives its own back
+	// for restTime. Most are stopped by then, and thousands would take megabytes.
+	crowd, restTime = 1024, 5 * time.Second
 	// secondChoiceDelay is how long a resolver waits for the first transport, or for a
 	// real link, before it takes a second transport or the loopback.
 	secondChoiceDelay = 500 * time.Millisecond
@@ -38,13 +44,21 @@ type resolver struct {
 	timer        *time.Timer
 	waitingSince time.Time
 
-	takesSecondChoice, failed bool
+	// rest ends a time without feeds.
+	rest *time.Timer
+
+	reviewed, takesSecondChoice, failed bool
 }
 
 // Resolve reports a target's answer as it changes, until stop is called. See api.Finder.
 func (f *Finder) Resolve(uid uint32, t discovery.Target, report func(discovery.Result)) (stop func(), err error) {
 	r := &resolver{job: job{finder: f, uid: uid}, target: t, report: report}
-	return f.start(r, r.stopWaiting)
+	return f.start(r, func() {
+		r.stopWaiting()
+		if r.rest != nil {
+			r.rest.Stop()
+		}
+	})
 }
 
 func (r *resolver) changed(*feed, discovery.Change, item) { r.finder.markStale(r) }
@@ -52,6 +66,11 @@ func (r *resolver) changed(*feed, discovery.Change, item) { r.finder.markStale(r
 func (r *resolver) review() {
 	result, err := r.find()
 	releaseUnwanted(r, nil)
+	if f := r.finder; err == nil && !r.reviewed && len(f.feeds) > crowd {
+		releaseUnwanted(r, nil)
+		r.rest = time.AfterFunc(restTime, func() { f.do(func() { f.markStale(r) }) })
+	}
+	r.reviewed = true
 	if err == nil {
 		r.stopWaiting()
 		if !sameAnswer(result, r.last) {
@@ -89,14 +108,22 @@ func (r *resolver) wait() error {
 		})
 		return nil
 	}
-	left := resolveTimeout - time.Since(r.waitingSince)
+	waited := time.Since(r.waitingSince)
+	left := resolveTimeout - waited
 	if left <= 0 {
-		return discovery.ErrTimeout
+		if waited >= maxResolveTime || !slices.ContainsFunc(r.holds, hold.isBarelyAsked) {
+			return discovery.ErrTimeout
+		}
+		left = time.Second
 	}
 	if r.takesSecondChoice {
 		r.timer.Reset(left)
 	}
 	return nil
+}
+
+func (h hold) isBarelyAsked() bool {
+	return len(h.items) == 0 && h.key.Transport == discovery.Multicast && h.finder.sources.Links.IsBarelyAsked(h.key.name, h.key.typ, h.key.Link)
 }
 
 func (r *resolver) stopWaiting() {

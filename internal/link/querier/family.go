@@ -1,9 +1,11 @@
 package querier
 
 import (
+	"slices"
 	"time"
 
 	"dotlocal/internal/base/inet"
+	"dotlocal/internal/dns/mdns"
 )
 
 // The cache holds a record once for both IP versions, which lookups need not tell
@@ -68,4 +70,18 @@ func (e *entry) passOtherRefreshPoints(now instant) bool {
 		e.otherRefreshes++
 	}
 	return e.otherRefreshes != before
+}
+
+// forgetFamilies drops what was heard in families that a link no longer uses.
+func (q *Querier) forgetFamilies(l *linkState, lost inet.Families) {
+	for _, e := range slices.Clone(q.cache.schedule) {
+		switch {
+		case e.set.node.link != l || e.over()&lost == 0:
+		case e.over()&^lost == 0:
+			q.remove(e)
+		default:
+			e.family, e.otherLife = bothFamilies&^lost, 0
+			q.notifyListings(e, mdns.Removed, lost)
+		}
+	}
 }

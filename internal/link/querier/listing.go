@@ -14,9 +14,11 @@ const (
 	// maxListed bounds the questions of listings, counted once for each link. They take
 	// no room from lookups and other watches.
 	maxListed = 32768
-	// listingDelay lets listings that begin together share a packet. The random delay of
-	// RFC 6762 section 5.2 is left out, as for lookups: a program is waiting.
-	listingDelay = 10 * time.Millisecond
+	// listingDelay lets listings that begin together share a packet. It doubles with each
+	// query of the last second, up to maxListingDelay, so that a stream of them does not
+	// run into the rate limit. The random delay of RFC 6762 section 5.2 is left out, as
+	// for lookups: a program is waiting.
+	listingDelay, maxListingDelay = 10 * time.Millisecond, 80 * time.Millisecond
 
 	// surveyTime is how long every device has to answer a question that is new on the
 	// link. It is what Avahi gives them.
@@ -25,6 +27,10 @@ const (
 	// answers: slow devices have been heard, and newcomers announce themselves (section
 	// 8.3). One that does not is still heard if it keeps to section 6's 120 ms.
 	recheckTime = 200 * time.Millisecond
+	// maxRecheckWait holds even if the rate limit delays that question.
+	maxRecheckWait = 250 * time.Millisecond
+	// longListGap is the least time between queries that cannot list all known answers.
+	longListGap = time.Minute
 	// quietTime without a new record shows that a burst of answers is over.
 	quietTime = 150 * time.Millisecond
 	// maxSettleTime holds however long answers come, or the rate limit delays the question.
@@ -41,6 +47,9 @@ type surveyKey struct {
 	name wire.Name
 	typ  wire.Type
 }
+
+// survey is when such a question was first and last asked.
+type survey struct{ first, last instant }
 
 // unsettled is a watch that has yet to report Settled.
 type unsettled struct {
@@ -93,7 +102,8 @@ func oldestFirst(entries []*entry) []*entry {
 
 func (q *Querier) holdForListing(l *linkState, w *watch) {
 	if l.listingStart <= q.now {
-		l.listingStart = q.now.add(listingDelay)
+		queries := l.limiter.used(q.now) / max(1, len(l.Families.Each()))
+		l.listingStart = q.now.add(min(listingDelay<<min(queries, 8), maxListingDelay))
 	}
 	nextSend := l.nextSend
 	a := q.want(l, w.Name, w.Type, l.listingStart, true)
@@ -127,14 +137,54 @@ func (w *watch) isAnsweredBy(e *entry, l *linkState, a *activeQuestion) bool {
 	return !w.Settles || a.sent > 0
 }
 
+// IsBarelyAsked reports whether a question has yet to be sent on a link, or its first
+// query has yet to have surveyTime. Silence means nothing then.
+func (q *Querier) IsBarelyAsked(now time.Time, name wire.Name, t wire.Type, index int) bool {
+	q.tick(now)
+	return slices.ContainsFunc(q.scope(index), func(l *linkState) bool {
+		a := l.activeQuestion(name.Fold(), t)
+		return a != nil && a.due != never && (a.firstSent == 0 || a.sent == 1 && q.now < a.firstSent.add(surveyTime))
+	})
+}
+
 // noteSurvey follows each query for a.
 func (q *Querier) noteSurvey(l *linkState, a *activeQuestion) {
 	if a.surveys {
 		key := surveyKey{a.name, a.typ}
-		first, _ := l.surveys.Get(q.now.time(), key)
+		s, _ := l.surveys.Get(q.now.time(), key)
 		l.surveys.Limit = maxSurveys
-		l.surveys.Put(q.now.time(), key, cmp.Or(first, q.now), surveyMemory)
+		l.surveys.Put(q.now.time(), key, survey{cmp.Or(s.first, q.now), q.now}, surveyMemory)
 	}
+}
+
+// isForListings reports whether nobody else wants a.
+func (a *activeQuestion) isForListings() bool {
+	return a.local+a.remote+a.owed == 0 && a.watches == a.listings
+}
+
+// putOffLongList postpones a query that would only make hundreds of devices repeat
+// themselves: its known answers do not fit the rate limit, and the last one brought
+// nothing new. It reports whether it did.
+func (q *Querier) putOffLongList(l *linkState, a *activeQuestion) bool {
+	set := l.nodes[a.name].set(a.typ)
+	s, surveyed := l.surveys.Get(q.now.time(), surveyKey{a.name, a.typ})
+	if set == nil || !surveyed || !a.isForListings() || q.now >= s.last.add(longListGap) {
+		return false
+	}
+	const recordHead = 12
+	size := 0
+	for _, e := range set.entries {
+		if e.added >= s.last {
+			return false
+		}
+		// The data of a pointer ends in the name, which is compressed to two bytes.
+		size += recordHead + max(0, len(e.data)-a.name.Len()) + 2
+	}
+	if size <= q.knownAnswerPackets(l, a, l.Families)*(l.MessageLimit()-wire.HeaderLen-a.name.Len()) {
+		return false
+	}
+	a.due = s.last.add(longListGap)
+	return true
 }
 
 // noteLoss follows the removal of e. Unless there was a sign that it has gone, its
@@ -184,17 +234,22 @@ func (q *Querier) settleTime(w *watch) instant {
 }
 
 func (q *Querier) answeredAt(l *linkState, w *watch) instant {
-	a := l.activeQuestion(w.Name, w.Type)
-	switch {
-	case a.due == never:
+	a, started := l.activeQuestion(w.Name, w.Type), w.unsettled.started
+	if a.due == never {
 		return 0
-	case a.lastSent.add(firstGap) <= w.unsettled.started:
-		return max(a.due, q.now).add(recheckTime) // it has yet to be asked
+	}
+	asked := a.lastSent.add(firstGap) > started
+	rechecked := a.lastSent.add(recheckTime)
+	if !asked {
+		rechecked = max(a.due, q.now).add(recheckTime)
 	}
 	// Announcements may not be heard where packets get lost, or without port 5353.
-	first, surveyed := l.surveys.Get(q.now.time(), surveyKey{a.name, a.typ})
-	if !surveyed || q.now < l.lossyUntil || l.OneShot != 0 {
-		first = cmp.Or(a.firstSent, a.lastSent)
+	s, surveyed := l.surveys.Get(q.now.time(), surveyKey{a.name, a.typ})
+	switch {
+	case surveyed && q.now >= l.lossyUntil && l.OneShot == 0:
+		return max(s.first.add(surveyTime), min(rechecked, started.add(maxRecheckWait)))
+	case asked:
+		return cmp.Or(a.firstSent, a.lastSent).add(surveyTime)
 	}
-	return max(first.add(surveyTime), a.lastSent.add(recheckTime))
+	return rechecked // to look again
 }

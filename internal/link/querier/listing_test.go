@@ -2,6 +2,7 @@ package querier
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -17,8 +18,8 @@ const (
 	printerOf = "a._ipp._tcp.local."
 )
 
-func (s *sim) list(name string, t wire.Type) (stop func()) {
-	return s.startWatch(mdns.Watch{Name: wire.MustName(name), Type: t, Listing: true, Settles: true})
+func (s *sim) list(name string) (stop func()) {
+	return s.startWatch(mdns.Watch{Name: wire.MustName(name), Type: wire.TypePTR, Listing: true, Settles: true})
 }
 
 func (s *sim) hearOverIPv6(lines ...string) {
@@ -32,7 +33,7 @@ func (s *sim) timeToSettle() time.Duration {
 	s.Helper()
 	began := s.at
 	s.settled = nil
-	stop := s.list(ippType, wire.TypePTR)
+	stop := s.list(ippType)
 	for len(s.settled) == 0 {
 		s.until(s.at + ms)
 	}
@@ -43,7 +44,7 @@ func (s *sim) timeToSettle() time.Duration {
 func TestAListingHasARecordOnceForEachFamily(t *testing.T) {
 	s := newSim(t, dualLAN)
 	s.hear(printerA)
-	s.list(ippType, wire.TypePTR)
+	s.list(ippType)
 	s.until(100 * ms)
 	dnstest.Equal(t, "known answers over IPv4 and IPv6", []int{len(s.sent[0].msg.Answer), len(s.sent[1].msg.Answer)}, []int{1, 0})
 	s.hearOverIPv6(printerA)
@@ -56,7 +57,7 @@ func TestAListingHasARecordOnceForEachFamily(t *testing.T) {
 func TestAFamilyIsRefreshedAndLapsesByItself(t *testing.T) {
 	s := newSim(t, dualLAN)
 	s.hearOverIPv6(printerA)
-	s.list(ippType, wire.TypePTR)
+	s.list(ippType)
 	s.until(600 * time.Second)
 	s.hear(printerA)
 	s.sent = nil
@@ -66,6 +67,20 @@ func TestAFamilyIsRefreshedAndLapsesByItself(t *testing.T) {
 	}
 	s.until(1001 * time.Second)
 	dnstest.Equal(t, "events", s.events, []string{"+" + printerOf + "/6", "+" + printerOf + "/4", "-" + printerOf + "/6"})
+	s.wantCached(ippType, wire.TypePTR, printerOf)
+}
+
+func TestAFamilyThatIsTurnedOffTakesItsItemsAlong(t *testing.T) {
+	s := newSim(t, dualLAN)
+	s.hear(printerA)
+	s.hearOverIPv6(printerA, "_ipp._tcp.local. 1000 PTR b._ipp._tcp.local.")
+	s.list(ippType)
+	s.events = nil
+	ipv4Only := dualLAN
+	ipv4Only.Families = inet.IPv4
+	s.setLinks(ipv4Only)
+	slices.Sort(s.events)
+	dnstest.Equal(t, "events", s.events, []string{"-" + printerOf + "/6", "-b._ipp._tcp.local./6"})
 	s.wantCached(ippType, wire.TypePTR, printerOf)
 }
 
@@ -108,7 +123,7 @@ func TestAListingSettlesEarlyOnlyWhileTheCacheIsKnownToBeWhole(t *testing.T) {
 
 func TestAListingThatWasLeftEarlyStillOwesDevicesTheirTime(t *testing.T) {
 	s := newSim(t, lan)
-	stop := s.list(ippType, wire.TypePTR)
+	stop := s.list(ippType)
 	s.until(100 * ms)
 	stop()
 	dnstest.Equal(t, "time", s.timeToSettle(), listingDelay+surveyTime-100*ms)
@@ -117,13 +132,38 @@ func TestAListingThatWasLeftEarlyStillOwesDevicesTheirTime(t *testing.T) {
 func TestAListingWaitsForABurstOfAnswersButNotForEver(t *testing.T) {
 	for last, want := range map[time.Duration]time.Duration{1500 * ms: 1500*ms + quietTime, 5 * time.Second: maxSettleTime} {
 		s := newSim(t, lan)
-		s.list(ippType, wire.TypePTR)
+		s.list(ippType)
 		for s.at < last {
 			s.until(s.at + 100*ms)
 			s.hear(fmt.Sprintf("_ipp._tcp.local. 1000 PTR p%d._ipp._tcp.local.", s.at))
 		}
 		s.until(10 * time.Second)
 		dnstest.Equal(t, "settled", s.settled, []time.Duration{want})
+	}
+}
+
+func TestAListTooLongForKnownAnswersIsAskedAgainOnlyWhileThatBringsNews(t *testing.T) {
+	s := newSim(t, lan)
+	s.list(ippType)
+	s.until(100 * ms)
+	for i := range 2000 {
+		s.hear(fmt.Sprintf("_ipp._tcp.local. 4500 PTR p%d._ipp._tcp.local.", i))
+	}
+	s.until(100 * time.Second)
+	dnstest.Equal(t, "queries", slices.Compact(s.sendTimes()), []time.Duration{10 * ms, 1010 * ms, 61010 * ms})
+	dnstest.Equal(t, "the time for a further listing", s.timeToSettle(), maxRecheckWait)
+}
+
+func TestAStreamOfListingsSharesPacketsAndIsAskedSoon(t *testing.T) {
+	s := newSim(t, dualLAN)
+	for i := range 40 {
+		s.list(fmt.Sprintf("_t%d._tcp.local", i))
+		s.until(s.at + 3*ms)
+	}
+	s.until(2 * time.Second)
+	dnstest.Equal(t, "settled", len(s.settled), 40)
+	if last := s.settled[39]; last > 120*ms+maxListingDelay+surveyTime {
+		t.Errorf("the last settled at %s", last)
 	}
 }
 

@@ -72,8 +72,7 @@ type linkState struct {
 	nextSend instant
 	// limiter counts all queries, and localLimiter those that did not give way.
 	limiter, localLimiter limiter
-	// surveys has when each was first asked.
-	surveys expiry.Map[surveyKey, instant]
+	surveys               expiry.Map[surveyKey, survey]
 	// lossyUntil is set by an answer that took more than one query.
 	lossyUntil instant
 	// Unicast responses are taken until these times (RFC 6762 section 6).
@@ -157,6 +156,8 @@ func (q *Querier) SetLinks(now time.Time, links []inet.Link) {
 		moved := known && l.movedTo(info)
 		if moved {
 			q.forgetLink(l)
+		} else if lost := l.Families &^ info.Families; lost != 0 {
+			q.forgetFamilies(l, lost)
 		}
 		if !known || moved || info.Families&^l.Families != 0 {
 			fresh = append(fresh, l)

@@ -63,6 +63,10 @@ func (q *Querier) send(l *linkState) {
 	})
 	slices.SortFunc(due, byUrgency)
 	for len(due) > 0 && q.sendableAt(l, due[0].forRemote) <= q.now {
+		if q.putOffLongList(l, due[0]) {
+			due = due[1:]
+			continue
+		}
 		var b batch
 		b, due = q.nextBatch(l, due)
 		q.sendBatch(l, b)
@@ -169,16 +173,24 @@ func (q *Querier) knownAnswers(l *linkState, a *activeQuestion) []knownAnswer {
 	return known
 }
 
+// knownAnswerPackets returns how many packets a's query may take in each family: half of
+// what is left, or for a listing all, since the next may be put off.
+func (q *Querier) knownAnswerPackets(l *linkState, a *activeQuestion, families inet.Families) int {
+	spare := q.budget(a.forRemote) - l.limiter.used(q.now)
+	if !a.forRemote || !a.isForListings() {
+		spare /= 2
+	}
+	return max(1, spare/max(1, len(families.Each())))
+}
+
 func (q *Querier) sendBatch(l *linkState, b batch) {
 	var families inet.Families
 	for _, a := range b.active {
 		families |= a.needs(l)
 	}
-	// A long list of known answers may take half of what is left.
-	spare := q.budget(b.active[0].forRemote) - l.limiter.used(q.now)
-	sentBefore := l.sent
+	maxPackets, sentBefore := q.knownAnswerPackets(l, b.active[0], families), l.sent
 	for _, family := range (families &^ l.OneShot).Each() {
-		for _, data := range b.pack(family, l.MessageLimit(), max(1, spare/2/len(families.Each()))) {
+		for _, data := range b.pack(family, l.MessageLimit(), maxPackets) {
 			q.emit(l, inet.Outgoing{To: mdns.Group(family), Data: data})
 		}
 	}

@@ -155,6 +155,12 @@ func (s *Service) Watch(w mdns.Watch, report func(mdns.Event)) (stop func(), err
 	}, nil
 }
 
+// IsBarelyAsked is Querier.IsBarelyAsked.
+func (s *Service) IsBarelyAsked(name wire.Name, t wire.Type, ifIndex int) (barely bool) {
+	s.loop.Do(func(now time.Time) { barely = s.querier.IsBarelyAsked(now, name, t, ifIndex) })
+	return barely
+}
+
 // Peek is Querier.Peek.
 func (s *Service) Peek(name wire.Name, t wire.Type, ifIndex int) (found []mdns.Found) {
 	s.loop.Do(func(now time.Time) { found = s.querier.Peek(now, name, t, ifIndex) })
