@@ -18,12 +18,14 @@ import (
 func objectsOn(t *testing.T, h *lab.Host) int {
 	t.Helper()
 	var status struct {
-		Bus *struct{ Objects int } `json:"avahi_bus"`
+		Features struct {
+			Bus *struct{ Objects int } `json:"avahi_bus"`
+		}
 	}
-	if err := json.Unmarshal([]byte(h.Dotlocal("status", "--json").Stdout), &status); err != nil || status.Bus == nil {
+	if err := json.Unmarshal([]byte(h.Dotlocal("status", "--json").Stdout), &status); err != nil || status.Features.Bus == nil {
 		t.Fatalf("no bus in the status: %v", err)
 	}
-	return status.Bus.Objects
+	return status.Features.Bus.Objects
 }
 
 // wantDevice asks the stub for a name of the link's second host.

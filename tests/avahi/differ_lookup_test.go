@@ -296,6 +296,8 @@ func TestSameViewOfLocalServices(t *testing.T) {
 		add(anyIface, "Elsewhere", "other.local")
 		group.call("Commit")
 		live.awaitMany(7, "ItemNew")
+		// Avahi's announcement of it may not have come yet.
+		stranger.server().create("RecordBrowserNew", anyIface, ipv4, "Here._ipp._tcp.local", classIN, dns.TypeTXT, noFlags).take(2, "ItemNew")
 		for _, c := range []*client{owner, stranger} {
 			server := c.server()
 			server.create("ServiceBrowserNew", anyIface, anyProto, "_ipp._tcp", "", noFlags).await("AllForNow")
