@@ -60,6 +60,10 @@ type Answer struct {
 	Authentic bool
 	// Truncated asks for TC: the whole answer needs TCP.
 	Truncated bool
+	// Encrypted is set when the answer came over TLS.
+	Encrypted bool
+	// Cached is set when no packet was waited for.
+	Cached bool
 	// Error says why the answer is a failure or stale. It may be nil.
 	Error *wire.ExtendedError
 
@@ -67,12 +71,8 @@ type Answer struct {
 	// Server is the upstream that answered.
 	Server netip.AddrPort
 	// Link is the index of the link whose own servers answered, or 0.
-	Link int
-	// Encrypted is set when the answer came over TLS.
-	Encrypted bool
-	// Cached is set when no packet was waited for.
-	Cached bool
-	Lease  Lease
+	Link  int
+	Lease Lease
 }
 
 // Failure returns an answer that has only a response code and its reason.
