@@ -131,8 +131,8 @@ func TestQueriesAskForBothFamiliesAtOnce(t *testing.T) {
 		"a.example 192.0.2.1%2; a.example 2001:db8::1%3": {ipv4, ipv6},
 		"a.example 192.0.2.1%2 in private":               {ipv4, failed},
 		"a.example 2001:db8::1%3":                        {denied, ipv6},
-		"a.example not found":                           {denied, failed},
-		"a.example was answered with SERVFAIL":        {reply(""), failed},
+		"a.example not found":                            {denied, failed},
+		"a.example was answered with SERVFAIL":           {reply(""), failed},
 	} {
 		w, pair := newWorld(t, policy.Config{}, "", ""), new(sync.WaitGroup)
 		pair.Add(2)

@@ -1,9 +1,14 @@
+//go:build current
+
+// No Debian release has a resolvectl that uses varlink throughout, and the next one
+// changes from day to day, so these tests are not part of "make test".
+
 package resolved
 
 import (
 	"encoding/json"
-	"flag"
 	"fmt"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -11,22 +16,17 @@ import (
 	"dotlocal/tests/lab"
 )
 
-// The lab's systemd is the machine's, whose resolvectl may know nothing of varlink. No
-// Debian release has one that uses DumpDNSConfiguration, and the other suites change
-// from day to day, so these tests are not part of "make test".
-var currentSystemd = flag.String("systemd", "",
-	"a `directory` into which libc6, libsystemd-shared, systemd and systemd-resolved of systemd 259 or later are unpacked")
-
-// useCurrent replaces systemd's programs with those of -systemd, on their own libc.
+// useCurrent replaces systemd's programs with the current ones, on their own libc.
 func (l *laptop) useCurrent() *laptop {
-	if *currentSystemd == "" {
-		l.t.Skip("no -systemd")
+	root := os.Getenv(envCurrent)
+	if !filepath.IsAbs(root) {
+		lab.Unavailable(l.t, "%s", root)
 	}
-	lib := *currentSystemd + lab.LibDir()
+	lib := root + lab.LibDir()
 	loader, _ := filepath.Glob(lib + "/ld-linux*")
 	for _, program := range []string{"/usr/bin/resolvectl", "/usr/bin/varlinkctl", "/usr/lib/systemd/systemd-resolved"} {
 		l.MustRun("rm", "-f", program)
-		l.WriteFile(program, fmt.Sprintf("#!/bin/sh\nexec %s --library-path %s:%[2]s/systemd --argv0 \"${0##*/}\" %s \"$@\"\n", loader[0], lib, *currentSystemd+program))
+		l.WriteFile(program, fmt.Sprintf("#!/bin/sh\nexec %s --library-path %s:%[2]s/systemd --argv0 \"${0##*/}\" %s \"$@\"\n", loader[0], lib, root+program))
 		l.MustRun("chmod", "755", program)
 	}
 	return l
