@@ -51,10 +51,11 @@ func (o *office) awaitSeen(event, rest string, parts ...string) {
 	})
 }
 
-// wantResolved browses afresh on the other host, until it prints text.
+// wantResolved browses afresh on the other host, until it prints text. avahi-browse
+// never ends if a service leaves while it is being resolved.
 func (o *office) wantResolved(kind, text string) {
 	o.Helper()
-	wantOutput(o.T, o.other, []string{"avahi-browse", "-rtpk", kind}, text)
+	wantOutput(o.T, o.other, []string{"timeout", "5", "avahi-browse", "-rtpk", kind}, text)
 }
 
 func asNobody(t *testing.T, h *lab.Host, args ...string) *exec.Cmd {

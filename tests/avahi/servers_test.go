@@ -9,9 +9,10 @@ import (
 )
 
 // startPrinter starts an IPP Everywhere printer that keeps its jobs in /run/spool.
-func startPrinter(h *lab.Host, name string) *lab.Process {
+func startPrinter(h *lab.Host, name string, flags ...string) *lab.Process {
 	h.MustRun("mkdir", "-p", "/run/spool", "/run/keys")
-	return h.Start("ippeveprinter", "-v", "-k", "-d", "/run/spool", "-K", "/run/keys", "-p", "8631", "-f", "application/pdf,text/plain", name)
+	command := []string{"ippeveprinter", "-v", "-k", "-d", "/run/spool", "-K", "/run/keys", "-p", "8631", "-f", "application/pdf,text/plain"}
+	return h.Start(append(append(command, flags...), name)...)
 }
 
 // startCUPS starts cupsd with its state in /run, sharing its queues as Debian's does.
@@ -37,7 +38,10 @@ func TestCUPSPrintsToAPrinterThatItFoundAndSharesTheQueue(t *testing.T) {
 	o := newOffice(t, publishing)
 	o.pc.InstallModules()
 	o.pc.SetHostsLine("files mdns4_minimal [NOTFOUND=return] dns")
-	startPrinter(o.other, "Hall Laser")
+	// By itself it also lists a _printer._tcp service on port 0, which CUPS 2.4 prefers
+	// whenever it hears of both at once, from Avahi too.
+	startPrinter(o.other, "Hall Laser", "-r", "off")
+	o.other.Start("avahi-publish", "-s", "Hall Laser", "_ipp._tcp", "8631", "rp=ipp/print", "ty=Example Printer")
 	o.awaitSeen("=", `Hall\032Laser;_ipp._tcp`)
 	startCUPS(o.pc)
 	var uri string
