@@ -33,6 +33,9 @@ const (
 	longListGap = time.Minute
 	// quietTime without a new record shows that a burst of answers is over.
 	quietTime = 150 * time.Millisecond
+	// Listings that share a query settle staggerStep apart, staggerSteps at a time. The
+	// dnssd backend of CUPS 2.4 sleeps 500 ms for each signal that it reads with another.
+	staggerStep, staggerSteps = 2 * time.Millisecond, 8
 	// maxSettleTime holds however long answers come, or the rate limit delays the question.
 	maxSettleTime = 3 * time.Second
 
@@ -55,7 +58,8 @@ type survey struct{ first, last instant }
 type unsettled struct {
 	started, lastNews instant
 	// due is no later than the time at which it can.
-	due instant
+	due     instant
+	stagger time.Duration
 }
 
 // families returns those that w reports.
@@ -196,7 +200,7 @@ func (l *linkState) noteLoss(e *entry) {
 }
 
 func (q *Querier) beginSettling(w *watch) {
-	w.unsettled = &unsettled{started: q.now}
+	w.unsettled = &unsettled{started: q.now, stagger: staggerStep * time.Duration(len(q.unsettled)%staggerSteps)}
 	w.unsettled.due = q.settleTime(w)
 	q.unsettled = append(q.unsettled, w)
 	q.nextSettle = min(q.nextSettle, w.unsettled.due)
@@ -230,7 +234,7 @@ func (q *Querier) settleTime(w *watch) instant {
 			due = max(due, q.answeredAt(l, w))
 		}
 	}
-	return min(due, w.unsettled.started.add(maxSettleTime))
+	return min(due.add(w.unsettled.stagger), w.unsettled.started.add(maxSettleTime))
 }
 
 func (q *Querier) answeredAt(l *linkState, w *watch) instant {

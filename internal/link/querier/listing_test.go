@@ -126,7 +126,7 @@ func TestAListingThatWasLeftEarlyStillOwesDevicesTheirTime(t *testing.T) {
 	stop := s.list(ippType)
 	s.until(100 * ms)
 	stop()
-	dnstest.Equal(t, "time", s.timeToSettle(), listingDelay+surveyTime-100*ms)
+	dnstest.Equal(t, "time", s.timeToSettle(), listingDelay+surveyTime-100*ms+staggerStep)
 }
 
 func TestAListingWaitsForABurstOfAnswersButNotForEver(t *testing.T) {
@@ -162,7 +162,8 @@ func TestAStreamOfListingsSharesPacketsAndIsAskedSoon(t *testing.T) {
 	}
 	s.until(2 * time.Second)
 	dnstest.Equal(t, "settled", len(s.settled), 40)
-	if last := s.settled[39]; last > 120*ms+maxListingDelay+surveyTime {
+	dnstest.Equal(t, "the first two settle apart", s.settled[1]-s.settled[0], staggerStep)
+	if last := s.settled[39]; last > 120*ms+maxListingDelay+surveyTime+staggerSteps*staggerStep {
 		t.Errorf("the last settled at %s", last)
 	}
 }
