@@ -135,3 +135,15 @@ func TestAStaticHostMayHaveReverseRecords(t *testing.T) {
 	s, _ := settled(t, Config{Host: "pi", Hosts: []Host{{Name: wire.MustName("cam.local"), Addrs: addrs, Reverse: addrs[:1]}}})
 	dnstest.Lines(t, "answers", answers(s.ask(query("40.2.0.192.in-addr.arpa PTR", "41.2.0.192.in-addr.arpa PTR"))), "40.2.0.192.in-addr.arpa. 120 PTR cam.local.!")
 }
+
+func TestANameIsProbedOnceItGetsAddresses(t *testing.T) {
+	t.Parallel()
+	s, _ := settled(t, pi)
+	n := s.add(Config{Host: "pi", Hidden: inet.IPv4})
+	dnstest.Equal(t, "packets without addresses", len(s.run(time.Minute)), 0)
+	s.configure(n, pi)
+	if got := answers(s.run(time.Minute)); slices.Contains(got, "pi.local. 120 A 192.0.2.2!") {
+		t.Errorf("it used another's name: %q", got)
+	}
+	dnstest.Lines(t, "names", n.states(), "pi-2.local established")
+}

@@ -218,6 +218,9 @@ func (m *Machine) recordsOn(l *linkState, lc *linkClaim) []wire.Record {
 	}
 	records := m.hostRecords(l, lc.claim)
 	m.setYielded(l, lc, len(records) == 0 && l.yieldedType(lc.name) != 0)
+	if lc.held && len(lc.sets) == 0 && len(records) > 0 {
+		m.startProbing(l, lc) // with no address to give, it was not probed
+	}
 	if !l.isLoopback() {
 		m.own.add(records...)
 	}
