@@ -1,6 +1,7 @@
 package finder
 
 import (
+	"errors"
 	"slices"
 	"sync/atomic"
 
@@ -94,7 +95,7 @@ func (f *Finder) feedFor(key feedKey, uid uint32) (*feed, error) {
 	return fd, nil
 }
 
-func (fd *feed) incomplete() bool { return fd.overrun.Load() || fd.err == discovery.ErrLimit } //nolint:errorlint // never wrapped
+func (fd *feed) incomplete() bool { return fd.overrun.Load() || errors.Is(fd.err, discovery.ErrLimit) }
 
 func (fd *feed) account() quota.Account { return fd.finder.quota.Account(fd.uid) }
 

@@ -119,6 +119,17 @@ func (w *world) tell(text string) {
 	w.told = append(w.told, text)
 }
 
+// countTold counts the reports after so much more time, and forgets them.
+func (w *world) countTold(after time.Duration) int {
+	time.Sleep(after)
+	synctest.Wait()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	count := len(w.told)
+	w.told = nil
+	return count
+}
+
 // want checks what has been reported after so much more time.
 func (w *world) want(after time.Duration, lines ...string) {
 	w.Helper()
@@ -271,14 +282,11 @@ func TestAResolverWaitsForItsQuestionsTurn(t *testing.T) {
 		for i := range count {
 			w.resolve(discovery.Host, fmt.Sprintf("device-with-a-long-name-%d.local", i))
 		}
-		time.Sleep(resolveTimeout + time.Second/2)
-		synctest.Wait()
-		if failed := len(w.told); failed == 0 || failed > count/2 {
+		failed := w.countTold(resolveTimeout + time.Second/2)
+		if failed == 0 || failed > count/2 {
 			t.Errorf("%d of %d have timed out", failed, count)
 		}
-		time.Sleep(maxResolveTime)
-		synctest.Wait()
-		dnstest.Equal(t, "timed out in the end", len(w.told), count)
+		dnstest.Equal(t, "timed out in the end", failed+w.countTold(maxResolveTime), count)
 	})
 }
 
@@ -288,9 +296,7 @@ func TestInACrowdAnAnsweredResolverHoldsNothingAtFirstAndStillFollows(t *testing
 			w.hear(eth0, inet.IPv4, fmt.Sprintf("!h%d.local. 120 A 192.0.2.9", i))
 			w.resolve(discovery.Host, fmt.Sprintf("h%d.local", i))
 		}
-		dnstest.Equal(t, "answers and feeds", []int{len(w.told), len(w.feeds)}, []int{crowd + 10, crowd})
-		w.told = nil
-		w.want(2 * time.Second)
+		dnstest.Equal(t, "answers and feeds", []int{w.countTold(2 * time.Second), len(w.feeds)}, []int{crowd + 10, crowd})
 		w.hear(eth0, inet.IPv4, fmt.Sprintf("!h%d.local. 120 A 192.0.2.10", crowd+1))
 		w.want(restTime, "192.0.2.10@2/4 cached")
 	})
