@@ -14,6 +14,7 @@ func TestRatioIsToTheBestPeersMedian(t *testing.T) {
 		"1.50× Unbound; ≥ 1.1×, met":      {moreIsBetter: true, target: 1.1},
 		"3.00× dnsmasq; ≤ 1×, **missed**": {target: 1},
 		"1.50× Unbound; ":                 {against: []contender{unbound}},
+		"1.00× both; ":                    {together: true},
 		"; ":                              {against: []contender{resolved}, target: 1},
 	} {
 		m.samples = samples

@@ -18,14 +18,17 @@ const settle = 130 * time.Second
 type idleWatch struct {
 	t           lab.T
 	fresh, used []server
-	settled     time.Time
-	watched     time.Duration
-	wakeUps     map[contender]float64 // of the used
+	// onBus serve both buses between them.
+	onBus   []server
+	settled time.Time
+	watched time.Duration
+	wakeUps map[contender]float64 // of the used
 }
 
 func (w *idleWatch) start(t lab.T) {
 	w.t, w.wakeUps = t, map[contender]float64{}
 	w.fresh, w.used = startAndAsk(t, 10), startAndAsk(t, cachedNames)
+	w.onBus = startBuses(t)
 	w.settled = time.Now().Add(settle)
 }
 
@@ -44,6 +47,23 @@ func startAndAsk(t lab.T, count int) []server {
 		}
 	}
 	return servers
+}
+
+// startBuses starts dotlocal with both buses, and the two programs that it then
+// replaces. Each is used once through each bus that it serves.
+func startBuses(t lab.T) []server {
+	n := newNetwork(t, "printer.local. A 192.0.2.200")
+	upstream := n.upstream.V4()
+	ours := startOnBus(t, n.link, dotlocal, fmt.Sprintf("[upstream]\nservers = [%q]\n[bus]\navahi = true\nresolved = true\n", upstream))
+	theirAvahi := startOnBus(t, n.link, avahi, "")
+	h := theirAvahi.host
+	theirResolved := server{resolved, h, h.StartResolved(lab.Resolved{MulticastDNS: "no", Extra: fmt.Sprint("DNS=", upstream)})}
+	for _, h := range []*lab.Host{ours.host, h} {
+		lab.Eventually(t, "resolvectl's answer", func() bool { return h.Run("resolvectl", "query", "host.bench.example").Code == 0 })
+		h.MustRun("avahi-resolve", "-4n", "printer.local")
+		h.MustRun("avahi-browse", "-art")
+	}
+	return []server{ours, theirAvahi, theirResolved}
 }
 
 // resume counts wake-ups until pause is called. No host may be made meanwhile:
@@ -72,16 +92,23 @@ func (w *idleWatch) finish(least time.Duration) []*measure {
 	time.Sleep(least - w.watched)
 	pause()
 
-	memory := func(title string, servers []server) *measure {
-		m := &measure{title: title, unit: "MB", target: 1, against: []contender{resolved}}
+	memory := func(m measure, key string, servers []server) *measure {
+		m.unit = "MB"
 		for _, server := range servers {
-			m.add(server.name, procNumber(w.t, fmt.Sprintf("/proc/%d/status", server.process.Pid()), "VmRSS")/1024)
+			m.add(server.name, server.megabytes(w.t, key))
 		}
-		return m
+		return &m
 	}
 	wakes := &measure{title: "Idle wake-ups", unit: "a minute", against: []contender{}}
 	for name, count := range w.wakeUps {
 		wakes.add(name, count/w.watched.Minutes())
 	}
-	return []*measure{memory("Idle memory", w.fresh), memory("Idle memory after 1,000 names", w.used), wakes}
+	rival := []contender{resolved}
+	return []*measure{
+		memory(measure{title: "Idle memory", target: 1, against: rival}, "VmRSS", w.fresh),
+		memory(measure{title: "Idle memory, anonymous part", against: rival}, "RssAnon", w.fresh),
+		memory(measure{title: "Idle memory after 1,000 names", target: 1, against: rival}, "VmRSS", w.used),
+		memory(measure{title: "Idle memory with both buses", target: 0.75, together: true}, "VmRSS", w.onBus),
+		wakes,
+	}
 }

@@ -12,7 +12,7 @@ import (
 // two processes happen to get.
 const blocksPerRound, callsPerBlock = 8, 500
 
-var modules = []contender{dotlocal, resolved, nssMDNS}
+var modules = []contender{dotlocal, resolved, avahi}
 
 // prober times getaddrinfo in a C program.
 type prober struct {
@@ -63,7 +63,7 @@ func measureCachedLookups(t lab.T, s settings) []*measure {
 }
 
 func measureFirstLookup(t lab.T, s settings) []*measure {
-	m := &measure{title: "First lookup, IPv4-only device", unit: "ms", target: 0.01, against: []contender{nssMDNS}}
+	m := &measure{title: "First lookup, IPv4-only device", unit: "ms", target: 0.01, against: []contender{avahi}}
 	n := newNetwork(t, numbered("new%d.local. A 192.0.2.200", s.rounds*len(modules))...)
 	timeNewNames(t, s, m, n, 1)
 	return []*measure{m}

@@ -31,6 +31,7 @@ var rows = []struct {
 	{"getaddrinfo", measureCachedLookups},
 	{"first", measureFirstLookup},
 	{"missing", measureMissingName},
+	{"browse", measureBrowsing},
 }
 
 // idleRow is watched while the others run, on a link of its own.
@@ -63,7 +64,7 @@ func main() {
 		if *publish {
 			check(t, writeDocs(lab.Root(t)+"/docs", measures, conditions(t, s)))
 		}
-	}, lab.Peers)
+	}, lab.Peers, lab.BusPackages, busClients)
 }
 
 func run(t lab.T, s settings, chosen []string) (measures []*measure) {

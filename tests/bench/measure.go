@@ -16,10 +16,10 @@ const (
 	dnsmasq  contender = "dnsmasq"
 	unbound  contender = "Unbound"
 	resolved contender = "resolved"
-	nssMDNS  contender = "nss-mdns"
+	avahi    contender = "Avahi"
 )
 
-var contenders = []contender{dotlocal, dnsmasq, unbound, resolved, nssMDNS}
+var contenders = []contender{dotlocal, dnsmasq, unbound, resolved, avahi}
 
 // measure is a row of the table.
 type measure struct {
@@ -32,6 +32,8 @@ type measure struct {
 	// baseline. By default those are all the peers, in this measure.
 	baseline *measure
 	against  []contender
+	// together compares with the sum of those instead.
+	together bool
 
 	samples map[contender][]float64
 }
@@ -63,7 +65,11 @@ func (m *measure) ratio() (ratio float64, rival contender, ok bool) {
 	}
 	var best float64
 	for _, c := range against {
-		if v, ok := baseline.median(c); ok && (rival == "" || (v > best) == m.moreIsBetter) {
+		v, ok := baseline.median(c)
+		switch {
+		case ok && m.together:
+			best, rival = best+v, "both"
+		case ok && (rival == "" || (v > best) == m.moreIsBetter):
 			best, rival = v, c
 		}
 	}

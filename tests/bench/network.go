@@ -56,7 +56,7 @@ func (n *network) start(names ...contender) (servers []server) {
 		case resolved:
 			h.SetHostsLine("files resolve [!UNAVAIL=return] dns")
 			s.process = h.StartResolved(lab.Resolved{Extra: fmt.Sprint("DNS=", upstream)})
-		case nssMDNS:
+		case avahi:
 			h.InstallDebianModules()
 			h.SetHostsLine("files mdns_minimal [NOTFOUND=return] dns")
 			h.SetResolvConf(fmt.Sprint("nameserver ", upstream))

@@ -98,6 +98,11 @@ func procNumber(t lab.T, path, key string) float64 {
 	return n
 }
 
+// megabytes returns a size from the server's /proc status.
+func (s server) megabytes(t lab.T, key string) float64 {
+	return procNumber(t, fmt.Sprintf("/proc/%d/status", s.process.Pid()), key) / 1024
+}
+
 // wakeUps counts the times that a thread of the process went to sleep.
 func wakeUps(t lab.T, pid int) (sum float64) {
 	for _, dir := range threads(pid) {

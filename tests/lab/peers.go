@@ -47,6 +47,8 @@ type Avahi struct {
 	Hosts map[string]netip.Addr
 	// Server and Publish are further lines for those sections of its configuration.
 	Server, Publish string
+	// Bus has it serve the bus of [Host.StartBus].
+	Bus bool
 }
 
 // StartAvahi starts avahi-daemon and waits until its names are established,
@@ -54,8 +56,8 @@ type Avahi struct {
 func (h *Host) StartAvahi(config Avahi) *Process {
 	h.t.Helper()
 	h.WriteFile("/etc/avahi/avahi-daemon.conf", fmt.Sprintf(
-		"[server]\nenable-dbus=no\nuse-ipv4=yes\nuse-ipv6=yes\n%s\n[wide-area]\nenable-wide-area=no\n"+
-			"[publish]\npublish-hinfo=no\npublish-workstation=no\n%s\n", config.Server, config.Publish))
+		"[server]\nenable-dbus=%s\nuse-ipv4=yes\nuse-ipv6=yes\n%s\n[wide-area]\nenable-wide-area=no\n"+
+			"[publish]\npublish-hinfo=no\npublish-workstation=no\n%s\n", map[bool]string{true: "yes", false: "no"}[config.Bus], config.Server, config.Publish))
 	var hosts strings.Builder
 	for name, addr := range config.Hosts {
 		fmt.Fprintln(&hosts, addr, name)
