@@ -9,10 +9,9 @@ import (
 )
 
 // startPrinter starts an IPP Everywhere printer that keeps its jobs in /run/spool.
-func startPrinter(h *lab.Host, name string, flags ...string) *lab.Process {
+func startPrinter(h *lab.Host, name string) *lab.Process {
 	h.MustRun("mkdir", "-p", "/run/spool", "/run/keys")
-	command := []string{"ippeveprinter", "-v", "-k", "-d", "/run/spool", "-K", "/run/keys", "-p", "8631", "-f", "application/pdf,text/plain"}
-	return h.Start(append(append(command, flags...), name)...)
+	return h.Start("ippeveprinter", "-v", "-k", "-d", "/run/spool", "-K", "/run/keys", "-p", "8631", "-f", "application/pdf,text/plain", name)
 }
 
 // startCUPS starts cupsd with its state in /run, sharing its queues as Debian's does.
@@ -38,10 +37,7 @@ func TestCUPSPrintsToAPrinterThatItFoundAndSharesTheQueue(t *testing.T) {
 	o := newOffice(t, publishing)
 	o.pc.InstallModules()
 	o.pc.SetHostsLine("files mdns4_minimal [NOTFOUND=return] dns")
-	// By itself it also lists a _printer._tcp service on port 0, which CUPS 2.4 prefers
-	// whenever it hears of both at once, from Avahi too.
-	startPrinter(o.other, "Hall Laser", "-r", "off")
-	o.other.Start("avahi-publish", "-s", "Hall Laser", "_ipp._tcp", "8631", "rp=ipp/print", "ty=Example Printer")
+	startPrinter(o.other, "Hall Laser")
 	o.awaitSeen("=", `Hall\032Laser;_ipp._tcp`)
 	startCUPS(o.pc)
 	var uri string
@@ -59,6 +55,18 @@ func TestCUPSPrintsToAPrinterThatItFoundAndSharesTheQueue(t *testing.T) {
 	dnstest.Contains(t, o.other.MustRun("ippfind", "-T", "2", "_ipp._tcp,_cups"), "ipp://pc.local:631/printers/hall")
 	o.pc.MustRun("lpadmin", "-x", "hall")
 	o.awaitSeen("-", `Hall\032\064\032pc;_ipp._tcp`)
+}
+
+func TestCUPSsBackendIsOfferedLPDOnlyWhereThereIsNothingBetter(t *testing.T) {
+	o := newOffice(t, browsing, lab.Service{Instance: "Old", Type: "_printer._tcp", Port: 515, TXT: []string{"rp=lp"}})
+	startPrinter(o.other, "Hall Laser")
+	o.awaitSeen("=", `Hall\032Laser;_printer._tcp`)
+	wantOutput(t, o.pc, []string{"avahi-browse", "-atpk"}, `Hall\032Laser;_printer._tcp`, `Hall\032Laser;_ipp._tcp`, "Old;_printer._tcp")
+	out := o.pc.MustRun(dnssdBackend)
+	dnstest.Contains(t, out, "dnssd://Hall%20Laser._ipp", "dnssd://Old._printer._tcp")
+	if strings.Contains(out, "Laser._printer") {
+		t.Errorf("the placeholder is offered:\n%s", out)
+	}
 }
 
 func TestIPPEverywherePrinterIsFoundByTheOtherHost(t *testing.T) {

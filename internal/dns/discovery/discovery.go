@@ -34,6 +34,9 @@ type Query struct {
 	// BrowseDomains, for a name in local, adds the same name in each domain that the
 	// network offers for automatic browsing (RFC 6763 section 11).
 	BrowseDomains bool
+	// PreferIPP, for the instances of _printer._tcp, leaves out those on a link that are
+	// placeholders, or that offer IPP too.
+	PreferIPP bool
 }
 
 // Place is where something was found: one link and one IP version, or neither for

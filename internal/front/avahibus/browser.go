@@ -133,6 +133,10 @@ func (s *server) prepareServiceBrowser(o *object, call *bus.Call) (search, error
 	}
 	// CUPS names no domain, and would otherwise never see a Discovery Proxy's.
 	q.BrowseDomains = domain == "" && q.Transport == discovery.ByPolicy && q.Link == mdns.AllLinks
+	// The dnssd backend of CUPS 2.4 takes LPD for the best of a printer's types, and so
+	// offers only an address that may not print. It alone browses _ipp-tls._tcp first.
+	o.client.isCUPSBackend = o.client.isCUPSBackend || typeText == "_ipp-tls._tcp"
+	q.PreferIPP = o.client.isCUPSBackend && typeText == "_printer._tcp"
 	return s.browse(o, q, func(e discovery.Event) []any {
 		instance, isText := targetOf(e.Record)
 		serviceType, domain, ok := splitType(instance.Parent())

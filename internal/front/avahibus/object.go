@@ -63,7 +63,8 @@ type client struct {
 	server *server
 	id     uint64
 	// turn is held for whatever makes, calls or frees one of its objects.
-	turn sync.Mutex
+	turn          sync.Mutex
+	isCUPSBackend bool // under turn
 
 	// server.mu guards the rest.
 	objects    map[*object]bool

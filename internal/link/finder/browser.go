@@ -31,6 +31,9 @@ type browser struct {
 
 // Browse reports records as they come and go, until stop is called. See api.Finder.
 func (f *Finder) Browse(uid uint32, q discovery.Query, report func(discovery.Event)) (stop func(), err error) {
+	if q.PreferIPP {
+		report = f.withoutSpareLPD(report)
+	}
 	b := &browser{job: job{finder: f, uid: uid}, query: q, report: report, transport: f.transports(q.Name, q.Type, q.Transport)[0]}
 	return f.start(b, func() {
 		delete(f.roaming, b)
