@@ -71,7 +71,7 @@ func (f *Front) authorize(ctx context.Context, q question) error {
 		text = fmt.Sprintf("%s; cannot ask polkit: %v", text, err)
 	case v.Authorized:
 		return nil
-	case v.Challenge && !q.interactive:
+	case v.Challenge: // also if the caller allowed a question, but has no agent to put it
 		return &refusal{needsAuthentication, &varlink.Error{Name: "io.systemd.InteractiveAuthenticationRequired"}, text + "; it wants a password"}
 	}
 	return &refusal{bus.AccessDenied, &varlink.Error{Name: varlink.PermissionDenied}, text}
