@@ -92,6 +92,18 @@ func TestRoutingByLinks(t *testing.T) {
 	}
 }
 
+func TestASplitTunnelGetsTheReverseNamesOfItsRoutes(t *testing.T) {
+	s := linkMachine(t, "", "DNS=192.0.2.1", "DNS=192.0.2.2;ROUTE_DOMAINS=corp.example")
+	s.Interfaces[1].PointToPoint = true
+	s.TunnelRoutes = map[int][]netip.Prefix{2: {netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("128.0.0.0/1")}}
+	p := s.Plan()
+	for name, want := range map[string]string{"4.3.20.10.in-addr.arpa": "[2]", "4.3.1.10.in-addr.arpa": "[1]", "1.113.0.203.in-addr.arpa": "[1]"} {
+		if got := asked(&p, name); got != want {
+			t.Errorf("%s goes to %s, want %s", name, got, want)
+		}
+	}
+}
+
 func TestLinksAndTheSystemsFiles(t *testing.T) {
 	s := linkMachine(t, "upstream.domains = ['Split']", "DNS=192.0.2.1;DOMAINS=corp lan")
 	at := func(addr string) []netip.AddrPort { return []netip.AddrPort{netip.MustParseAddrPort(addr)} }

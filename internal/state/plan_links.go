@@ -85,6 +85,7 @@ func (s *Machine) addLinkRoutes(p *Plan, from int) {
 		defaults = slices.Insert(defaults, 0, global)
 	}
 	s.addLinkNetworks(p, takeAll)
+	s.addTunnelNetworks(p, takeAll)
 	if len(takeAll) > 0 {
 		p.Default = *inParallel(takeAll...)
 	} else if len(defaults) > 0 {
@@ -152,10 +153,31 @@ func (s *Machine) addLinkNetworks(p *Plan, takeAll []*Upstreams) {
 				groups = append(groups, outer.upstreams)
 			}
 		}
-		domain := policy.Domain{Name: wire.ReverseName(inner.Addr()), Origin: inner.origin}
-		p.Policy.Networks = append(p.Policy.Networks, policy.Network{Prefix: inner.Prefix, Domain: domain})
-		p.Networks = append(p.Networks, inParallel(groups...))
+		p.addNetwork(inner, groups)
 	}
+}
+
+// addTunnelNetworks gives a split VPN the reverse names of the routes into it, as
+// one that uses resolvconf gets them. systemd-resolved sends them to the uplink.
+func (s *Machine) addTunnelNetworks(p *Plan, takeAll []*Upstreams) {
+	var routes []subnet
+	for i, link := range s.usableLinks {
+		for _, prefix := range s.TunnelRoutes[i.Index] {
+			if isSplitTunnel(i, link) && isSubnet(prefix) && len(routes) < maxReverseZones {
+				routes = append(routes, subnet{prefix.Masked(), p.Links[i.Index], "a route into " + wire.Printable(i.Name)})
+			}
+		}
+	}
+	slices.SortStableFunc(routes, func(a, b subnet) int { return cmp.Compare(b.Bits(), a.Bits()) })
+	for _, route := range routes {
+		p.addNetwork(route, append(slices.Clone(takeAll), route.upstreams))
+	}
+}
+
+func (p *Plan) addNetwork(n subnet, groups []*Upstreams) {
+	domain := policy.Domain{Name: wire.ReverseName(n.Addr()), Origin: n.origin}
+	p.Policy.Networks = append(p.Policy.Networks, policy.Network{Prefix: n.Prefix, Domain: domain})
+	p.Networks = append(p.Networks, inParallel(groups...))
 }
 
 // LinkPolicy returns p's policy for a lookup that is limited to one interface. Each

@@ -17,19 +17,31 @@ import (
 // misses the cache is compared with each.
 const maxReverseZones = 1024
 
-// ReadTunnelRoutes reads the routes into the tunnels of s.DNS.
+// ReadTunnelRoutes reads the routes into the tunnels of s.DNS and of s.LinkDNS.
 func (s *Machine) ReadTunnelRoutes() {
 	routes := map[int][]netip.Prefix{}
+	read := func(index int) {
+		var err error
+		routes[index], err = netlink.RoutesVia(index)
+		if err != nil {
+			routes[index] = s.TunnelRoutes[index]
+		}
+	}
 	for _, tunnel := range s.DNS.Tunnels {
 		if link, ok := s.interfaceOf(tunnel); ok {
-			var err error
-			routes[link.Index], err = netlink.RoutesVia(link.Index)
-			if err != nil {
-				routes[link.Index] = s.TunnelRoutes[link.Index]
-			}
+			read(link.Index)
+		}
+	}
+	for i, link := range s.usableLinks {
+		if isSplitTunnel(i, link) {
+			read(i.Index)
 		}
 	}
 	s.TunnelRoutes = routes
+}
+
+func isSplitTunnel(i netlink.Interface, link LinkDNS) bool {
+	return i.PointToPoint && !link.takesRest()
 }
 
 // interfaceOf finds the longest interface name among the dotted words of a
