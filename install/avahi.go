@@ -2,7 +2,6 @@ package install
 
 import (
 	"context"
-	"errors"
 	"os"
 	"slices"
 	"strings"
@@ -44,7 +43,9 @@ func (in *installer) checkAvahi(ctx context.Context) error {
 		return nil
 	}
 	if in.avahiRunsUnmanaged() {
-		return errors.New("avahi-daemon is running, but not under systemd; stop it, keep it from starting at boot, and try again")
+		if err := in.stopFirst("avahi-daemon is running, but not under systemd; stop it, keep it from starting at boot, and try again"); err != nil {
+			return err
+		}
 	}
 	for _, unit := range in.avahiDependents(ctx) {
 		in.notef(`%s requires avahi-daemon, and so stops with it; to keep it, delete that requirement with "systemctl edit --full %[1]s"`, unit)

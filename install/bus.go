@@ -1,15 +1,20 @@
 package install
 
 import (
+	"cmp"
 	"context"
 	"embed"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os/exec"
+	"os/user"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
+
+	"dotlocal/internal/host/resolvfile"
 )
 
 const (
@@ -104,11 +109,24 @@ func (in *installer) awaitName(ctx context.Context, b busName) error {
 	if !in.live || in.DryRun || !in.hasBus() || !daemonIsRunning() {
 		return nil
 	}
-	err := await(ctx, func(ctx context.Context) error { return in.ownsName(ctx, b) })
-	if err != nil {
+	owns := func(ctx context.Context) error { return in.ownsName(ctx, b) }
+	if in.daemonLacksAccount() {
+		if owns(ctx) != nil {
+			in.notef(`the daemon does not run as the user %s, so a bus may withhold %s; if there is no such user, run "useradd --system %[1]s", and then restart the daemon`, account, b.name)
+		}
+		return nil
+	}
+	if err := await(ctx, owns); err != nil {
 		return fmt.Errorf("dotlocal cannot serve %s: %w", b.name, err)
 	}
 	return nil
+}
+
+// daemonLacksAccount is the case of one that was started by hand before the first
+// Install, which adds the account.
+func (in *installer) daemonLacksAccount() bool {
+	u, err := user.LookupId(strconv.Itoa(in.owner(resolvfile.DaemonDir)))
+	return !in.managed() && (err != nil || u.Username != account)
 }
 
 func (in *installer) ownsName(ctx context.Context, b busName) error {
@@ -130,9 +148,9 @@ func (in *installer) ownsName(ctx context.Context, b busName) error {
 	case "taken":
 		return errors.New("another program has that name")
 	case "denied":
-		return fmt.Errorf("the bus's policy is for a daemon that runs as the user %s: %s", account, name.Error)
+		return fmt.Errorf("the bus's policy withholds it from the user %s: %s", account, name.Error)
 	}
-	return fmt.Errorf("the system bus does not answer (%s)", strings.TrimSpace(name.State+" "+name.Error))
+	return fmt.Errorf("the system bus does not answer: %s", cmp.Or(name.Error, "timed out"))
 }
 
 // integrateBuses brings activation and polkit in line with the configuration.

@@ -59,7 +59,7 @@ func TestAvahiStaysReplacedInEitherModeUntilUninstall(t *testing.T) {
 				t.Errorf("no %q in:\n%s", want, dry)
 			}
 		}
-		if out := m.install(Options{NSSOnly: nssOnly, ReplaceAvahi: true}); !strings.HasPrefix(out, "note: not carried over: "+avahiConf+":4: publish-hinfo=yes") {
+		if out := m.install(Options{NSSOnly: nssOnly, ReplaceAvahi: true}); !strings.HasPrefix(out, "note: "+avahiConf+":4: publish-hinfo=yes") {
 			t.Errorf("the lost setting is not named first:\n%s", out)
 		}
 		if out := m.install(Options{NSSOnly: nssOnly, ReplaceAvahi: true}); !strings.HasSuffix(out, "Nothing to change.\n") {
@@ -151,6 +151,22 @@ func TestAPlainInstallServesResolvedsNameWhereThereIsABus(t *testing.T) {
 	}
 }
 
+func TestTheAdminsServersAreNotJoinedByThoseOfTheLinks(t *testing.T) {
+	t.Parallel()
+	const own = "upstream.servers = ['tls://192.0.2.7']\n"
+	for text, want := range map[string]string{"": "[]", own: "[~.]", own + "upstream.domains = []\n": "[]"} {
+		for _, replace := range []bool{false, true} {
+			content := maps.Clone(machines["Fedora"])
+			content["/usr/share/dbus-1/system.conf"], content[config.DefaultPath] = "", text
+			m := newImage(t, content)
+			m.must(Install(t.Context(), Options{Root: m.root, ReplaceResolved: replace}))
+			if got := fmt.Sprint(m.config().Upstream.Domains); got != want {
+				t.Errorf("with %q and ReplaceResolved %t, the domains are %s", text, replace, got)
+			}
+		}
+	}
+}
+
 func TestTheFilesFollowAKeyThatIsTurnedOffByHand(t *testing.T) {
 	t.Parallel()
 	m := desktop(t, nil)
@@ -215,7 +231,7 @@ func TestANewPolkitIsGivenACopyOfTheActions(t *testing.T) {
 	m := desktop(t, files{"/usr/lib/polkit-1/polkitd": "\x00/etc/polkit-1/actions\x00"})
 	before := m.state()
 	m.install(Options{})
-	if got := m.read(localActions); got == resolvedActions || withoutOwner(got) != resolvedActions || m.read(packagedActions) != resolvedActions || m.has(polkitGuardPath) {
+	if got := m.read(localActions); got == resolvedActions || withoutOwner(got) != resolvedActions || m.read(packagedActions) != resolvedActions {
 		t.Errorf("the copy is %q, and the package's %q", got, m.read(packagedActions))
 	}
 	m.uninstall()

@@ -50,7 +50,7 @@ func (in *installer) checkTakeover(ctx context.Context, resolved bool) error {
 		}
 		return errors.New(resolvedChoice)
 	case !in.systemd && in.resolvedIsRunning():
-		return errors.New("systemd-resolved is running, but not under systemd; stop it, start \"dotlocal serve\" and try again")
+		return in.stopFirst(`systemd-resolved is running, but not under systemd; stop it, start "dotlocal serve" and try again`)
 	case !resolved && in.portIsAnothers(ctx):
 		if owner, ok := portowner.Find(portowner.UDP, resolvfile.Stub); ok {
 			return fmt.Errorf("%v; %s; or use --nss-only", owner, owner.Advice())
@@ -59,6 +59,16 @@ func (in *installer) checkTakeover(ctx context.Context, resolved bool) error {
 	case in.live && !in.DryRun && !in.managed() && !daemonIsRunning():
 		return errors.New(`the daemon is not running, and no systemd unit can start it; run "dotlocal serve" first, or use --nss-only`)
 	}
+	return nil
+}
+
+// stopFirst refuses beside a daemon that only the admin can stop. A dry run goes
+// on, since it is what one does before that.
+func (in *installer) stopFirst(advice string) error {
+	if !in.DryRun {
+		return errors.New(advice)
+	}
+	in.notef("%s", advice)
 	return nil
 }
 

@@ -39,7 +39,7 @@ func (in *installer) estimateRecord() {
 	if in.record.has(componentAvahi) {
 		masks(componentAvahi, avahiUnits)
 	}
-	for _, path := range []string{avahiName.activation(), resolvedName.activation(), polkitGuardPath} {
+	for _, path := range []string{avahiName.activation(), resolvedName.activation(), resolvedGuardPath} {
 		found(path, componentBus, editWhole, nothing)
 	}
 	for _, path := range []string{packagedActions, localActions} {

@@ -174,8 +174,11 @@ func (in *installer) install(ctx context.Context) error {
 	if in.NSSOnly {
 		mode, done = in.installNSSOnly, "Installed for glibc programs. resolv.conf is as it was."
 	}
+	if in.ReplaceResolved {
+		done += " It stands in for systemd-resolved."
+	}
 	if in.ReplaceAvahi {
-		done += " It has taken avahi-daemon's place."
+		done += " It stands in for avahi-daemon."
 	}
 	if err := steps(ctx, in.addUser, in.enableService, mode, in.integrateBuses); err != nil {
 		return err

@@ -16,9 +16,9 @@ import (
 const (
 	polkitFile = "org.freedesktop.resolve1.policy"
 	// packagedActions is the only place that polkit reads before version 126.
-	packagedActions = "/usr/share/polkit-1/actions/" + polkitFile
-	localActions    = "/etc/polkit-1/actions/" + polkitFile
-	polkitGuardPath = dpkgHooks + "/dotlocal-polkit"
+	packagedActions   = "/usr/share/polkit-1/actions/" + polkitFile
+	localActions      = "/etc/polkit-1/actions/" + polkitFile
+	resolvedGuardPath = dpkgHooks + "/dotlocal-resolved"
 
 	polkitOwner   = "unix-user:" + account
 	resolvedOwner = "unix-user:systemd-resolve"
@@ -60,8 +60,9 @@ func (in *installer) polkitChanges() ([]change, error) {
 		}
 	}
 	changes := []change{{Path: path, Edit: editOwner, After: actions}}
-	if path == packagedActions && in.exists(dpkgHooks) {
-		changes = append(changes, change{Path: polkitGuardPath, Edit: editWhole, After: fileNode(in.script("dpkg-polkit.cfg"), 0o644)})
+	if in.exists(dpkgHooks) && !in.isReadOnly(filepath.Dir(path)) {
+		guard := strings.ReplaceAll(in.script("dpkg-resolved.cfg"), "@ACTIONS@", path)
+		changes = append(changes, change{Path: resolvedGuardPath, Edit: editWhole, After: fileNode(guard, 0o644)})
 	}
 	return changes, nil
 }

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"dotlocal/internal/config"
+	"dotlocal/internal/config/convert"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/host/resolvfile"
 )
@@ -89,15 +90,15 @@ func (in *installer) turnResolvedBusOn(context.Context) error {
 	switch current, _ := in.get(resolvedDropIn); {
 	case in.ReplaceResolved:
 		err = in.add(componentStub, resolvedDropIn, fileNode(in.fromResolved.DropIn, 0o644))
-	case current.Kind == absent || current.sameContent(plainResolvedDropIn()):
+	case current.Kind == absent || isPlainDropIn(current):
 		c, fault := in.config(resolvedDropIn)
 		switch {
 		case fault != nil:
 			in.notef("bus.resolved is left as it is, since the configuration cannot be read: %v", fault)
-		case c.Origin(resolvedName.key).File != "":
+		case c.Sets(resolvedName.key):
 			err = in.removeIf(atPath(resolvedDropIn))
 		case in.hasBus():
-			err = in.add(componentStub, resolvedDropIn, plainResolvedDropIn())
+			err = in.add(componentStub, resolvedDropIn, plainDropIn(convert.ServersStandAlone(c)))
 		}
 	}
 	if err != nil || !in.buses().Resolved {
@@ -112,7 +113,18 @@ func (in *installer) carries(server netip.Addr) bool {
 	return err == nil && slices.ContainsFunc(c.Upstream.Servers, func(s lookup.Server) bool { return s.Addr.Addr().WithZone("") == server.WithZone("") })
 }
 
-func plainResolvedDropIn() node { return fileNode(hook("bus-resolved.toml"), 0o644) }
+// plainDropIn turns the bus on, and carries nothing over.
+func plainDropIn(ownServers bool) node {
+	text := hook("bus-resolved.toml")
+	if ownServers {
+		text += hook("own-servers.toml")
+	}
+	return fileNode(text, 0o644)
+}
+
+func isPlainDropIn(n node) bool {
+	return n.sameContent(plainDropIn(false)) || n.sameContent(plainDropIn(true))
+}
 
 // awaitResolvedName fails only if the bus was asked for. The stub can do without.
 func (in *installer) awaitResolvedName(ctx context.Context) error {
@@ -120,7 +132,7 @@ func (in *installer) awaitResolvedName(ctx context.Context) error {
 		return nil
 	}
 	err := in.awaitName(ctx, resolvedName)
-	if current, _ := in.get(resolvedDropIn); err == nil || in.ReplaceResolved || !current.sameContent(plainResolvedDropIn()) {
+	if current, _ := in.get(resolvedDropIn); err == nil || in.ReplaceResolved || !isPlainDropIn(current) {
 		return err
 	}
 	in.notef("%v; going on without bus.resolved", err)

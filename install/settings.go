@@ -126,7 +126,7 @@ func (in *installer) translate(context.Context) error {
 		return err
 	}
 	for _, setting := range slices.Concat(in.fromAvahi.Dropped, in.fromResolved.Dropped) {
-		in.notef("not carried over: %s", setting)
+		in.notef("%s", setting)
 	}
 	return errors.Join(in.fromAvahi.Err(), in.fromResolved.Err())
 }

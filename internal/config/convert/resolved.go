@@ -115,6 +115,14 @@ func (r resolved) assignMode(s Setting, others ...string) {
 	r.drop(s, "the value is not one of %s"+ignoredToo, strings.Join(append([]string{"yes", "no"}, others...), ", "))
 }
 
+// ServersStandAlone reports whether the admin has chosen servers, and not said how
+// they share names with the links'. They need "~." to stay the only ones asked when
+// bus.resolved comes on; those of DHCP might otherwise get in the clear what goes to
+// them over TLS.
+func ServersStandAlone(admin *config.Config) bool {
+	return len(admin.Upstream.Servers) > 0 && !admin.Sets("upstream.domains") && !admin.Bus.Resolved
+}
+
 func (r resolved) domains() {
 	var domains []config.Domain
 	var from Setting
@@ -137,6 +145,9 @@ func (r resolved) domains() {
 			break
 		}
 		domains, from = append(domains, domain), s
+	}
+	if ServersStandAlone(r.admin) && !slices.ContainsFunc(domains, func(d config.Domain) bool { return d.Name.IsRoot() }) {
+		domains = append(domains, config.Domain{RouteOnly: true}) // "~."
 	}
 	if len(domains) > 0 {
 		r.set("upstream.domains", texts(domains), from)
