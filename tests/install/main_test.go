@@ -16,7 +16,7 @@ import (
 
 func TestMain(m *testing.M) {
 	lab.Main(m, lab.Peers, lab.Packages{"isc-dhcp-client", "dhcpcd-base", "wireguard-tools", "wireguard-go"}, lab.Packages{"chromium"},
-		lab.Packages{"openvpn", "vpnc-scripts"})
+		lab.Packages{"openvpn", "vpnc-scripts"}, lab.BusPackages)
 }
 
 // A network has a laptop and DNS servers that can be told apart: each answers

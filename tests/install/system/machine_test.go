@@ -59,7 +59,7 @@ func newMachine(t *testing.T) *machine {
 	t.Helper()
 	m := &machine{t: t, lan: lab.NewLink(t, lab.DualStack)}
 	m.host, m.printer, m.dns = lab.NewHost(t, "debian", m.lan), lab.NewHost(t, "printer", m.lan), lab.NewHost(t, "dns", m.lan)
-	m.printer.StartAvahi(lab.Avahi{})
+	m.printer.StartAvahi(lab.Avahi{Services: []lab.Service{{Instance: "Laser", Type: "_ipp._tcp", Port: 631}}})
 	m.dns.StartUpstream("www.example.com. A 203.0.113.1", "wiki.lan. A 203.0.113.2")
 	m.cgroup = strings.TrimSpace(m.host.MustRun("sh", "-ec", fmt.Sprintf(`
 		mkdir /run/upper /run/work /run/cgroup %[1]s

@@ -217,13 +217,7 @@ func TestReplacingResolvedAndGoingBack(t *testing.T) {
 	m.run("rm /etc/dotlocal/config.toml; systemctl is-active systemd-resolved dotlocal")
 	m.wantResolving("mdns_minimal")
 
-	// Lookups go on meanwhile, and none may fail.
-	lookups := m.host.Start(m.args("for i in $(seq 3000); do test ! -e /run/stop || break; getent ahostsv4 www.example.com >/dev/null; sleep 0.02; done")...)
-	m.run("dotlocal install --replace-resolved; dotlocal install --nss-only; systemctl is-active systemd-resolved")
-	m.run("dotlocal install --replace-resolved; touch /run/stop")
-	if result := lookups.Wait(); result.Code != 0 {
-		t.Errorf("a lookup failed during the change: %v", result)
-	}
+	m.withoutAGap("dotlocal install --replace-resolved; dotlocal install --nss-only; systemctl is-active systemd-resolved; dotlocal install --replace-resolved")
 	m.reboot()
 	m.want("systemctl is-active systemd-resolved", "inactive")
 	m.want("getent ahostsv4 new", "203.0.113.7")
@@ -240,9 +234,10 @@ func TestNetworkManagersLeasesReachTheDaemon(t *testing.T) {
 	dhcp := m.serveDHCP("home.example", "203.0.113.7")
 	m.boot(systemd)
 	m.apt("network-manager")
-	m.run("systemctl start NetworkManager; nmcli connection add type ethernet con-name lan ifname eth0 ipv6.method ignore; nmcli connection up lan")
+	m.startNetworkManager()
 	m.want("cat /etc/resolv.conf", "home.example")
-	m.run("dpkg -i /srv/dotlocal.deb; dotlocal install")
+	m.withoutAGap("dpkg -i /srv/dotlocal.deb; dotlocal install")
+	m.want("dotlocal explain new.home.example", "eth0")
 	dhcp.Stop()
 	m.serveDHCP("cafe.example", "203.0.113.8")
 	m.run("nmcli connection up lan")

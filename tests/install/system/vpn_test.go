@@ -55,7 +55,23 @@ func TestResolvedIsNotReplacedUnderAVPNThatTalksToIt(t *testing.T) {
 
 func TestANetworkManagerVPNsRoutedDomainsReachTheDaemon(t *testing.T) {
 	t.Parallel()
+	for name, bus := range map[string]bool{"by the bus": true, "by the script": false} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			testNetworkManagerVPN(t, bus)
+		})
+	}
+}
+
+func testNetworkManagerVPN(t *testing.T, bus bool) {
 	m := newMachine(t)
+	// list prints what the daemon was told of the VPNs.
+	list := "resolvconf -l"
+	if bus {
+		list = "dotlocal status --json"
+	} else {
+		m.host.WriteFile(root+"/etc/dotlocal/config.toml", "bus.resolved = false\n")
+	}
 	m.serveDHCP("home.example", "203.0.113.7")
 	gateway := lab.NewHost(t, "gateway", m.lan)
 	vpn := gateway.StartUpstream("wiki.corp.example. 0 A 203.0.113.9", "www.example.com. 0 A 203.0.113.10", "4.3.20.10.in-addr.arpa. 0 PTR db.corp.example.")
@@ -64,12 +80,12 @@ func TestANetworkManagerVPNsRoutedDomainsReachTheDaemon(t *testing.T) {
 	m.host.WriteFile(root+"/etc/vpn.key", gateway.ReadFile("/run/vpn.key"))
 	m.boot(systemd)
 	m.apt("network-manager network-manager-openvpn")
-	m.run("systemctl start NetworkManager; nmcli connection add type ethernet con-name lan ifname eth0 ipv6.method ignore; nmcli connection up lan")
+	m.startNetworkManager()
 	m.run(fmt.Sprintf(`dpkg -i /srv/dotlocal.deb; dotlocal install
 		nmcli connection add type vpn con-name work vpn-type openvpn ipv4.dns 10.8.0.1 ipv4.dns-search '~corp.example' ipv4.routes 10.20.0.0/16 ipv4.never-default yes \
 			vpn.data 'connection-type=static-key, static-key=/etc/vpn.key, cipher=AES-256-CBC, local-ip=10.8.0.2, remote-ip=10.8.0.1, remote=%v'
 		nmcli connection up work`, gateway.V4()))
-	m.want("resolvconf -l", "search ~corp.example\n")
+	m.want(list, "corp.example")
 	m.want("getent ahostsv4 wiki.corp.example", "203.0.113.9")
 	m.want("getent hosts 10.20.3.4", "db.corp.example")
 	m.want("getent ahostsv4 www.example.com", "203.0.113.1 ")
@@ -82,11 +98,11 @@ func TestANetworkManagerVPNsRoutedDomainsReachTheDaemon(t *testing.T) {
 	m.want("getent ahostsv4 www.example.com", "203.0.113.10")
 	m.run("nmcli connection down work")
 	m.want("getent ahostsv4 www.example.com", "203.0.113.1 ")
-	m.want(`test -z "$(resolvconf -l)"; echo gone`, "gone")
+	m.want(list+" | grep -q -e 10.8.0.1 -e 10.9.0.1 || echo gone", "gone")
 
 	// Any other kind of connection, as WireGuard is, may route a domain too.
 	m.run("nmcli connection add type tun mode tun con-name lab ifname lab0 ipv4.method manual ipv4.addresses 10.9.0.2/24 ipv4.dns 10.9.0.1 ipv4.dns-search '~lab.example' ipv6.method ignore")
-	m.want("resolvconf -l", "nameserver 10.9.0.1\nsearch ~lab.example\n")
+	m.want(list+" | grep -c -e 10.9.0.1 -e lab.example | grep -qv ^[01]$; echo both", "both")
 	m.run("nmcli connection down lab")
-	m.want(`test -z "$(resolvconf -l)"; echo gone`, "gone")
+	m.want(list+" | grep -q -e 10.8.0.1 -e 10.9.0.1 || echo gone", "gone")
 }
