@@ -185,7 +185,11 @@ func (in *installer) addUser(ctx context.Context) error {
 		return nil
 	}
 	in.onRollback(ctx, in.removeUser)
-	return nil
+	if !in.exists(packagedBusPolicy) {
+		return nil
+	}
+	// The bus has skipped the rules for a user that it did not know.
+	return in.reloadBus(ctx)
 }
 
 func (in *installer) removeUser(ctx context.Context) error {
