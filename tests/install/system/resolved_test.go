@@ -27,6 +27,16 @@ func (m *machine) startNetworkManager() {
 	m.run("systemctl start NetworkManager; nmcli connection add type ethernet con-name lan ifname eth0 ipv6.method ignore; nmcli connection up lan")
 }
 
+// moveToACafe checks that the daemon follows NetworkManager to another network.
+func (m *machine) moveToACafe(dhcp *lab.Process) {
+	m.t.Helper()
+	dhcp.Stop()
+	m.serveDHCP("cafe.example", "203.0.113.8")
+	m.run("nmcli connection up lan")
+	m.want("cat /etc/resolv.conf", "nameserver 127.0.0.53\nsearch cafe.example\n")
+	m.want("getent ahostsv4 new", "203.0.113.8")
+}
+
 // wantPolkit checks that an ordinary user may change a link only by polkit's leave.
 func (m *machine) wantPolkit() {
 	m.t.Helper()
@@ -77,11 +87,7 @@ func TestReplacingResolvedUnderNetworkManager(t *testing.T) {
 		t.Errorf("127.0.0.54 says %q", got)
 	}
 	m.want("dotlocal install --replace-resolved", "Nothing to change.")
-	dhcp.Stop()
-	m.serveDHCP("cafe.example", "203.0.113.8")
-	m.run("nmcli connection up lan")
-	m.want("cat /etc/resolv.conf", "nameserver 127.0.0.53\nsearch cafe.example\n")
-	m.want("getent ahostsv4 new", "203.0.113.8")
+	m.moveToACafe(dhcp)
 
 	m.withoutAGap("dpkg -r dotlocal")
 	m.wantEtcAsItWas()

@@ -238,11 +238,7 @@ func TestNetworkManagersLeasesReachTheDaemon(t *testing.T) {
 	m.want("cat /etc/resolv.conf", "home.example")
 	m.withoutAGap("dpkg -i /srv/dotlocal.deb; dotlocal install")
 	m.want("dotlocal explain new.home.example", "eth0")
-	dhcp.Stop()
-	m.serveDHCP("cafe.example", "203.0.113.8")
-	m.run("nmcli connection up lan")
-	m.want("cat /etc/resolv.conf", "nameserver 127.0.0.53\nsearch cafe.example\n")
-	m.want("getent ahostsv4 new", "203.0.113.8")
+	m.moveToACafe(dhcp)
 	m.run("dpkg -r dotlocal")
 	m.want("head -n 1 /etc/resolv.conf; getent ahostsv4 new", "by NetworkManager\n203.0.113.8")
 }
