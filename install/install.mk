@@ -94,7 +94,7 @@ DEBIAN_ROOT := $(CACHE)/bookworm-3
 RELEASE     := 7e10e7c
 RELEASE_DEB := $(CACHE)/dotlocal-$(RELEASE).deb
 test-system: package $(DEBIAN_ROOT) $(RELEASE_DEB)
-	DOTLOCAL_DEBIAN_ROOT=$(DEBIAN_ROOT) DOTLOCAL_RELEASE_DEB=$(RELEASE_DEB) $(GOTEST) $(TESTFLAGS) ./tests/install/system
+	DOTLOCAL_DEBIAN_ROOT=$(DEBIAN_ROOT) DOTLOCAL_RELEASE_DEB=$(RELEASE_DEB) $(GOTEST) -parallel 3 $(TESTFLAGS) ./tests/install/system
 	rm -rf build/unpacked && dpkg -x build/dotlocal_*.deb build/unpacked
 	DOTLOCAL_MODULES=$(CURDIR)/build/unpacked/usr/lib/$(MULTIARCH) $(GOTEST) -run 'Soname|EveryBuffer|AnswersAreComplete' ./tests/nss
 

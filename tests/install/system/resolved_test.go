@@ -74,7 +74,7 @@ func TestReplacingResolvedUnderNetworkManager(t *testing.T) {
 	for range 2 {
 		m.wantOwner(resolve1, "dotlocal")
 		m.want("resolvectl domain eth0", "home.example")
-		m.want("dotlocal explain new.home.example", "eth0")
+		m.want("dotlocal explain new.home.example", "link eth0, set by NetworkManager")
 		m.want(asUser+"getent -s hosts:resolve ahostsv4 new", "203.0.113.7")
 		m.want(asUser+"resolvectl query printer.local", m.printer.V4().String())
 		m.want("sed '/^[^#]/Q' /etc/resolv.conf", "systemd-resolved")

@@ -237,7 +237,7 @@ func TestNetworkManagersLeasesReachTheDaemon(t *testing.T) {
 	m.startNetworkManager()
 	m.want("cat /etc/resolv.conf", "home.example")
 	m.withoutAGap("dpkg -i /srv/dotlocal.deb; dotlocal install")
-	m.want("dotlocal explain new.home.example", "eth0")
+	m.want("dotlocal explain new.home.example", "link eth0, set by NetworkManager")
 	m.moveToACafe(dhcp)
 	m.run("dpkg -r dotlocal")
 	m.want("head -n 1 /etc/resolv.conf; getent ahostsv4 new", "by NetworkManager\n203.0.113.8")
