@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
@@ -378,6 +379,32 @@ func TestHeadersReadTheSameInBothByteOrders(t *testing.T) {
 		body, err := m.body()
 		if m.path != "/c" || m.iface != "d.e" || m.member != "F" || m.signature != "su" || !slices.Equal(body, []any{"text", uint32(7)}) {
 			t.Errorf("%v: %+v, %v, %v", order, m, body, err)
+		}
+	}
+}
+
+func TestScalarsReadAsGodbusWroteThem(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	for round := range 500 {
+		var values []any
+		for range random.IntN(8) {
+			n := random.Uint64()
+			values = append(values, []any{uint16(n), int32(n), uint32(n), n, strings.Repeat("é", int(n%5))}[random.IntN(5)])
+		}
+		var frame bytes.Buffer
+		order := []binary.ByteOrder{binary.LittleEndian, binary.BigEndian}[round%2]
+		if err := newCall("a.b", "/c", "d.e.F", values...).EncodeTo(&frame, order); err != nil {
+			t.Fatal(err)
+		}
+		m, _ := readMessage(bufio.NewReader(&frame))
+		body := m.frame[m.bodyStart:]
+		if got, ok := readScalars(body, m.signature, order); !ok || !slices.Equal(got, values) {
+			t.Fatalf("got %v, want %v", got, values)
+		}
+		if len(body) > 0 {
+			if got, ok := readScalars(body[:len(body)-1], m.signature, order); ok {
+				t.Fatalf("a body that was cut short gave %v", got)
+			}
 		}
 	}
 }

@@ -33,7 +33,9 @@ type message struct {
 
 	sender, iface, member, errorName, signature string
 	// frame is the whole message, or nil for one over maxMessage.
-	frame []byte
+	frame     []byte
+	bodyStart int
+	order     binary.ByteOrder
 }
 
 // readMessage fails only if the stream does. A message whose header is too long or
@@ -66,7 +68,7 @@ func readMessage(in *bufio.Reader) (*message, error) {
 		m.kind = 0
 	}
 	if kept == bodyLength {
-		m.frame = frame
+		m.frame, m.bodyStart, m.order = frame, int(bodyStart), order
 		return m, nil
 	}
 	_, err = io.CopyN(io.Discard, in, bodyLength)
@@ -129,8 +131,8 @@ func (m *message) body() ([]any, error) {
 	if m.frame == nil {
 		return nil, errTooLong
 	}
-	if m.signature == "" {
-		return nil, nil
+	if values, ok := readScalars(m.frame[m.bodyStart:], m.signature, m.order); ok {
+		return values, nil
 	}
 	// godbus refuses flags that it does not know, which the specification says to ignore.
 	m.frame[2] = 0
@@ -144,6 +146,39 @@ func (m *message) body() ([]any, error) {
 		}
 	}
 	return decoded.Body, nil
+}
+
+// readScalars reads a body of nothing but integers and strings, as every lookup has.
+// godbus leaves 15 kB of garbage for each message, which in a flood slows all lookups.
+func readScalars(body []byte, signature string, order binary.ByteOrder) (values []any, ok bool) {
+	at := 0
+	for _, kind := range []byte(signature) {
+		size := [256]uint8{'q': 2, 'i': 4, 'u': 4, 's': 4, 't': 8}[kind]
+		at = (at + int(size) - 1) &^ (int(size) - 1)
+		if size == 0 || at+int(size) > len(body) {
+			return nil, false
+		}
+		field := body[at:]
+		at += int(size)
+		switch kind {
+		case 'q':
+			values = append(values, order.Uint16(field))
+		case 'i':
+			values = append(values, int32(order.Uint32(field)))
+		case 'u':
+			values = append(values, order.Uint32(field))
+		case 't':
+			values = append(values, order.Uint64(field))
+		case 's':
+			length := int64(order.Uint32(field))
+			if length >= int64(len(body)-at) {
+				return nil, false
+			}
+			values = append(values, string(body[at:at+int(length)]))
+			at += int(length) + 1
+		}
+	}
+	return values, true
 }
 
 // result returns the values of a reply, or the error that it is.

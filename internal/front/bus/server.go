@@ -1,6 +1,6 @@
 // Package bus keeps a name on the D-Bus system bus, for the fronts that are served there.
 //
-// godbus encodes and decodes the messages. Its connection is not used, since it runs
+// godbus encodes messages, and decodes all but the simplest. Its connection is not used, since it runs
 // each call in a new goroutine without order or bound, lets a signal overtake a
 // reply, and closes on a message that it cannot decode, which any user can send.
 //
