@@ -29,6 +29,8 @@ const (
 	usualMessage = 512
 	// writeTimeout is how long a client may take to read a reply.
 	writeTimeout = 5 * time.Second
+	// idleTimeout is how long it may take to send a call. Known clients connect for each.
+	idleTimeout = 30 * time.Second
 )
 
 var (
@@ -99,7 +101,8 @@ func serve(ctx context.Context, conn *net.UnixConn, peer *unix.Ucred, interfaces
 	messages := bufio.NewScanner(conn)
 	messages.Buffer(make([]byte, usualMessage), maxMessage)
 	messages.Split(splitAtNUL)
-	for messages.Scan() {
+	for conn.SetReadDeadline(time.Now().Add(idleTimeout)) == nil && messages.Scan() {
+		_ = conn.SetReadDeadline(time.Time{}) // a call may last
 		var request struct {
 			Method       string
 			Parameters   map[string]json.RawMessage
@@ -170,7 +173,6 @@ func untilHangUp(ctx context.Context, conn *net.UnixConn) (_ context.Context, st
 	return ctx, func() {
 		_ = conn.SetReadDeadline(time.Unix(1, 0))
 		watching.Wait()
-		_ = conn.SetReadDeadline(time.Time{})
 		cancel()
 	}
 }
