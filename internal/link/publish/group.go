@@ -12,9 +12,9 @@ import (
 // four, and groups.
 var limits = quota.Limits{
 	PerUser:  quota.Cost{Count: 10 << 10, Bytes: 2 << 20},
-	Root:     quota.Cost{Count: 32 << 10, Bytes: 8 << 20},
-	Total:    quota.Cost{Count: 24 << 10, Bytes: 6 << 20},
-	Reserved: quota.Cost{Count: 4 << 10, Bytes: 1 << 20},
+	Root:     quota.Cost{Count: 12 << 10, Bytes: 3 << 20},
+	Total:    quota.Cost{Count: 14 << 10, Bytes: 3 << 20},
+	Reserved: quota.Cost{Count: 2 << 10, Bytes: 512 << 10},
 	Modest:   quota.Cost{Count: 256, Bytes: 64 << 10},
 }
 
