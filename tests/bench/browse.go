@@ -38,9 +38,9 @@ func startOnBus(t lab.T, link *lab.Link, name contender, config string) server {
 }
 
 func measureBrowsing(t lab.T, s settings) (measures []*measure) {
-	for _, count := range []int{200, 2000} {
-		mustScope(t, func(t lab.T) { measures = append(measures, browseServices(t, s, count)...) })
-	}
+	mustScope(t, func(t lab.T) { measures = browseServices(t, s, 200) })
+	s.rounds = 1 // Avahi takes minutes
+	mustScope(t, func(t lab.T) { measures = append(measures, browseServices(t, s, 2000)...) })
 	return measures
 }
 

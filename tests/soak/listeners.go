@@ -29,6 +29,8 @@ func (r *rig) startEverything() *rig {
 	r.start(fmt.Sprintf(`
 [nss]
 avahi_socket = true
+[bus]
+resolved = true
 [metrics]
 listen = "127.0.0.1:9153"
 [responder]
@@ -75,6 +77,11 @@ func (r *rig) listeners() []listener {
 			`{"version":1,"command":"trace","args":{"name":"victim.local"}}`,
 			`{"version":1,"command":"cache","args":{"name":"victim.local"}}`,
 		)},
+		{"varlink", r.laptop, "unix", "/run/systemd/resolve/io.systemd.Resolve", false, [][]byte{
+			[]byte(`{"method":"io.systemd.Resolve.ResolveHostname","parameters":{"name":"victim.local","family":2,"flags":0}}` + "\x00"),
+			[]byte(`{"method":"io.systemd.Resolve.ResolveAddress","parameters":{"family":2,"address":[169,254,0,1]}}` + "\x00"),
+			[]byte(`{"method":"io.systemd.Resolve.DumpDNSConfiguration"}` + "\x00"),
+		}},
 		{"metrics", r.laptop, "tcp", "127.0.0.1:9153", false, lines("GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r")},
 		{"proxy, UDP", r.server, "udp", at(53), false, proxied},
 		{"proxy, TCP", r.server, "tcp", at(53), false, framed(proxied)},
