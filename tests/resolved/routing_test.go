@@ -31,7 +31,7 @@ func TestLinkSettingsAreInForceByTheReplyAndGoWithTheLink(t *testing.T) {
 	if explained := s.Dotlocal("explain", "db.corp.example").Stdout; !strings.Contains(explained, "upstream 203.0.113.1 (link eth3, set by ") || !strings.Contains(explained, "uid 0") {
 		t.Errorf("explain does not name the link and the caller:\n%s", explained)
 	}
-	dnstest.Contains(t, s.Dotlocal("status").Stdout, "link eth3, set by ")
+	dnstest.Contains(t, s.Dotlocal("status").Stdout, "Link eth3, set by ")
 	containers := s.ReadFile("/run/systemd/resolve/resolv.conf")
 	if !strings.Contains(containers, "nameserver 198.51.100.1\n") || strings.Contains(containers, "203.0.113.1") {
 		t.Errorf("containers get:\n%s", containers)
