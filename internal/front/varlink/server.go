@@ -35,8 +35,8 @@ const (
 
 var (
 	connectionLimits = quota.Limits{
-		PerUser: quota.Cost{Count: 256}, Total: quota.Cost{Count: 1024}, Root: quota.Cost{Count: 1024},
-		Reserved: quota.Cost{Count: 256}, Modest: quota.Cost{Count: 8},
+		PerUser: quota.Cost{Count: 256}, Total: quota.Cost{Count: 512}, Root: quota.Cost{Count: 256},
+		Reserved: quota.Cost{Count: 128}, Modest: quota.Cost{Count: 8},
 	}
 	oneConnection = quota.Cost{Count: 1}
 )
