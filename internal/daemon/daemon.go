@@ -23,7 +23,6 @@ import (
 	"dotlocal/internal/config/lastgood"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/host/netlink"
-	"dotlocal/internal/host/textpages"
 	"dotlocal/internal/link/publish"
 	"dotlocal/internal/link/querier"
 	"dotlocal/internal/resolve"
@@ -97,9 +96,7 @@ func Run(ctx context.Context, opts Options) error {
 	}
 	slog.Info("ready", "version", opts.Version, "listen", d.stub.Stats().Listening, "links", len(d.multicast.Links()), "uid", os.Geteuid())
 	d.notifyReady()
-	if err := textpages.Release(); err != nil {
-		slog.Debug("the code that started the daemon stays resident", "error", err)
-	}
+	defer time.AfterFunc(startupTail, releaseStartupCode).Stop()
 	<-ctx.Done()
 	return nil
 }

@@ -1,10 +1,13 @@
 package daemon
 
 import (
+	"log/slog"
 	"os"
 	"runtime"
+	"time"
 
 	"dotlocal/internal/config"
+	"dotlocal/internal/host/textpages"
 )
 
 const (
@@ -14,6 +17,9 @@ const (
 	heapLimit = 44 << 20
 	// More processors only cost memory.
 	maxProcs = 4
+	// startupTail is how long the start goes on once the daemon is ready: it joins the
+	// bus, and probes for its names and announces them.
+	startupTail = 3 * time.Second
 )
 
 // tuneRuntime leaves alone what the environment sets.
@@ -21,6 +27,12 @@ func tuneRuntime() {
 	if os.Getenv("GOMAXPROCS") == "" {
 		// Setting it also stops the runtime from checking the CPU quota every second.
 		runtime.GOMAXPROCS(min(runtime.GOMAXPROCS(0), maxProcs))
+	}
+}
+
+func releaseStartupCode() {
+	if err := textpages.Release(); err != nil {
+		slog.Debug("the code that started the daemon stays resident", "error", err)
 	}
 }
 

@@ -13,6 +13,9 @@ import (
 // after the work.
 const settle = 130 * time.Second
 
+// startup keeps the work apart from the start, whose code the daemon unmaps.
+const startup = 5 * time.Second
+
 // idleWatch watches servers that have nothing more to do. The zero value
 // watches none.
 type idleWatch struct {
@@ -35,6 +38,7 @@ func (w *idleWatch) start(t lab.T) {
 // startAndAsk starts each stub, and asks it twice for each of count names.
 func startAndAsk(t lab.T, count int) []server {
 	servers := newNetwork(t, "printer.local. A 192.0.2.200", "printer.local. AAAA 2001:db8:1::200").start(stubs...)
+	time.Sleep(startup)
 	for _, server := range servers {
 		names := numbered("host%d.bench.example", count)
 		if server.name == dotlocal || server.name == resolved {
@@ -58,6 +62,7 @@ func startBuses(t lab.T) []server {
 	theirAvahi := startOnBus(t, n.link, avahi, "")
 	h := theirAvahi.host
 	theirResolved := server{resolved, h, h.StartResolved(lab.Resolved{MulticastDNS: "no", Extra: fmt.Sprint("DNS=", upstream)})}
+	time.Sleep(startup)
 	for _, h := range []*lab.Host{ours.host, h} {
 		lab.Eventually(t, "resolvectl's answer", func() bool { return h.Run("resolvectl", "query", "host.bench.example").Code == 0 })
 		h.MustRun("avahi-resolve", "-4n", "printer.local")
