@@ -178,7 +178,8 @@ func TestReconfirmDropsOnlyWhatIsGone(t *testing.T) {
 	h.expect(exitFailure, "reconfirm printer.local", "nothing from the links is cached")
 	h.printer.Set("printer.local. A 192.0.2.3", `printer.local. TXT "old"`)
 	h.expect(0, "query printer.local")
-	h.expect(0, "query printer.local TXT")
+	// A second type is waited for only briefly.
+	lab.Eventually(t, "the TXT record is cached", func() bool { return h.Dotlocal("query", "printer.local", "TXT").Code == 0 })
 	h.printer.Set("printer.local. A 192.0.2.3")
 	h.expect(0, "reconfirm printer.local A --no-wait", "pending")
 	out := strings.Join(strings.Fields(h.expect(0, "reconfirm printer.local")), " ")
