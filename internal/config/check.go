@@ -31,7 +31,7 @@ const (
 
 // checked refuses a configuration that cannot work.
 func (c *Config) checked() (*Config, error) {
-	err := errors.Join(c.checkStub(), c.checkUpstream(), c.checkMDNS(), c.checkRoutes(), c.checkMetrics(), c.checkResponder(), c.checkProxies())
+	err := errors.Join(c.checkStub(), c.checkUpstream(), c.checkDNSSEC(), c.checkMDNS(), c.checkRoutes(), c.checkMetrics(), c.checkResponder(), c.checkProxies())
 	if err != nil {
 		return nil, err
 	}

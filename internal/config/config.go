@@ -18,6 +18,7 @@ import (
 type Config struct {
 	Stub      Stub      `toml:"stub"`
 	Upstream  Upstream  `toml:"upstream"`
+	DNSSEC    DNSSEC    `toml:"dnssec"`
 	Policy    Policy    `toml:"policy"`
 	MDNS      MDNS      `toml:"mdns"`
 	NSS       NSS       `toml:"nss"`

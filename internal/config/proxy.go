@@ -39,6 +39,10 @@ type Proxy struct {
 	TLSCert  string `toml:"tls_cert"`
 	TLSKey   string `toml:"tls_key"`
 	PushPort int    `toml:"push_port"`
+	LLQ      bool   `toml:"llq"`
+
+	// SigningKey names a PEM file whose key signs all of the entry's zones.
+	SigningKey string `toml:"signing_key"`
 }
 
 // Mailbox is a mail address as an SOA record holds it.
