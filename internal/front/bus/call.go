@@ -9,6 +9,7 @@ import (
 	"github.com/godbus/dbus/v5"
 
 	"dotlocal/internal/api/quota"
+	"dotlocal/internal/base/guard"
 )
 
 // Call is a client's call of a method. Only its first answer counts.
@@ -33,6 +34,15 @@ func (c *Call) Context() context.Context { return c.Client.ctx }
 // Interactive reports whether the client will wait while its user is asked for a password.
 func (c *Call) Interactive() bool {
 	return c.message.flags&dbus.FlagAllowInteractiveAuthorization != 0
+}
+
+// Go lets the client's next call go ahead while handle answers this one.
+func (c *Call) Go(handle func(*Call)) { c.Client.conn.tasks.Go(func() { c.run(handle) }) }
+
+func (c *Call) run(handle func(*Call)) {
+	if !guard.Run(c.Client.conn.opts.Name, func() { handle(c) }) {
+		c.Fail(Errorf(Failed, "Internal error"))
+	}
 }
 
 func (c *Call) wantsReply() bool { return c.message.flags&dbus.FlagNoReplyExpected == 0 }

@@ -138,9 +138,7 @@ func (c *Client) serve() {
 		c.identify()
 	}
 	for call := c.next(); call != nil; call = c.next() {
-		if !guard.Run(c.conn.opts.Name, call.dispatch) {
-			call.Fail(Errorf(Failed, "Internal error"))
-		}
+		call.run((*Call).dispatch)
 	}
 }
 

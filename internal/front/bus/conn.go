@@ -122,7 +122,7 @@ func (c *Conn) requestName() error {
 	request := newCall(busName, busPath, busName+".RequestName", c.opts.Name, uint32(0))
 	_, err := c.start(request, func(m *message) {
 		if body, err := m.result(); err != nil {
-			c.cancel(fmt.Errorf("cannot own %s: %w", c.opts.Name, err))
+			c.cannotOwn(err)
 		} else if len(body) == 1 && body[0] == inQueue {
 			c.entered(Taken)
 			c.Go(c.findOwner)
@@ -130,6 +130,8 @@ func (c *Conn) requestName() error {
 	})
 	return err
 }
+
+func (c *Conn) cannotOwn(err error) { c.cancel(fmt.Errorf("cannot own %s: %w", c.opts.Name, err)) }
 
 func (c *Conn) findOwner() {
 	var pid uint32

@@ -168,7 +168,7 @@ func (s *Server) serve(ctx context.Context) error {
 	s.setConn(conn)
 	defer s.setConn(nil)
 	if err := conn.requestName(); err != nil {
-		conn.cancel(fmt.Errorf("cannot own %s: %w", s.opts.Name, err))
+		conn.cannotOwn(err)
 	}
 	err = conn.wait()
 	if !conn.greeted {
