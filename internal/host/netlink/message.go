@@ -45,8 +45,12 @@ func parseLink(data []byte) (Interface, bool) {
 	index, flags := binary.NativeEndian.Uint32(data[4:]), binary.NativeEndian.Uint32(data[8:])
 	a := parseAttributes(data[unix.SizeofIfInfomsg:])
 	masterKind := parseAttributes(a[unix.IFLA_LINKINFO]).text(unix.IFLA_INFO_SLAVE_KIND)
+	var mac [6]byte
+	if binary.NativeEndian.Uint16(data[2:]) == unix.ARPHRD_ETHER && flags&unix.IFF_NOARP == 0 {
+		copy(mac[:], a[unix.IFLA_ADDRESS])
+	}
 	return Interface{
-		Index: int(index), Name: a.text(unix.IFLA_IFNAME), MTU: int(a.number(unix.IFLA_MTU)),
+		Index: int(index), Name: a.text(unix.IFLA_IFNAME), MTU: int(a.number(unix.IFLA_MTU)), MAC: mac,
 		// The carrier itself, as IFF_RUNNING can lag it by a second.
 		Up:           flags&unix.IFF_UP != 0 && flags&unix.IFF_LOWER_UP != 0,
 		Loopback:     flags&unix.IFF_LOOPBACK != 0,

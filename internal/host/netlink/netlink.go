@@ -21,6 +21,8 @@ type Interface struct {
 	Up, Loopback, Multicast, PointToPoint bool
 	// Port marks a member of a bridge or a bond, which speaks through its master.
 	Port bool
+	// MAC is zero unless the interface is like Ethernet, and uses ARP.
+	MAC [6]byte
 	// Addrs leaves out addresses that are tentative or found to be duplicates.
 	Addrs []netip.Prefix
 	// Deprecated are those of Addrs whose preferred lifetime is over.
