@@ -57,6 +57,7 @@ type Forwarder struct {
 	scratch   []byte
 	counts    Counts
 	drops     Drops
+	verdicts  Verdicts
 }
 
 // New returns a Forwarder with no groups. It opens nothing until it is asked.

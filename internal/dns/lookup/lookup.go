@@ -66,6 +66,9 @@ type Answer struct {
 	Cached bool
 	// Error says why the answer is a failure or stale. It may be nil.
 	Error *wire.ExtendedError
+	// Validation is nil unless the answer is from servers whose answers are validated,
+	// and was asked for without CD.
+	Validation *Validation
 
 	Source Source
 	// Server is the upstream that answered.

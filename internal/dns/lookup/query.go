@@ -47,7 +47,7 @@ type LinkRecord struct {
 type Provenance struct {
 	Source Source
 	Cached bool
-	// Trusted is set if this machine vouches for the answer. A server's AD bit is not enough.
+	// Trusted is set if the answer is this machine's own, or it has validated it. A server's AD bit is not enough.
 	Trusted bool
 	// Private is set if no part of the lookup crossed a network in the clear.
 	Private bool
@@ -82,6 +82,8 @@ const (
 	Busy
 	// NoService: the domain says that it has no such service (RFC 2782).
 	NoService
+	// NotValid: the answer is bogus. Extended says why.
+	NotValid
 )
 
 // QueryError is the failure of a Query.
@@ -122,6 +124,8 @@ func (e *QueryError) reason() string {
 		return "has aliases that loop, or were not to be followed"
 	case Busy:
 		return "cannot be looked up now"
+	case NotValid:
+		return "failed DNSSEC validation"
 	case NoService:
 		return "is a service that is not offered"
 	}

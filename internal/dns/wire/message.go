@@ -5,27 +5,28 @@ type Type uint16
 
 // The types that the program treats specially. All others pass as they are.
 const (
-	TypeA     Type = 1
-	TypeNS    Type = 2
-	TypeCNAME Type = 5
-	TypeSOA   Type = 6
-	TypePTR   Type = 12
-	TypeHINFO Type = 13
-	TypeMX    Type = 15
-	TypeTXT   Type = 16
-	TypeAAAA  Type = 28
-	TypeSRV   Type = 33
-	TypeDNAME Type = 39
-	TypeOPT   Type = 41
-	TypeDS    Type = 43
-	TypeRRSIG Type = 46
-	TypeNSEC  Type = 47
-	TypeNSEC3 Type = 50
-	TypeHTTPS Type = 65
-	TypeTSIG  Type = 250
-	TypeIXFR  Type = 251
-	TypeAXFR  Type = 252
-	TypeANY   Type = 255
+	TypeA      Type = 1
+	TypeNS     Type = 2
+	TypeCNAME  Type = 5
+	TypeSOA    Type = 6
+	TypePTR    Type = 12
+	TypeHINFO  Type = 13
+	TypeMX     Type = 15
+	TypeTXT    Type = 16
+	TypeAAAA   Type = 28
+	TypeSRV    Type = 33
+	TypeDNAME  Type = 39
+	TypeOPT    Type = 41
+	TypeDS     Type = 43
+	TypeRRSIG  Type = 46
+	TypeNSEC   Type = 47
+	TypeDNSKEY Type = 48
+	TypeNSEC3  Type = 50
+	TypeHTTPS  Type = 65
+	TypeTSIG   Type = 250
+	TypeIXFR   Type = 251
+	TypeAXFR   Type = 252
+	TypeANY    Type = 255
 )
 
 // IsAddress reports whether t is A or AAAA.
@@ -156,16 +157,27 @@ type ErrorCode uint16
 
 // Extended DNS Errors (RFC 8914 section 4).
 const (
-	ErrorOther                ErrorCode = 0
-	ErrorStaleAnswer          ErrorCode = 3
-	ErrorNotReady             ErrorCode = 14
-	ErrorProhibited           ErrorCode = 18
-	ErrorStaleNXDomain        ErrorCode = 19
-	ErrorNotAuthoritative     ErrorCode = 20
-	ErrorNotSupported         ErrorCode = 21
-	ErrorNoReachableAuthority ErrorCode = 22
-	ErrorNetwork              ErrorCode = 23
-	ErrorInvalidData          ErrorCode = 24
+	ErrorOther                 ErrorCode = 0
+	ErrorUnsupportedAlgorithm  ErrorCode = 1
+	ErrorUnsupportedDigest     ErrorCode = 2
+	ErrorStaleAnswer           ErrorCode = 3
+	ErrorIndeterminate         ErrorCode = 5
+	ErrorBogus                 ErrorCode = 6
+	ErrorSignatureExpired      ErrorCode = 7
+	ErrorSignatureNotYetValid  ErrorCode = 8
+	ErrorDNSKEYMissing         ErrorCode = 9
+	ErrorRRSIGsMissing         ErrorCode = 10
+	ErrorNoZoneKeyBit          ErrorCode = 11
+	ErrorNSECMissing           ErrorCode = 12
+	ErrorNotReady              ErrorCode = 14
+	ErrorProhibited            ErrorCode = 18
+	ErrorStaleNXDomain         ErrorCode = 19
+	ErrorNotAuthoritative      ErrorCode = 20
+	ErrorNotSupported          ErrorCode = 21
+	ErrorNoReachableAuthority  ErrorCode = 22
+	ErrorNetwork               ErrorCode = 23
+	ErrorInvalidData           ErrorCode = 24
+	ErrorUnsupportedIterations ErrorCode = 27 // RFC 9276 section 6
 )
 
 // ExtendedError tells a client why it got the reply that it did.
