@@ -22,6 +22,13 @@ var (
 	Switch    = Command[api.SwitchArgs, api.SwitchReply]{Name: "mdns", Root: true}
 )
 
+// The commands of a sleep proxy.
+var (
+	SleepOffer   = Command[api.SleepOfferArgs, api.SleepEvent]{Name: "sleep-offer", Root: true, DaemonGroup: true}
+	SleepHold    = Command[api.SleepHoldArgs, api.SleepHoldReply]{Name: "sleep-hold", Root: true, DaemonGroup: true}
+	SleepRelease = Command[api.SleepReleaseArgs, None]{Name: "sleep-release", Root: true, DaemonGroup: true}
+)
+
 // NewServer returns a server of every command.
 func NewServer(service api.Service) *Server {
 	s := newServer()

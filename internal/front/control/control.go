@@ -27,6 +27,9 @@ type Command[Args, Reply any] struct {
 	Name string
 	// Root marks a command that changes state or shows what others look up.
 	Root bool
+	// DaemonGroup opens such a command to a process whose primary group is the daemon's,
+	// so that a service which needs it need not run as root.
+	DaemonGroup bool
 }
 
 // None is the type of absent arguments, and of an empty reply.
