@@ -9,7 +9,6 @@ import (
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/link/querier"
-	"dotlocal/internal/proxy"
 	"dotlocal/internal/state"
 	"dotlocal/internal/upstream"
 	"dotlocal/stub"
@@ -105,15 +104,5 @@ func serverStatus(s upstream.ServerStatus) api.ServerStatus {
 	return api.ServerStatus{
 		Server: s.Server, Health: s.Health, Problem: s.Problem, RTTMillis: s.RTTMillis, EDNS: s.EDNS,
 		Queries: s.Queries, Replies: s.Replies, Unanswered: s.Unanswered, Errors: s.Errors,
-	}
-}
-
-func proxyStatus(s proxy.Status) api.ProxyStatus {
-	return api.ProxyStatus{
-		Links: mapped(s.Links, func(l proxy.LinkStatus) api.ProxyLinkStatus {
-			return api.ProxyLinkStatus{Interface: l.Interface, Up: l.Up, Zones: l.Zones, Listen: l.Listen, PushListen: l.PushListen}
-		}),
-		Queries: s.Queries, Replies: s.Replies, Waiting: s.Waiting,
-		Push: api.PushStatus{Sessions: s.Push.Sessions, Subscriptions: s.Push.Subscriptions, Refused: s.Push.Refused, Dropped: s.Push.Dropped},
 	}
 }
