@@ -264,6 +264,10 @@ func (m *Message) Pack(buf []byte, limit int) []byte {
 		for n < len(rest) && rest[n].Type == rest[0].Type && rest[n].Name.Equal(rest[0].Name) {
 			n++
 		}
+		// A set that came without its signatures would be bogus to a validator.
+		for n < len(rest) && rest[n].Type == TypeRRSIG && rest[n].Name.Equal(rest[0].Name) {
+			n++
+		}
 		if !b.Add(Additional, rest[:n]...) {
 			break
 		}
