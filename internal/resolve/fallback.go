@@ -28,6 +28,8 @@ func (w *walk) fallBack(q question, d *policy.Decision, first *result) *result {
 
 func (w *walk) needsFallback(d *policy.Decision, first *result) bool {
 	switch {
+	case first.bogus():
+		return false
 	case d.Fallback.OnlyIfUnreachable:
 		return w.r.sources.Unreachable(first.Answer)
 	case d.Fallback.Route == policy.Search:
@@ -61,7 +63,7 @@ func (w *walk) hasLastWord(d *policy.Decision, first, second *result) bool {
 // repeat finds none of the other family either.
 func (w *walk) checkOtherFamily(q question, res *result, repeat func(question) *result) *result {
 	switch {
-	case res.Truncated || res.hasAddress() || res.addressless:
+	case res.Truncated || res.hasAddress() || res.addressless || res.bogus():
 	case q.anyFamily || w.r.sources.Unreachable(res.Answer):
 		res.addressless = true
 	default:
@@ -69,7 +71,8 @@ func (w *walk) checkOtherFamily(q question, res *result, repeat func(question) *
 		if other == nil {
 			return nil
 		}
-		res.addressless = !other.Truncated && !other.hasAddress()
+		res.otherBogus = other.bogus()
+		res.addressless = !other.Truncated && !other.hasAddress() && !other.bogus()
 		res.dependsOn(other)
 	}
 	return res

@@ -72,7 +72,7 @@ func (w *walk) useCanonicalName(res *result) {
 // for it.
 func (w *walk) orOwnAddresses(q question, d *policy.Decision, fromDNS *result) *result {
 	fromDNS = w.checkOtherFamily(q, fromDNS, func(other question) *result { return w.follow(other, d) })
-	if fromDNS == nil || !fromDNS.addressless {
+	if fromDNS == nil || !fromDNS.addressless && !fromDNS.bogus() {
 		return fromDNS
 	}
 	res := w.take(q, d, policy.Here)

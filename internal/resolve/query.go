@@ -107,6 +107,8 @@ func (c *chain) faultOf(ctx context.Context, res *result) lookup.Fault {
 	switch {
 	case res.fault != 0:
 		return res.fault
+	case res.Validation.Is(lookup.Bogus):
+		return lookup.NotValid
 	case res.found():
 		return lookup.NoRecords
 	case !res.failed() || res.Source != lookup.FromLocal || res.Error == nil:
@@ -132,7 +134,8 @@ func (res *result) missRcode() wire.Rcode {
 
 func (res *result) provenance() lookup.Provenance {
 	own := res.Source == lookup.FromLocal
-	return lookup.Provenance{Source: res.Source, Cached: res.Cached, Trusted: own, Private: own || res.Encrypted}
+	validated := res.Authentic && res.Validation.Is(lookup.Secure)
+	return lookup.Provenance{Source: res.Source, Cached: res.Cached, Trusted: own || validated, Private: own || res.Encrypted}
 }
 
 // linkOf returns the link of an answer record, or 0.

@@ -19,6 +19,8 @@ type result struct {
 	missed bool
 	// addressless marks a name that exists, but has no address of either family.
 	addressless bool
+	// otherBogus marks a name whose addresses of the other family failed validation.
+	otherBogus bool
 	// renamed marks a first answer that is an alias of our own making, as for the search list.
 	renamed bool
 	// fault, if set, tells a Query what the Answer does not.
@@ -63,6 +65,21 @@ func (res *result) found() bool { return res.Rcode == wire.NoError && !res.misse
 
 func (res *result) failed() bool { return res.Rcode != wire.NoError && res.Rcode != wire.NXDomain }
 
+// bogus reports whether the name has failed validation. No other name or source
+// may then answer in its place, or a forger could choose which does.
+func (res *result) bogus() bool { return res.otherBogus || res.Validation.Is(lookup.Bogus) }
+
+// disclaim takes back the word that the answer is authentic, once it holds more
+// or less than was validated.
+func (res *result) disclaim() {
+	res.Authentic = false
+	if res.Validation.Is(lookup.Secure) {
+		res.Validation = &mixed
+	}
+}
+
+var mixed = lookup.Validation{Verdict: lookup.Insecure, Reason: "only a part of the answer was validated"}
+
 func (res *result) hasAddress() bool {
 	return slices.ContainsFunc(res.Answers, func(r wire.Record) bool { return r.Type.IsAddress() })
 }
@@ -77,7 +94,8 @@ func (res *result) dependsOn(other *result) {
 func (res *result) prepend(alias wire.Record) {
 	res.Answers = append([]wire.Record{alias}, res.Answers...)
 	res.links = append([]int{0}, res.links...)
-	res.Authentic, res.Lease, res.renamed = false, lookup.Lease{}, false
+	res.Lease, res.renamed = lookup.Lease{}, false
+	res.disclaim()
 }
 
 func shortestTTL(records []wire.Record) uint32 {

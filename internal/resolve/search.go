@@ -28,7 +28,7 @@ func (w *walk) search(q question) *result {
 			res.prepend(wire.NewPointer(q.name, wire.TypeCNAME, shortestTTL(res.Answers), name))
 			res.renamed = true
 		}
-		if res.found() && !res.addressless {
+		if res.found() && !res.addressless || res.bogus() {
 			best = res
 			break
 		}

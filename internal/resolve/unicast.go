@@ -52,7 +52,7 @@ func (w *walk) unicast(source lookup.Resolver, q question, failFast bool) *resul
 // joinFamilies makes one answer of two. Any address makes up for a failure of the
 // other family; the lack of one does not.
 func joinFamilies(ipv4, ipv6 *result) *result {
-	if ipv4.failed() && ipv6.hasAddress() || ipv6.failed() && !ipv4.failed() && !ipv4.hasAddress() {
+	if ipv4.failed() && ipv6.hasAddress() || (ipv6.failed() && !ipv4.failed() || ipv6.bogus()) && !ipv4.hasAddress() {
 		return ipv6
 	}
 	ipv4.Answers = slices.Clip(ipv4.Answers) // they are the source's
@@ -60,6 +60,9 @@ func joinFamilies(ipv4, ipv6 *result) *result {
 		if r.Type == wire.TypeAAAA { // any aliases came with the first answer
 			ipv4.Answers = append(ipv4.Answers, r)
 		}
+	}
+	if ipv6.hasAddress() && !ipv6.Authentic {
+		ipv4.disclaim()
 	}
 	ipv4.dependsOn(ipv6)
 	return ipv4

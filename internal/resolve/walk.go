@@ -112,7 +112,8 @@ func (w *walk) resolve(q question) *result {
 		return nil
 	}
 	if d.Exists && res.Rcode == wire.NXDomain {
-		res.Rcode, res.Authority, res.Authentic = wire.NoError, nil, false
+		res.Rcode, res.Authority = wire.NoError, nil
+		res.disclaim()
 	}
 	w.noteFailure(q.name, &d, res)
 	return res
