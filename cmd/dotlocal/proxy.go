@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -24,8 +25,9 @@ func newDelegation() *cobra.Command {
 		Use:   "delegation",
 		Short: "Print the records that delegate the Discovery Proxy's zones",
 		Long: `Print, in zone file form, the records that the site's DNS servers need for each
-[[proxy]] entry: NS records, the proxy's addresses, and the pointers by which
-clients find the browsing domain. It reads the configuration, and needs no daemon.`,
+[[proxy]] entry: NS records, DS records if it has a signing_key, the proxy's
+addresses, and the pointers by which clients find the browsing domain. It reads
+the configuration and the keys, and needs no daemon.`,
 		Example: `  dotlocal delegation
   dotlocal delegation --config ./test.toml --json`,
 	}
@@ -40,7 +42,12 @@ clients find the browsing domain. It reads the configuration, and needs no daemo
 			return errors.New("the configuration has no [[proxy]] entry")
 		}
 		warnOfPorts(cmd.ErrOrStderr(), c.Proxies)
-		entries := proxy.Delegation(c.Proxies)
+		entries, err := proxy.Delegation(c)
+		if errors.Is(err, fs.ErrPermission) {
+			return fmt.Errorf("%w; the DS records are made from the key, so run this as root", err)
+		} else if err != nil {
+			return err
+		}
 		if *asJSON {
 			return printJSON(cmd.OutOrStdout(), entries)
 		}
@@ -62,6 +69,7 @@ func warnOfPorts(w io.Writer, proxies []config.Proxy) {
 
 var delegationHeadings = map[proxy.Purpose]string{
 	proxy.Delegate:  "each record goes into the zone above its name",
+	proxy.Secure:    "these go beside the NS records, once the proxy and its fellows all sign",
 	proxy.Locate:    "the proxy's addresses, unless its name has them already",
 	proxy.Recommend: "optional, so that clients of the parent domain browse the link unasked",
 }
@@ -82,7 +90,7 @@ func printDelegation(w io.Writer, entries []proxy.Entry) error {
 
 func layOutProxy(p *page, s api.ProxyStatus) {
 	p.heading("Discovery Proxy")
-	offersPush := false
+	offersPush, signs := false, false
 	for _, l := range s.Links {
 		var first wire.Name
 		if len(l.Zones) > 0 {
@@ -92,6 +100,9 @@ func layOutProxy(p *page, s api.ProxyStatus) {
 		if len(l.PushListen) > 0 {
 			text, offersPush = text+"; DNS Push on "+joined(l.PushListen), true
 		}
+		if len(l.KeyTags) > 0 {
+			text, signs = text+"; signed with key "+strings.Trim(fmt.Sprint(l.KeyTags), "[]"), true
+		}
 		if l.Up {
 			p.row(plain, l.Interface, text)
 		} else {
@@ -99,6 +110,9 @@ func layOutProxy(p *page, s api.ProxyStatus) {
 		}
 	}
 	p.field("queries", "%d: %d refused, %d failed, %d waiting", s.Queries, s.Replies[wire.Refused.String()], s.Replies[wire.ServFail.String()], s.Waiting)
+	if signs {
+		p.field("signatures", "%d made, %d reused, %d refused", s.Signing.Made, s.Signing.Reused, s.Signing.Refused)
+	}
 	if offersPush {
 		p.field("push", "%s, %s; %d refused, %d dropped",
 			counted(s.Push.Sessions, "session"), counted(s.Push.Subscriptions, "subscription"), s.Push.Refused, s.Push.Dropped)

@@ -17,6 +17,7 @@ type ProxyStatus struct {
 	Replies map[string]uint64 `json:"replies"`
 	Waiting int               `json:"waiting"`
 	Push    PushStatus        `json:"push"`
+	Signing SigningStatus     `json:"signing"`
 }
 
 // ProxyLinkStatus describes the proxy of one link.
@@ -26,6 +27,16 @@ type ProxyLinkStatus struct {
 	Zones      []wire.Name      `json:"zones"`
 	Listen     []netip.AddrPort `json:"listen"`
 	PushListen []netip.AddrPort `json:"push_listen"`
+	// KeyTags names the keys that sign the zones, as DS records do.
+	KeyTags []uint16 `json:"key_tags"`
+}
+
+// SigningStatus counts signatures, since the daemon has had a proxy.
+type SigningStatus struct {
+	Made   uint64 `json:"made"`
+	Reused uint64 `json:"reused"`
+	// Refused counts those that the bound on their rate kept from being made.
+	Refused uint64 `json:"refused"`
 }
 
 // PushStatus describes the DNS Push server.

@@ -41,7 +41,7 @@ type Proxy struct {
 	PushPort int    `toml:"push_port"`
 	LLQ      bool   `toml:"llq"`
 
-	// SigningKey names a PEM file whose key signs all of the entry's zones.
+	// SigningKey names a PEM file whose keys sign all of the entry's zones.
 	SigningKey string `toml:"signing_key"`
 }
 

@@ -31,7 +31,7 @@ func (c *Config) checkProxies() error {
 	}
 	for i := range c.Proxies {
 		e := proxyEntry{&c.Proxies[i], c, i}
-		if err := cmp.Or(e.checkLink(), e.checkLists(), e.checkNames(), e.checkTLS()); err != nil {
+		if err := cmp.Or(e.checkLink(), e.checkLists(), e.checkNames(), e.checkTLS(), e.checkSigningKey()); err != nil {
 			return err
 		}
 	}

@@ -45,6 +45,9 @@ func (z *zone) own(name wire.Name) (records []wire.Record, only bool) {
 		for _, server := range z.Nameservers() {
 			records = append(records, wire.NewPointer(name, wire.TypeNS, maxTTL, server))
 		}
+		for _, key := range z.keys() {
+			records = append(records, key.DNSKEY(name, maxTTL))
+		}
 		return records, !isAddress // a subnet below /24 is delegated address by address
 	case head == push.Service && z.TLSCert != "":
 		return []wire.Record{wire.NewSRV(name, maxTTL, wire.SRV{Port: z.PushListen()[0].Port(), Target: z.Nameserver})}, true
@@ -71,10 +74,11 @@ func isEnumeration(head wire.Name, kind zoneKind) bool {
 
 // isProxied reports whether records of a type pass from the link into a zone. The
 // link has no delegations (RFC 8766 section 6.3), its NSEC records mean something
-// else (section 5.5.3), and the zone is not signed.
+// else (section 5.5.3), and it has no say about the zone's keys or its parent.
 func isProxied(t wire.Type) bool {
 	switch uint16(t) {
-	case dns.TypeSOA, dns.TypeNS, dns.TypeDS, dns.TypeDNAME, dns.TypeNSEC, dns.TypeNSEC3, dns.TypeNSEC3PARAM, dns.TypeRRSIG, dns.TypeDNSKEY:
+	case dns.TypeSOA, dns.TypeNS, dns.TypeDS, dns.TypeDNAME, dns.TypeNSEC, dns.TypeNSEC3, dns.TypeNSEC3PARAM, dns.TypeRRSIG, dns.TypeDNSKEY,
+		dns.TypeCDS, dns.TypeCDNSKEY, dns.TypeCSYNC:
 		return false
 	}
 	const firstMetaType = 128 // RFC 6895 section 3.1

@@ -16,6 +16,8 @@ type Purpose string
 const (
 	// Delegate is an NS record, for the zone above its owner.
 	Delegate Purpose = "delegation"
+	// Secure is a DS record, for the zone above its owner.
+	Secure Purpose = "signing"
 	// Locate is an address of the proxy, for the zone of its name.
 	Locate Purpose = "address"
 	// Recommend leads clients of the parent domain to the link (RFC 8766 section 5.2.1).
@@ -33,11 +35,16 @@ type Entry struct {
 
 func (e Entry) String() string { return fmt.Sprintf("%s\tIN\t%s\t%s", e.Name, e.Type, e.Data) }
 
-// Delegation returns the records that lead the rest of the DNS to the proxies.
-func Delegation(proxies []config.Proxy) []Entry {
+// Delegation returns the records that lead the rest of the DNS to the proxies of c.
+// It reads their signing keys.
+func Delegation(c *config.Config) ([]Entry, error) {
 	entries := []Entry{}
 	seen := map[Entry]bool{}
-	for _, p := range proxies {
+	for i, p := range c.Proxies {
+		keys, err := c.ReadSigningKeys(i)
+		if err != nil {
+			return nil, err
+		}
 		add := func(purpose Purpose, name wire.Name, t wire.Type, data string) {
 			if e := (Entry{Purpose: purpose, Name: zoneFile(name), Type: t, Data: data}); !seen[e] {
 				seen[e], e.Interface = true, p.Interface
@@ -47,6 +54,11 @@ func Delegation(proxies []config.Proxy) []Entry {
 		for _, zone := range p.Zones() {
 			for _, server := range p.Nameservers() {
 				add(Delegate, zone, wire.TypeNS, zoneFile(server))
+			}
+		}
+		for _, zone := range p.Zones() {
+			for _, key := range keys {
+				add(Secure, zone, wire.TypeDS, key.DS(zone).DataString())
 			}
 		}
 		for _, l := range p.Listen {
@@ -60,7 +72,7 @@ func Delegation(proxies []config.Proxy) []Entry {
 			add(Recommend, r.Name, r.Type, zoneFile(p.Domain))
 		}
 	}
-	return entries
+	return entries, nil
 }
 
 // zoneFile writes a space as every name server reads it, and keeps a dollar sign

@@ -46,6 +46,7 @@ type linkProxy struct {
 	zones         []*zone
 	allow, realm  []netip.Prefix
 	ifIndex       atomic.Int64
+	keyFile       atomic.Pointer[keyFile]
 	unusableNames unusableNames
 }
 

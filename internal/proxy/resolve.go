@@ -48,6 +48,7 @@ type load struct {
 	waiting        atomic.Int64
 	pendingLookups pendingLookups
 	misses         misses
+	signer         signer
 }
 
 // fetcher puts a question to the link. It fails if it would have to wait, and may not.
@@ -95,7 +96,17 @@ func (r *resolver) find(ctx context.Context, v view, k mdns.Lookup, t wire.Type)
 func isDenial(t wire.Type) bool { return t == wire.TypeNSEC || t == wire.TypeNSEC3 }
 
 func (r *resolver) answer(req lookup.Request, fetch fetcher) (lookup.Answer, bool) {
-	zones, q := *r.zones.Load(), req.Question
+	zones := *r.zones.Load()
+	answer, ok := follow(zones, req, fetch)
+	if ok {
+		answer = replySigner{&r.signer, zones, req}.secure(answer)
+	}
+	return answer, ok
+}
+
+// follow answers for a name, and for its aliases as far as they stay on one link.
+func follow(zones zoneTable, req lookup.Request, fetch fetcher) (lookup.Answer, bool) {
+	q := req.Question
 	z := zones.find(q.Name)
 	if z == nil {
 		return notOurs, true
@@ -150,8 +161,8 @@ func (v view) answer(name wire.Name, t wire.Type, fetch fetcher) (lookup.Answer,
 		// What is hidden on the strength of a memory may have become usable.
 		filter.probe(func(_ reachQuestion, known knownReach) bool { return filter.hides(known.reach) })
 	}
-	if isDenial(t) && len(records) > 0 {
-		records, additional = []wire.Record{denial(name, t, records)}, nil
+	if isDenial(t) {
+		records, additional = v.typeList(name, t, records), nil
 	}
 	answer := v.reply(capTTLs(records))
 	answer.Additional = capTTLs(additional)

@@ -91,7 +91,7 @@ func TestNSECIsMadeFromAnANYQuery(t *testing.T) {
 func TestSuccessorOfTheLongestName(t *testing.T) {
 	t.Parallel()
 	tail := strings.Repeat("."+strings.Repeat("x", 62), 4)[:250] + "."
-	if got := successor(wire.MustName("abc" + tail)); got.String() != "abd"+tail {
+	if got := new(zone).successor(wire.MustName("abc" + tail)); got.String() != "abd"+tail {
 		t.Errorf("got %s", got)
 	}
 }

@@ -32,6 +32,7 @@ type Service struct {
 	listeners map[netip.AddrPort]*listener
 	push      *pushService
 	certs     certificates
+	keys      signingKeys
 }
 
 // listener serves one address. Each has a server to itself, so that it answers
@@ -74,10 +75,13 @@ func New(querier Querier, inherited []*os.File) *Service {
 
 // ReadKeys reads the certificates and keys of c ahead of Apply, for a caller that
 // is about to lose the right to. Apply reports what is wrong with them.
-func (s *Service) ReadKeys(c *config.Config) { _ = s.certs.load(c) }
+func (s *Service) ReadKeys(c *config.Config) {
+	_ = s.certs.load(c)
+	s.keys, _ = s.keys.reread(c)
+}
 
-// Apply puts the proxies of c in force on links, and reads their certificates
-// again if c is new. Unless the entries differ, no client notices. After an
+// Apply puts the proxies of c in force on links, and reads their certificates and
+// keys again if c is new. Unless the entries differ, no client notices. After an
 // error, call it again with the configuration to go back to.
 func (s *Service) Apply(c *config.Config, links []inet.Link) error {
 	if c != s.config {
@@ -96,17 +100,23 @@ func (s *Service) Apply(c *config.Config, links []inet.Link) error {
 }
 
 func (s *Service) configure(c *config.Config, links []inet.Link) error {
-	if err := s.certs.load(c); err != nil {
+	keys, err := s.keys.reread(c)
+	if err == nil {
+		err = s.certs.load(c)
+	}
+	if err != nil {
 		return err
 	}
 	if s.config != nil && reflect.DeepEqual(s.config.Proxies, c.Proxies) {
-		s.config = c
+		keys.giveTo(s.proxies...)
+		s.config, s.keys = c, keys
 		return nil
 	}
 	s.config, s.proxies = nil, nil
 	for i := range c.Proxies {
 		p := newLinkProxy(&c.Proxies[i], s.querier)
 		p.follow(links)
+		keys.giveTo(p)
 		s.proxies = append(s.proxies, p)
 	}
 	wanted := listenerScopes(s.proxies, func(p *linkProxy) []netip.AddrPort { return config.AddrPorts(p.Listen) })
@@ -123,7 +133,7 @@ func (s *Service) configure(c *config.Config, links []inet.Link) error {
 	if err := s.startPush(c); err != nil {
 		return err
 	}
-	s.config = c
+	s.config, s.keys = c, keys
 	return nil
 }
 

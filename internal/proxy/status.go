@@ -16,6 +16,7 @@ type Status struct {
 	Replies map[string]uint64
 	Waiting int
 	Push    push.Stats
+	Signing SigningStats
 }
 
 // LinkStatus describes the proxy of one link.
@@ -25,15 +26,18 @@ type LinkStatus struct {
 	Zones      []wire.Name
 	Listen     []netip.AddrPort
 	PushListen []netip.AddrPort
+	KeyTags    []uint16
 }
 
 // Status returns the present state.
 func (s *Service) Status() Status {
 	status := Status{Links: []LinkStatus{}, Replies: map[string]uint64{}, Waiting: int(s.load.waiting.Load())}
+	status.Signing = s.load.signer.counts()
 	for _, p := range s.proxies {
 		status.Links = append(status.Links, LinkStatus{
 			Interface: p.Interface, Up: p.ifIndex.Load() != noLink, Zones: p.Zones(),
 			Listen: config.AddrPorts(p.Listen), PushListen: append([]netip.AddrPort{}, p.PushListen()...),
+			KeyTags: p.keyTags(),
 		})
 	}
 	for _, l := range s.listeners {

@@ -1,9 +1,7 @@
 package proxy
 
 import (
-	"crypto/sha1"
 	"net/url"
-	"slices"
 	"strings"
 
 	"github.com/miekg/dns"
@@ -103,42 +101,4 @@ func rehost(rawURL string, domain wire.Name) string {
 	}
 	end := len(scheme) + len("://") + len(authority)
 	return rawURL[:end-len(local)] + suffix.String() + rawURL[end:]
-}
-
-// denial returns an NSEC or NSEC3 record that lists the types of records, and
-// covers no other name (RFC 8766 section 5.5.3).
-func denial(name wire.Name, t wire.Type, records []wire.Record) wire.Record {
-	var types []wire.Type
-	for _, r := range records {
-		types = append(types, r.Type)
-	}
-	if t == wire.TypeNSEC {
-		return wire.NewNSEC(name, maxTTL, successor(name), append(types, wire.TypeNSEC)...)
-	}
-	// SHA-1 with no flags, iterations or salt (RFC 9276), then the next hash.
-	next := sha1.Sum(name.Fold().Append(nil))
-	for i := range slices.Backward(next[:]) {
-		next[i]++
-		if next[i] != 0 {
-			break
-		}
-	}
-	r := wire.NewNSEC(name, maxTTL, wire.Name{}, types...)
-	r.Type, r.Data = t, string([]byte{dns.SHA1, 0, 0, 0, 0, sha1.Size})+string(next[:])+r.Data[1:]
-	return r
-}
-
-// successor returns the next name in canonical order (RFC 4471 section 3.1.2).
-// For a name too long to have children, it is a close sibling.
-func successor(name wire.Name) wire.Name {
-	next, err := name.Child("\x00")
-	for ; err != nil; name = name.Parent() {
-		label := []byte(name.Fold().First())
-		next, err = name.Parent().Child(string(label) + "\x00")
-		if err != nil && label[len(label)-1] < 0xff {
-			label[len(label)-1]++
-			next, err = name.Parent().Child(string(label))
-		}
-	}
-	return next
 }
