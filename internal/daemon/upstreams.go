@@ -77,7 +77,7 @@ func (d *daemon) snapshot(machine *state.Machine, plan *state.Plan) *resolve.Sna
 	}
 	f.add(machine, &plan.Global)
 	c := machine.Config.Upstream
-	f.groups = d.forwarder.Configure(upstream.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: machine.Authorities.Pool()}, f.specs...)
+	f.groups = d.forwarder.Configure(upstream.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: machine.Authorities.Pool(), Bootstraps: machine.Bootstraps()}, f.specs...)
 	f.specs = nil
 	s := &resolve.Snapshot{
 		Policy: &plan.Policy, Hosts: machine.Hosts, OwnAddrs: plan.OwnAddrs, LLMNR: d.llmnr,

@@ -51,7 +51,7 @@ func digest(m *wire.Message, k *key, s *server) (a lookup.Answer, ttl uint32, de
 		Authentic:  k.group.spec.TrustAD && m.Flags.Has(wire.AD) && !scrubbed,
 		Error:      upstreamError(m),
 		Source:     lookup.FromUpstream,
-		Server:     s.Addr,
+		Server:     s.address(),
 		Link:       k.group.spec.Link,
 		Encrypted:  s.Encrypted(),
 	}, ttl, denial

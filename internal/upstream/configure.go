@@ -3,6 +3,8 @@ package upstream
 import (
 	"crypto/x509"
 	"slices"
+
+	"dotlocal/internal/dns/lookup"
 )
 
 // DefaultCacheBytes holds about 27,000 ordinary answers.
@@ -14,8 +16,10 @@ type Options struct {
 	ServeStale bool
 	// CacheBytes bounds the cache. Zero turns it off.
 	CacheBytes int
-	// Authorities may sign the certificates of DNS over TLS. Nil means the system's.
+	// Authorities may sign the certificates of DNS over TLS and HTTPS. Nil means the system's.
 	Authorities *x509.CertPool
+	// Bootstraps find the servers that are given by name, under those names.
+	Bootstraps map[string]lookup.Bootstrap
 }
 
 // Configure replaces all groups and returns one for each of upstreams, in order.
@@ -29,6 +33,7 @@ func (f *Forwarder) Configure(opts Options, upstreams ...Upstreams) []*Group {
 		return !opts.Authorities.Equal(f.trust) && g.usesTLS()
 	})
 	f.groups, f.trust = nil, opts.Authorities
+	f.bootstraps = opts.Bootstraps
 
 	handles := make([]*Group, len(upstreams))
 	inUse := map[*Group]bool{}

@@ -150,11 +150,11 @@ func (fe *fetch) judge(now instant) (next instant) {
 // heard notes a sign of life.
 func (s *server) heard(now instant) {
 	s.signs++
-	s.quietSince, s.probedAt, s.probes = 0, 0, 0
+	s.quietSince, s.probedAt, s.probes, s.problem = 0, 0, 0, ""
 	if s.health == up {
 		return
 	}
-	s.health, s.problem = up, ""
+	s.health = up
 	g := s.group
 	g.f.wakeBy(now, now) // fetches that went past it may want to ask it
 	if s.loggedDead {

@@ -285,7 +285,7 @@ func answersQuestion(m *wire.Message) bool {
 
 // declination is what to tell a client of a reply that does not answer.
 func declination(m *wire.Message, s *server) lookup.Answer {
-	a := lookup.Answer{Rcode: wire.ServFail, Error: upstreamError(m), Source: lookup.FromUpstream, Server: s.Addr}
+	a := lookup.Answer{Rcode: wire.ServFail, Error: upstreamError(m), Source: lookup.FromUpstream, Server: s.address()}
 	const yxDomain = 6 // a DNAME made the name too long (RFC 6672 section 2.2)
 	if m.Rcode == wire.Refused || m.Rcode == wire.NotImp || m.Rcode == yxDomain {
 		a.Rcode = m.Rcode

@@ -3,6 +3,7 @@ package upstream
 import (
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"dotlocal/internal/dns/lookup"
@@ -22,6 +23,8 @@ type server struct {
 	group *Group
 	rank  int
 	to    transport.Destination
+	// found is where a server that is given by name was last reached.
+	found atomic.Pointer[netip.AddrPort]
 	// window is how long libc would wait for it before asking the next.
 	window time.Duration
 	// usual carries its queries. If that is UDP, whole is TCP, for the answers that
@@ -68,6 +71,8 @@ func (g *Group) newServer(spec lookup.Server, window time.Duration) *server {
 		s.usual = transport.NewOpportunisticTLS(env, s.to, spec.TLSName)
 	case spec.Protocol == lookup.TLS:
 		s.usual = transport.NewTLS(env, s.to, spec.TLSName, g.f.trust)
+	case spec.Protocol == lookup.HTTPS:
+		s.usual = transport.NewHTTPS(env, s.to, spec, g.f.trust, s)
 	case spec.Protocol == lookup.TCP || g.spec.TCP:
 		s.usual = transport.NewTCP(env, s.to)
 	default:
@@ -89,6 +94,9 @@ func (s *server) reconnect() {
 // than before, and found that there was none. Losing it is neither: that is
 // when stale answers are wanted.
 func (s *server) locate() (moved, found bool) {
+	if !s.to.Addr.IsValid() {
+		return false, false // its name has not been looked up yet
+	}
 	source := s.group.f.udp.Source(s.to)
 	if source.IsValid() {
 		moved, found = s.source.IsValid() && s.source != source, s.noRoute

@@ -160,7 +160,10 @@ func (t *try) fail(err error, now instant) {
 	text := wire.Printable(err.Error())
 	var why *lastResort
 	_, local := errors.AsType[transport.LocalError](err)
+	_, ofQuery := errors.AsType[transport.QueryError](err)
 	switch {
+	case ofQuery:
+		why = t.onQueryError(text, now)
 	case local:
 		fe.f.drops.Overload++
 		why = &lastResort{Answer: failure(wire.ErrorOther, "cannot ask upstream: "+text)}

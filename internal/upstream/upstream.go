@@ -46,6 +46,8 @@ type Forwarder struct {
 	trust  *x509.CertPool
 	env    transport.Env
 	udp    datagrams
+	// bootstraps is replaced, never changed.
+	bootstraps map[string]lookup.Bootstrap
 	// open has the fetches that a question can still join; fetches has all.
 	open    map[key]*fetch
 	fetches list[fetch, *fetch]

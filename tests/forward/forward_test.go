@@ -15,7 +15,7 @@ import (
 	"dotlocal/tests/lab"
 )
 
-func TestMain(m *testing.M) { lab.Main(m, lab.Peers) }
+func TestMain(m *testing.M) { lab.Main(m, lab.Peers, lab.Packages{"dnsdist"}) }
 
 const (
 	www       = "www.example.com"

@@ -84,7 +84,7 @@ func probeServers(ctx context.Context, forwarder *upstream.Forwarder, machine *s
 			add(plan.Policy.Domains[i].Name, u)
 		}
 	}
-	groups := forwarder.Configure(upstream.Options{Authorities: machine.Authorities.Pool()}, specs...)
+	groups := forwarder.Configure(upstream.Options{Authorities: machine.Authorities.Pool(), Bootstraps: machine.Bootstraps()}, specs...)
 	var asking sync.WaitGroup
 	for i, s := range servers {
 		s.group = groups[i]
@@ -201,7 +201,7 @@ func (e *exam) localNames(ctx context.Context, plan *state.Plan, s *server) []wi
 	targets := make([]wire.Name, min(len(addrs), maxClues))
 	var asking sync.WaitGroup
 	for i := range targets {
-		if addr := addrs[i].Addr; !addr.IsLinkLocalUnicast() && !addr.IsLoopback() {
+		if addr := addrs[i].Addr; addr.IsValid() && !addr.IsLinkLocalUnicast() && !addr.IsLoopback() {
 			asking.Go(func() {
 				for _, r := range s.ask(ctx, wire.ReverseName(addr), wire.TypePTR).Answers {
 					targets[i], _ = r.Target()

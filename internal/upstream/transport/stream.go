@@ -9,6 +9,7 @@ import (
 	"io"
 	"maps"
 	"net"
+	"net/url"
 	"slices"
 	"syscall"
 	"time"
@@ -30,16 +31,20 @@ const (
 )
 
 var (
-	errBacklog = errors.New("too many queries wait for the connection")
-	errHungUp  = errors.New("the server closed the connection")
-	errBroken  = errors.New("internal error")
+	errBacklog   = errors.New("too many queries wait for the connection")
+	errHungUp    = errors.New("the server closed the connection")
+	errPlainHTTP = errors.New("the reply is HTTP without TLS, as from a captive portal")
+	errBroken    = errors.New("internal error")
 )
 
-// stream is the transport over TCP or TLS. It connects when it has a query.
+// stream is the transport over TCP, TLS or HTTPS. It connects when it has a query.
 type stream struct {
 	env *Env
 	to  Destination
 	tls *tls.Config // nil for plain TCP
+	// url is set for HTTPS, and finder if that server is given by name.
+	url    *url.URL
+	finder *finder
 	// current takes the new queries. It may be nil.
 	current *conn
 	serial  uint64
@@ -68,6 +73,8 @@ type streamQuery struct {
 	serial uint64
 	// forgiven marks the repeat of one whose connection served nothing.
 	forgiven bool
+	// cancel ends its HTTP request, if it has one.
+	cancel context.CancelFunc
 }
 
 // conn is a connection. Queries are pipelined, and replies may come in any order
@@ -80,6 +87,8 @@ type conn struct {
 	unsent  []byte
 	pending map[uint16]*Query
 	idle    *time.Timer
+	// http takes the place of wake and unsent over HTTPS.
+	http *httpSession
 
 	established bool
 	// servedAt is the time of the latest reply, if there was one.
@@ -107,8 +116,21 @@ func (s *stream) Carries(q *Query) (servedAt Instant, ok bool) {
 
 func (s *stream) Reconnect() {
 	c := s.current
-	s.current = nil
-	if c != nil && len(c.pending) == 0 {
+	if c == nil {
+		return
+	}
+	if len(c.pending) > 0 {
+		s.finder.noteFailure()
+	}
+	c.retire()
+}
+
+// retire keeps new queries off c, and closes it once it has none.
+func (c *conn) retire() {
+	if c.stream.current == c {
+		c.stream.current = nil
+	}
+	if len(c.pending) == 0 {
 		c.close()
 	}
 }
@@ -127,6 +149,9 @@ func (s *stream) connection() *conn {
 	env := s.env
 	ctx, cancel := context.WithCancel(context.Background())
 	c := &conn{stream: s, cancel: cancel, wake: make(chan struct{}, 1), pending: map[uint16]*Query{}}
+	if s.url != nil {
+		c.http = &httpSession{ready: make(chan struct{})}
+	}
 	c.idle = time.AfterFunc(IdleTimeout, c.closeIfIdle)
 	if env.conns == nil {
 		env.conns = map[*conn]struct{}{}
@@ -147,8 +172,12 @@ func (c *conn) send(q *Query) error {
 	for c.pending[q.ID] != nil {
 		q.ID++
 	}
-	be.PutUint16(q.sent.msg, q.ID)
 	c.pending[q.ID], q.sent.conn = q, c
+	if c.http != nil {
+		c.post(q)
+		return nil
+	}
+	be.PutUint16(q.sent.msg, q.ID)
 	c.unsent = wire.AppendFrame(c.unsent, q.sent.msg)
 	wake.Send(c.wake)
 	return nil
@@ -157,6 +186,9 @@ func (c *conn) send(q *Query) error {
 func (c *conn) forget(q *Query) {
 	delete(c.pending, q.ID)
 	q.sent.conn = nil
+	if q.sent.cancel != nil {
+		q.sent.cancel()
+	}
 	switch {
 	case len(c.pending) > 0:
 	case c.stream.current != c:
@@ -191,11 +223,14 @@ func (c *conn) run(ctx context.Context) error {
 		return err
 	}
 	workers := &c.stream.env.Workers
-	workers.Go(func() { c.write(ctx, secured) })
 	workers.Go(func() {
 		<-ctx.Done()
 		_ = raw.Close() // closing the TLS layer would wait to send an alert
 	})
+	if c.http != nil {
+		return c.serveHTTP(ctx, secured)
+	}
+	workers.Go(func() { c.write(ctx, secured) })
 	r := bufio.NewReader(secured)
 	var msg []byte
 	for {
@@ -210,7 +245,14 @@ func (c *conn) run(ctx context.Context) error {
 func (s *stream) dial(ctx context.Context) (secured, raw net.Conn, err error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
-	raw, err = s.env.Dial(ctx, s.to)
+	if s.finder != nil {
+		return s.dialByName(ctx)
+	}
+	return s.dialTo(ctx, s.to)
+}
+
+func (s *stream) dialTo(ctx context.Context, to Destination) (secured, raw net.Conn, err error) {
+	raw, err = s.env.Dial(ctx, to)
 	if err != nil || s.tls == nil {
 		return raw, raw, err
 	}
@@ -265,18 +307,22 @@ func (c *conn) onMessage(msg []byte) {
 	}
 }
 
-// onEnd disposes of the queries that the connection left unanswered. A server
-// may close it at any time (RFC 7766 section 6.2.4), so they are sent again,
-// oldest first, until two connections in a row have served none. One such is
-// forgiven because closing on unread queries can destroy replies on their way.
 func (c *conn) onEnd(cause error) {
 	env := c.stream.env
 	env.Lock.Lock()
 	defer env.Lock.Unlock()
 	c.close()
-	now := env.Now()
-	byAge := func(a, b *Query) int { return cmp.Compare(a.sent.serial, b.sent.serial) }
-	for _, q := range slices.SortedFunc(maps.Values(c.pending), byAge) {
+	c.dispose(slices.Collect(maps.Values(c.pending)), cause)
+}
+
+// dispose deals with queries that the connection will not answer. A server may
+// close it at any time (RFC 7766 section 6.2.4), so they are sent again, oldest
+// first, until two connections in a row have served none. One such is forgiven
+// because closing on unread queries can destroy replies on their way.
+func (c *conn) dispose(queries []*Query, cause error) {
+	now := c.stream.env.Now()
+	slices.SortFunc(queries, func(a, b *Query) int { return cmp.Compare(a.sent.serial, b.sent.serial) })
+	for _, q := range queries {
 		if q.sent.conn != c {
 			continue // released meanwhile
 		}
@@ -302,6 +348,9 @@ func plainError(err error) error {
 	}
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		return errHungUp
+	}
+	if header, ok := errors.AsType[tls.RecordHeaderError](err); ok && string(header.RecordHeader[:]) == "HTTP/" {
+		return errPlainHTTP
 	}
 	return err
 }

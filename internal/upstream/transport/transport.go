@@ -1,5 +1,6 @@
 // Package transport carries queries to an upstream server and replies back, over
-// UDP, TCP or TLS. It knows nothing of their content but the ID.
+// UDP, TCP, TLS or HTTPS. It knows nothing of their content but the ID, and where
+// the TTLs are that an HTTP cache has aged.
 package transport
 
 import (
