@@ -1,0 +1,105 @@
+package dnssec
+
+import (
+	"encoding/base64"
+	"encoding/hex"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/miekg/dns"
+
+	"dotlocal/internal/dns/wire"
+)
+
+// keyHead and digestHead are the sizes of the fields before a DNSKEY's key and
+// a DS's digest (RFC 4034 sections 2.1 and 5.1).
+const keyHead, digestHead = 4, 4
+
+// key is a DNSKEY record, read once for all the signatures that it will check.
+type key struct {
+	dns.DNSKEY
+	data   string
+	tag    uint16
+	verify verifier
+	// signedBy is the detail of the steps that it vouches for.
+	signedBy string
+}
+
+func parseKey(r *wire.Record) (*key, bool) {
+	d := r.Data
+	if len(d) <= keyHead {
+		return nil, false
+	}
+	k := &key{data: d, DNSKEY: dns.DNSKEY{
+		Hdr:   header(r.Name.Fold(), wire.TypeDNSKEY),
+		Flags: uint16At(d, 0), Protocol: d[2], Algorithm: d[3],
+		PublicKey: base64.StdEncoding.EncodeToString([]byte(d[keyHead:])),
+	}}
+	k.tag = k.KeyTag()
+	k.signedBy = fmt.Sprintf("signed by key %d of %v (%s)", k.tag, r.Name.Fold(), algorithmName(k.Algorithm))
+	return k, true
+}
+
+func header(name wire.Name, t wire.Type) dns.RR_Header {
+	return dns.RR_Header{Name: name.ZoneFile(), Rrtype: uint16(t), Class: dns.ClassINET}
+}
+
+func algorithmName(algorithm uint8) string {
+	if name, ok := dns.AlgorithmToString[algorithm]; ok {
+		return name
+	}
+	return "algorithm " + strconv.Itoa(int(algorithm))
+}
+
+// signsZone reports whether k may sign records (RFC 4034 sections 2.1.1 and 2.1.2).
+func (k *key) signsZone() bool { return k.Flags&dns.ZONE != 0 && k.Protocol == 3 }
+
+// keysOf returns the keys of a set whose algorithms are known.
+func (v *Validator) keysOf(s *rrset) []*key {
+	var keys []*key
+	colliding := map[[2]uint16]int{}
+	for i := range s.records {
+		k, ok := parseKey(&s.records[i])
+		if !ok {
+			continue
+		}
+		k.verify = v.verifierOf(k.Algorithm)
+		id := [2]uint16{k.tag, uint16(k.Algorithm)}
+		colliding[id]++
+		if k.verify != nil && colliding[id] <= maxCollidingKeys {
+			keys = append(keys, k)
+		}
+	}
+	return keys
+}
+
+// unsupported says why a DS record, or a DNSKEY that is a trust anchor, is of no
+// use; wire.ErrorOther if it is (RFC 8624 section 3.3).
+func (v *Validator) unsupported(r *wire.Record) wire.ErrorCode {
+	switch d := r.Data; {
+	case len(d) < digestHead:
+		return wire.ErrorUnsupportedDigest
+	case r.Type == wire.TypeDNSKEY && v.verifierOf(d[3]) == nil, r.Type == wire.TypeDS && v.verifierOf(d[2]) == nil:
+		return wire.ErrorUnsupportedAlgorithm
+	case r.Type == wire.TypeDS && d[3] != dns.SHA1 && d[3] != dns.SHA256 && d[3] != dns.SHA384:
+		return wire.ErrorUnsupportedDigest
+	}
+	return wire.ErrorOther
+}
+
+// vouches reports whether r, a supported DS record or trust anchor, names k.
+func (w *validation) vouches(r *wire.Record, k *key) bool {
+	if r.Type == wire.TypeDNSKEY {
+		return r.Data == k.data
+	}
+	if uint16At(r.Data, 0) != k.tag || r.Data[2] != k.Algorithm {
+		return false
+	}
+	w.digests++
+	if w.digests > maxDigests {
+		return false
+	}
+	ds := k.ToDS(r.Data[3])
+	return ds != nil && strings.EqualFold(ds.Digest, hex.EncodeToString([]byte(r.Data[digestHead:])))
+}
