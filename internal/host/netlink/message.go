@@ -1,6 +1,7 @@
 package netlink
 
 import (
+	"bytes"
 	"encoding/binary"
 	"net/netip"
 
@@ -37,6 +38,9 @@ func (a attributes) number(kind uint16) uint32 {
 
 func (a attributes) text(kind uint16) string { return unix.ByteSliceToString(a[kind]) }
 
+// operDormant is IF_OPER_DORMANT.
+const operDormant = 5
+
 // parseLink reads a struct ifinfomsg and its attributes.
 func parseLink(data []byte) (Interface, bool) {
 	if len(data) < unix.SizeofIfInfomsg {
@@ -45,6 +49,7 @@ func parseLink(data []byte) (Interface, bool) {
 	index, flags := binary.NativeEndian.Uint32(data[4:]), binary.NativeEndian.Uint32(data[8:])
 	a := parseAttributes(data[unix.SizeofIfInfomsg:])
 	masterKind := parseAttributes(a[unix.IFLA_LINKINFO]).text(unix.IFLA_INFO_SLAVE_KIND)
+	carrierChanges := uint64(a.number(unix.IFLA_CARRIER_CHANGES))
 	var mac [6]byte
 	if binary.NativeEndian.Uint16(data[2:]) == unix.ARPHRD_ETHER && flags&unix.IFF_NOARP == 0 {
 		copy(mac[:], a[unix.IFLA_ADDRESS])
@@ -57,7 +62,8 @@ func parseLink(data []byte) (Interface, bool) {
 		Multicast:    flags&unix.IFF_MULTICAST != 0,
 		PointToPoint: flags&unix.IFF_POINTOPOINT != 0,
 		Port:         masterKind != "" && masterKind != "vrf",
-		Epoch:        uint64(a.number(unix.IFLA_CARRIER_CHANGES)),
+		Dormant:      bytes.Equal(a[unix.IFLA_OPERSTATE], []byte{operDormant}),
+		Epoch:        carrierChanges, Flaps: carrierChanges,
 	}, true
 }
 

@@ -19,6 +19,8 @@ type Interface struct {
 	MTU   int
 	// Up means that it is enabled and has a carrier.
 	Up, Loopback, Multicast, PointToPoint bool
+	// Dormant means that it has yet to be let onto the network, as by WPA.
+	Dormant bool
 	// Port marks a member of a bridge or a bond, which speaks through its master.
 	Port bool
 	// MAC is zero unless the interface is like Ethernet, and uses ARP.
@@ -30,6 +32,8 @@ type Interface struct {
 	// Epoch changes when the interface may have been moved to another network:
 	// it went down or lost an IPv4 address, however briefly.
 	Epoch uint64
+	// Flaps is like Epoch, but changes only when it went down.
+	Flaps uint64
 }
 
 // List returns the interfaces, by index.

@@ -34,10 +34,12 @@ type Watcher struct {
 
 	mu sync.Mutex
 	// breaks counts, by index, the events that a later listing would not show.
-	breaks map[int]uint64
+	breaks map[int]breaks
 	// overruns counts the times that events were lost, any of which may have been a break.
 	overruns uint64
 }
+
+type breaks struct{ downs, lostAddrs uint64 }
 
 // NewWatcher subscribes to changes, so that none after its return is missed.
 func NewWatcher() (*Watcher, error) {
@@ -45,10 +47,10 @@ func NewWatcher() (*Watcher, error) {
 	if err != nil {
 		return nil, fmt.Errorf("subscribe to netlink: %w", err)
 	}
-	return &Watcher{events: events, changedC: make(chan struct{}, 1), breaks: map[int]uint64{}}, nil
+	return &Watcher{events: events, changedC: make(chan struct{}, 1), breaks: map[int]breaks{}}, nil
 }
 
-// List is the package's List, with the Epoch of each interface complete.
+// List is the package's List, with the Epoch and Flaps of each interface complete.
 func (w *Watcher) List() ([]Interface, error) {
 	list, err := List()
 	if err != nil {
@@ -57,9 +59,11 @@ func (w *Watcher) List() ([]Interface, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for i := range list {
-		list[i].Epoch += w.breaks[list[i].Index] + w.overruns
+		b := w.breaks[list[i].Index]
+		list[i].Epoch += b.downs + b.lostAddrs + w.overruns
+		list[i].Flaps += b.downs + w.overruns
 	}
-	maps.DeleteFunc(w.breaks, func(index int, _ uint64) bool {
+	maps.DeleteFunc(w.breaks, func(index int, _ breaks) bool {
 		return !slices.ContainsFunc(list, func(i Interface) bool { return i.Index == index })
 	})
 	return list, nil
@@ -120,7 +124,13 @@ func (w *Watcher) read(ctx context.Context) {
 		}
 		for _, m := range messages {
 			if index, ok := brokenLink(m); ok {
-				w.breaks[index]++
+				b := w.breaks[index]
+				if m.Header.Type == unix.RTM_DELADDR {
+					b.lostAddrs++
+				} else {
+					b.downs++
+				}
+				w.breaks[index] = b
 			}
 		}
 		w.mu.Unlock()

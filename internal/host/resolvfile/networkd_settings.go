@@ -2,7 +2,10 @@ package resolvfile
 
 import (
 	"fmt"
+	"iter"
+	"maps"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"dotlocal/internal/base/textfile"
@@ -91,24 +94,44 @@ func (l *NetworkdLink) take(key, word string) error {
 var networkDirs = []string{"/etc/systemd/network", "/run/systemd/network", "/usr/local/lib/systemd/network", "/usr/lib/systemd/network"}
 
 // NetworkKeys returns the keys that a .network file or its drop-ins give a value.
-// A file that cannot be read has none.
 func NetworkKeys(root, network string) map[string]bool {
 	keys := map[string]bool{}
-	if network == "" {
-		return keys
+	for key := range NetworkSettings(root, network) {
+		keys[key] = true
 	}
-	paths := []string{filepath.Join(root, network)}
-	for _, dir := range networkDirs {
-		dropIns, _ := filepath.Glob(filepath.Join(root, dir, filepath.Base(network)+".d", "*.conf"))
-		paths = append(paths, dropIns...)
-	}
-	for _, path := range paths {
-		text, _ := textfile.Read(path, MaxSize)
-		for line := range strings.Lines(text) {
-			if key, value, _ := strings.Cut(line, "="); strings.TrimSpace(value) != "" {
-				keys[strings.TrimSpace(key)] = true
+	return keys
+}
+
+// NetworkSettings yields the keys and values of a .network file and its drop-ins, in
+// the order in which networkd reads them. A file that cannot be read has none.
+func NetworkSettings(root, network string) iter.Seq2[string, string] {
+	return func(yield func(key, value string) bool) {
+		for _, path := range networkFiles(root, network) {
+			text, _ := textfile.Read(path, MaxSize)
+			for line := range strings.Lines(text) {
+				key, value, _ := strings.Cut(line, "=")
+				if value := strings.TrimSpace(value); value != "" && !yield(strings.TrimSpace(key), value) {
+					return
+				}
 			}
 		}
 	}
-	return keys
+}
+
+func networkFiles(root, network string) []string {
+	if network == "" {
+		return nil
+	}
+	byName := map[string]string{}
+	for _, dir := range slices.Backward(networkDirs) {
+		dropIns, _ := filepath.Glob(filepath.Join(root, dir, filepath.Base(network)+".d", "*.conf"))
+		for _, path := range dropIns {
+			byName[filepath.Base(path)] = path
+		}
+	}
+	paths := []string{filepath.Join(root, network)}
+	for _, name := range slices.Sorted(maps.Keys(byName)) {
+		paths = append(paths, byName[name])
+	}
+	return paths
 }
