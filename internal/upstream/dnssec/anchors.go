@@ -186,7 +186,8 @@ func tidyAnchors(origin, text string) (string, error) {
 		line = strings.TrimPrefix(line, "\ufeff") // of files that were joined
 		trimmed := strings.TrimSpace(line)
 		first, _, _ := strings.Cut(strings.ReplaceAll(trimmed, "\t", " "), " ")
-		switch first = strings.ToLower(first); {
+		first = strings.ToLower(first)
+		switch {
 		case strings.HasPrefix(first, "#"):
 			line = ""
 		case first == "trust-anchors" || first == "trusted-keys" || first == "managed-keys" || first == "<?xml":
