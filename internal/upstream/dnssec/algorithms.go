@@ -11,6 +11,7 @@ import (
 	"github.com/cloudflare/circl/sign/ed448"
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/dns/anchors"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -35,24 +36,24 @@ func (s *signedSet) appendTo(b []byte) []byte {
 // verifier does the cryptography of one algorithm.
 type verifier func(k *key, s *signedSet) bool
 
-// verifierOf returns nil for an algorithm that is unknown, or that RFC 8624 section
-// 3.1 forbids or leaves open: RSAMD5, DSA and GOST.
+// verifierOf returns nil for an algorithm that is not supported.
 func verifierOf(algorithm uint8) verifier {
+	if !anchors.Supported(algorithm) {
+		return nil
+	}
 	switch algorithm {
 	case dns.RSASHA1, dns.RSASHA1NSEC3SHA1, dns.RSASHA256, dns.RSASHA512:
 		return verifyRSA
-	case dns.ECDSAP256SHA256, dns.ECDSAP384SHA384, dns.ED25519:
-		return verifyCommon
 	case dns.ED448:
 		return verifyEd448
 	}
-	return nil
+	return verifyCommon
 }
 
 // verifyCommon gives miekg/dns the data as opaque bytes, so that it checks what
 // clients will get and not its own encoding of it.
 func verifyCommon(k *key, s *signedSet) bool {
-	h := header(s.name, s.covered)
+	h := dns.RR_Header{Name: s.name.ZoneFile(), Rrtype: uint16(s.covered), Class: dns.ClassINET}
 	opaque := make([]dns.RFC3597, len(s.data))
 	records := make([]dns.RR, len(s.data))
 	for i, d := range s.data {
@@ -69,7 +70,7 @@ func verifyCommon(k *key, s *signedSet) bool {
 
 // verifyEd448 is for the one algorithm that miekg/dns lacks (RFC 8080).
 func verifyEd448(k *key, s *signedSet) bool {
-	return ed448.Verify([]byte(k.data[keyHead:]), s.appendTo(nil), []byte(s.value), "")
+	return ed448.Verify([]byte(k.data[anchors.DataHead:]), s.appendTo(nil), []byte(s.value), "")
 }
 
 // Sizes of RSA keys, in bits.
@@ -83,7 +84,7 @@ const (
 // verifyRSA also takes the short keys and long exponents that zones may use and Go
 // refuses. GODEBUG=rsa1024min=0 would admit short keys to TLS as well.
 func verifyRSA(k *key, s *signedSet) bool {
-	public := k.data[keyHead:] // RFC 3110 section 2
+	public := k.data[anchors.DataHead:] // RFC 3110 section 2
 	size, start := int(public[0]), 1
 	if size == 0 && len(public) > 2 {
 		size, start = int(uint16At(public, 1)), 3

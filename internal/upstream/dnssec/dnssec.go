@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"dotlocal/internal/base/expiry"
+	"dotlocal/internal/dns/anchors"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 )
@@ -102,7 +103,7 @@ type Result struct {
 
 // Validator remembers the zones that it has validated. It is safe for concurrent use.
 type Validator struct {
-	anchors Anchors
+	anchors anchors.Set
 	// verifierOf is [verifierOf], but for tests.
 	verifierOf func(algorithm uint8) verifier
 
@@ -113,9 +114,9 @@ type Validator struct {
 	knownGood expiry.Set[[sha256.Size]byte]
 }
 
-// New returns a Validator that trusts anchors.
-func New(anchors Anchors) *Validator {
-	v := &Validator{anchors: anchors, verifierOf: verifierOf}
+// New returns a Validator that remembers nothing yet.
+func New(trusted anchors.Set) *Validator {
+	v := &Validator{anchors: trusted, verifierOf: verifierOf}
 	v.nodes.Limit, v.knownGood.Limit = maxNodes, maxKnownGood
 	return v
 }

@@ -1,20 +1,14 @@
 package dnssec
 
 import (
-	"encoding/base64"
-	"encoding/hex"
 	"fmt"
 	"strconv"
-	"strings"
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/dns/anchors"
 	"dotlocal/internal/dns/wire"
 )
-
-// keyHead and digestHead are the sizes of the fields before a DNSKEY's key and
-// a DS's digest (RFC 4034 sections 2.1 and 5.1).
-const keyHead, digestHead = 4, 4
 
 // key is a DNSKEY record, read once for all the signatures that it will check.
 type key struct {
@@ -28,21 +22,13 @@ type key struct {
 
 func parseKey(r *wire.Record) (*key, bool) {
 	d := r.Data
-	if len(d) <= keyHead {
+	if len(d) <= anchors.DataHead {
 		return nil, false
 	}
-	k := &key{data: d, DNSKEY: dns.DNSKEY{
-		Hdr:   header(r.Name.Fold(), wire.TypeDNSKEY),
-		Flags: uint16At(d, 0), Protocol: d[2], Algorithm: d[3],
-		PublicKey: base64.StdEncoding.EncodeToString([]byte(d[keyHead:])),
-	}}
+	k := &key{data: d, DNSKEY: anchors.ParseKey(r)}
 	k.tag = k.KeyTag()
 	k.signedBy = fmt.Sprintf("signed by key %d of %v (%s)", k.tag, r.Name.Fold(), algorithmName(k.Algorithm))
 	return k, true
-}
-
-func header(name wire.Name, t wire.Type) dns.RR_Header {
-	return dns.RR_Header{Name: name.ZoneFile(), Rrtype: uint16(t), Class: dns.ClassINET}
 }
 
 func algorithmName(algorithm uint8) string {
@@ -75,14 +61,14 @@ func (v *Validator) keysOf(s *rrset) []*key {
 }
 
 // unsupported says why a DS record, or a DNSKEY that is a trust anchor, is of no
-// use; wire.ErrorOther if it is (RFC 8624 section 3.3).
+// use; wire.ErrorOther if it is.
 func (v *Validator) unsupported(r *wire.Record) wire.ErrorCode {
 	switch d := r.Data; {
-	case len(d) < digestHead:
+	case len(d) < anchors.DataHead:
 		return wire.ErrorUnsupportedDigest
-	case r.Type == wire.TypeDNSKEY && v.verifierOf(d[3]) == nil, r.Type == wire.TypeDS && v.verifierOf(d[2]) == nil:
+	case v.verifierOf(anchors.Algorithm(r)) == nil:
 		return wire.ErrorUnsupportedAlgorithm
-	case r.Type == wire.TypeDS && d[3] != dns.SHA1 && d[3] != dns.SHA256 && d[3] != dns.SHA384:
+	case r.Type == wire.TypeDS && anchors.DigestSize(d[3]) == 0:
 		return wire.ErrorUnsupportedDigest
 	}
 	return wire.ErrorOther
@@ -97,9 +83,5 @@ func (w *validation) vouches(r *wire.Record, k *key) bool {
 		return false
 	}
 	w.digests++
-	if w.digests > maxDigests {
-		return false
-	}
-	ds := k.ToDS(r.Data[3])
-	return ds != nil && strings.EqualFold(ds.Digest, hex.EncodeToString([]byte(r.Data[digestHead:])))
+	return w.digests <= maxDigests && anchors.Names(r, &k.DNSKEY)
 }

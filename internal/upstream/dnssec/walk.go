@@ -94,7 +94,7 @@ func (w *validation) walk(r route) (*node, *fault) {
 		w.prefetch(n, r)
 		var f *fault
 		if n == nil {
-			n, f = w.enter(r.anchor, w.v.anchors.of(r.anchor), nil, maxTTL)
+			n, f = w.enter(r.anchor, w.v.anchors.Of(r.anchor), nil, maxTTL)
 		} else {
 			w.note(n.steps...)
 			n, f = w.descend(n, ancestor(r.target, n.name.Depth()+1))

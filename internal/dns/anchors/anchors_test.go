@@ -1,4 +1,4 @@
-package dnssec
+package anchors
 
 import (
 	"os"
@@ -31,9 +31,9 @@ func rootWith(t *testing.T, files ...string) string {
 	return root
 }
 
-func mustAnchors(t testing.TB, text string) Anchors {
+func mustAnchors(t testing.TB, text string) Set {
 	t.Helper()
-	a, err := ParseAnchors("test", text)
+	a, err := Parse("test", text)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -53,7 +53,7 @@ func TestAnchorsAreReadAsPeopleSaveThem(t *testing.T) {
 		"origin":           "$ORIGIN org.\nexample 1h IN DS ( 20326 RSASHA256 2\n\t" + digest + " )\n",
 		"dig":              ";; ANSWER SECTION:\nexample.org.\t5\tIN\tNS\tns.\n\t5\tIN\tDS\t20326 8 2 " + digest[:56] + " " + digest[56:],
 	} {
-		a, err := LoadAnchors(rootWith(t, "/a", text), []string{"/a"})
+		a, err := Load(rootWith(t, "/a", text), []string{"/a"})
 		if err != nil || a.Text() != sampleDS {
 			t.Errorf("%s: got %q, %v", name, a.Text(), err)
 		}
@@ -75,7 +75,7 @@ func TestBadAnchorsAreRefusedWithTheCause(t *testing.T) {
 		"$GENERATE 1-65535 $ DS 1 8 2 " + digest: "$GENERATE",
 		strings.Repeat(sampleDS, 1<<14):          "/a",
 	} {
-		_, err := LoadAnchors(rootWith(t, "/a", text), []string{"/a"})
+		_, err := Load(rootWith(t, "/a", text), []string{"/a"})
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.40q: got %v, want %q", text, err, want)
 		}
@@ -100,7 +100,7 @@ func TestTheRootsKeysComeFromTheDistribution(t *testing.T) {
 		{[]string{debian, sampleDS}, BuiltIn, builtInRoot, 1},
 		{[]string{debian, older}, debian + ", and the newer key built in", builtInRoot, 0},
 	} {
-		a, err := LoadAnchors(rootWith(t, c.files...), nil)
+		a, err := Load(rootWith(t, c.files...), nil)
 		if err != nil || a.Origin != c.origin || a.Text() != c.text || len(a.Warnings) != c.warnings {
 			t.Errorf("%q: got %q from %s, %q, %v", c.files, a.Text(), a.Origin, a.Warnings, err)
 		}
@@ -119,7 +119,7 @@ func TestTheClosestAnchorCounts(t *testing.T) {
 func FuzzAnchors(f *testing.F) {
 	f.Add(sampleDS + "." + sampleKey)
 	f.Fuzz(func(t *testing.T, text string) {
-		if a, err := ParseAnchors("test", text); err == nil && !mustAnchors(t, a.Text()).Equal(a) {
+		if a, err := Parse("test", text); err == nil && !mustAnchors(t, a.Text()).Equal(a) {
 			t.Errorf("%q does not read back", a.Text())
 		}
 	})
