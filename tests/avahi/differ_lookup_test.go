@@ -1,7 +1,6 @@
 package avahi
 
 import (
-	"encoding/xml"
 	"fmt"
 	"slices"
 	"strings"
@@ -110,27 +109,13 @@ func TestSameErrorsForBadArguments(t *testing.T) {
 // interfacesOf lists the methods and signals of Avahi's interfaces on an object.
 func interfacesOf(o object) (members []string) {
 	o.t.Helper()
-	type member struct {
-		Name string `xml:"name,attr"`
-		Args []struct {
-			Type      string `xml:"type,attr"`
-			Direction string `xml:"direction,attr"`
-		} `xml:"arg"`
-	}
-	var node struct {
-		Interfaces []struct {
-			Name    string   `xml:"name,attr"`
-			Methods []member `xml:"method"`
-			Signals []member `xml:"signal"`
-		} `xml:"interface"`
-	}
 	body, text := o.try("org.freedesktop.DBus.Introspectable.Introspect")
-	if body == nil || xml.Unmarshal([]byte(fmt.Sprint(body[0])), &node) != nil {
+	if body == nil {
 		o.t.Fatalf("cannot introspect %s: %s", o.path, text)
 	}
-	for _, i := range node.Interfaces {
+	for _, i := range lab.BusInterfaces(o.t, fmt.Sprint(body[0])) {
 		// Avahi's Server2 takes New too, but does not say so.
-		methods := slices.DeleteFunc(i.Methods, func(m member) bool {
+		methods := slices.DeleteFunc(i.Methods, func(m lab.BusMember) bool {
 			return strings.HasSuffix(i.Name, "2") && strings.HasSuffix(m.Name, "erNew")
 		})
 		for _, m := range slices.Concat(methods, i.Signals) {

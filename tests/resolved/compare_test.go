@@ -3,7 +3,6 @@ package resolved
 import (
 	"bufio"
 	"encoding/json"
-	"encoding/xml"
 	"errors"
 	"fmt"
 	"net"
@@ -118,26 +117,10 @@ func describe(value any) string {
 }
 
 // members lists the methods and properties of an object's own interface, with their types.
-func members(conn *dbus.Conn, path dbus.ObjectPath) (list []string) {
-	type member struct {
-		Name string `xml:"name,attr"`
-		Type string `xml:"type,attr"`
-		Args []struct {
-			Type      string `xml:"type,attr"`
-			Direction string `xml:"direction,attr"`
-		} `xml:"arg"`
-	}
-	var node struct {
-		Interfaces []struct {
-			Name       string   `xml:"name,attr"`
-			Methods    []member `xml:"method"`
-			Properties []member `xml:"property"`
-		} `xml:"interface"`
-	}
+func members(t lab.T, conn *dbus.Conn, path dbus.ObjectPath) (list []string) {
 	var text string
 	_ = conn.Object(busName, path).Call("org.freedesktop.DBus.Introspectable.Introspect", 0).Store(&text)
-	_ = xml.Unmarshal([]byte(text), &node)
-	for _, iface := range node.Interfaces {
+	for _, iface := range lab.BusInterfaces(t, text) {
 		for _, m := range slices.Concat(iface.Methods, iface.Properties) {
 			if strings.HasPrefix(iface.Name, busName) && !strings.Contains(m.Name, "Delegate") {
 				list = append(list, fmt.Sprint(iface.Name, m))

@@ -84,8 +84,8 @@ func TestSettersAgreeWithResolved(t *testing.T) {
 
 func compareSetters(p *pair) {
 	for _, path := range []dbus.ObjectPath{managerPath, linkPath(eth0)} {
-		want := members(p.theirConn, path)
-		if diff := cmp.Diff(want, members(p.ourConn, path)); diff != "" || len(want) < 20 {
+		want := members(p, p.theirConn, path)
+		if diff := cmp.Diff(want, members(p, p.ourConn, path)); diff != "" || len(want) < 20 {
 			p.Errorf("%s (-resolved +dotlocal):\n%s", path, diff)
 		}
 	}

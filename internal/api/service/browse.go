@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/link/browse"
 	"dotlocal/internal/proxy/push"
@@ -52,7 +53,7 @@ func (s *Service) decide(name wire.Name, t wire.Type) policy.Decision {
 }
 
 func browseUpdate(u browse.Update) api.BrowseUpdate {
-	return api.BrowseUpdate{Events: mapped(u.Events, browseEvent), Held: mapped(u.Held, browseEvent), Warning: u.Warning}
+	return api.BrowseUpdate{Events: lists.Map(u.Events, browseEvent), Held: lists.Map(u.Held, browseEvent), Warning: u.Warning}
 }
 
 func browseEvent(e browse.Event) api.BrowseEvent {

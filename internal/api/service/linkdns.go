@@ -24,9 +24,10 @@ func (s *Service) CheckLink(index int, change linkdns.Change) error {
 }
 
 // machineWith returns the state, renewed first if it lacks an interface: a VPN
-// sets its link as soon as it has made it.
+// sets its link as soon as it has made it. Any user can name an index, so one that
+// the kernel does not know either costs no renewal.
 func (s *Service) machineWith(index int) *state.Machine {
-	if _, known := s.daemon.Machine().Interface(index); !known {
+	if _, known := s.daemon.Machine().Interface(index); !known && netlink.MayExist(index) {
 		s.daemon.SyncLinks()
 	}
 	return s.daemon.Machine()

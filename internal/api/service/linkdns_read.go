@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/dns/linkdns"
 	"dotlocal/internal/host/netlink"
 	"dotlocal/internal/host/resolvfile"
@@ -74,7 +75,7 @@ func (r linkReader) withDefaults(link state.LinkDNS) linkdns.Settings {
 func (r linkReader) global() api.LinkDNS {
 	g := api.LinkDNS{Settings: r.withDefaults(state.LinkDNS{})}
 	g.DefaultRoute, g.Scopes.DNS = linkdns.Yes, len(r.plan.Global.Servers) > 0
-	g.Servers, g.Domains = mapped(r.plan.Global.Servers, linkdns.ServerOf), r.machine.GlobalDomains()
+	g.Servers, g.Domains = lists.Map(r.plan.Global.Servers, linkdns.ServerOf), r.machine.GlobalDomains()
 	addHealth(&g, serversOf(&r.plan.Global, r.groups))
 	return g
 }

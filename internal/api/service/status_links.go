@@ -2,6 +2,7 @@ package service
 
 import (
 	"dotlocal/internal/api"
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/dns/linkdns"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
@@ -20,8 +21,8 @@ func linkSettingsStatus(links []api.LinkDNS) api.LinkSettingsStatus {
 		}
 		status.Links = append(status.Links, api.LinkSetting{
 			Name: name, Index: l.Index, DefaultRoute: l.DefaultRoute == linkdns.Yes, SetBy: wire.Printable(l.SetBy), Unused: l.Unused,
-			Servers: mapped(l.Servers, func(s linkdns.Server) lookup.Server { return s.Over(protocol, name) }),
-			Domains: mapped(l.Domains, func(d linkdns.Domain) api.LinkDomain { return api.LinkDomain(d) }),
+			Servers: lists.Map(l.Servers, func(s linkdns.Server) lookup.Server { return s.Over(protocol, name) }),
+			Domains: lists.Map(l.Domains, func(d linkdns.Domain) api.LinkDomain { return api.LinkDomain(d) }),
 			MDNS:    string(l.MDNS), LLMNR: string(l.LLMNR), TLS: string(l.TLS), DNSSEC: string(l.DNSSEC),
 		})
 	}

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/config"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
@@ -29,7 +30,7 @@ func mdnsStatus(s querier.Status) api.MDNSStatus {
 	}
 	return api.MDNSStatus{
 		Records: s.Records, Bytes: s.Bytes, Evictions: s.Evictions, Misses: s.Misses, Pending: s.Pending, Watches: s.Watches,
-		Drops: drops, Links: mapped(s.Links, linkStatus),
+		Drops: drops, Links: lists.Map(s.Links, linkStatus),
 	}
 }
 
@@ -59,14 +60,14 @@ func upstreamStatus(machine *state.Machine, plan *state.Plan, f upstream.Status)
 			return servers
 		}
 		for _, u := range route.Groups() {
-			for _, s := range mapped(serversOf(u, f.Groups), serverStatus) {
+			for _, s := range lists.Map(serversOf(u, f.Groups), serverStatus) {
 				s.Link = wire.Printable(machine.InterfaceName(u.Link))
 				servers = append(servers, s)
 			}
 		}
 		return servers
 	}
-	origins := mapped(plan.Default.Groups(), func(u *state.Upstreams) string { return u.Origin })
+	origins := lists.Map(plan.Default.Groups(), func(u *state.Upstreams) string { return u.Origin })
 	s := api.UpstreamStatus{
 		Servers: health(&plan.Default), Origin: strings.Join(origins, "; "), Routes: []api.RouteStatus{},
 		Cache: api.CacheStatus{

@@ -6,6 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/dns/linkdns"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/front/bus"
@@ -14,7 +15,7 @@ import (
 
 // configuration returns the settings as varlink gives them.
 func configuration(config *api.DNSConfig) varlink.Object {
-	entries := mapped(everyLink(config), func(l api.LinkDNS) varlink.Object { return linkObject(&l) })
+	entries := lists.Map(everyLink(config), func(l api.LinkDNS) varlink.Object { return linkObject(&l) })
 	entries[0]["resolvConfMode"] = config.ResolvConfMode
 	return varlink.Object{"configuration": entries}
 }
@@ -27,11 +28,11 @@ func linkObject(l *api.LinkDNS) varlink.Object {
 	if l.Current.Addr.IsValid() {
 		o["currentServer"] = serverObject(l, l.Current)
 	}
-	setList(o, "servers", mapped(l.Servers, func(s linkdns.Server) varlink.Object { return serverObject(l, s) }))
-	setList(o, "searchDomains", mapped(l.Domains, func(d linkdns.Domain) varlink.Object {
+	setList(o, "servers", lists.Map(l.Servers, func(s linkdns.Server) varlink.Object { return serverObject(l, s) }))
+	setList(o, "searchDomains", lists.Map(l.Domains, func(d linkdns.Domain) varlink.Object {
 		return onLink(l.Index, varlink.Object{"name": nameText(d.Name), "routeOnly": d.RouteOnly})
 	}))
-	setList(o, "negativeTrustAnchors", mapped(l.NegativeAnchors, nameText))
+	setList(o, "negativeTrustAnchors", lists.Map(l.NegativeAnchors, nameText))
 	setList(o, "scopes", scopeObjects(l))
 	return o
 }

@@ -2,7 +2,7 @@ package resolvebus
 
 import (
 	"dotlocal/internal/api"
-	"dotlocal/internal/base/guard"
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/front/bus"
 )
@@ -78,13 +78,7 @@ func openMethod(name string, run func()) bus.Method {
 // aside lets the client's next call go ahead. A lookup still sees the settings that
 // were sent before it.
 func aside(lookUp func(*bus.Call)) func(*bus.Call) {
-	return func(c *bus.Call) {
-		c.Client.Go(func() {
-			if !guard.Run(c.Member, func() { lookUp(c) }) {
-				c.Fail(bus.Errorf(bus.Failed, "Internal error"))
-			}
-		})
-	}
+	return func(c *bus.Call) { c.Go(lookUp) }
 }
 
 func refuseService(c *bus.Call) {
@@ -95,7 +89,7 @@ func (f *Front) resolveHostname(c *bus.Call) {
 	var r request
 	c.Args(&r.ifindex, &r.name, &r.family, &r.flags)
 	set, canonical, err := f.host(c.Context(), &r)
-	answer(c, err, mapped(set.Records, newBusAddress), canonical, r.flags.reply(set.Provenance))
+	answer(c, err, lists.Map(set.Records, newBusAddress), canonical, r.flags.reply(set.Provenance))
 }
 
 func newBusAddress(r lookup.LinkRecord) busAddress {
@@ -107,7 +101,7 @@ func (f *Front) resolveAddress(c *bus.Call) {
 	var r request
 	c.Args(&r.ifindex, &r.family, &r.address, &r.flags)
 	set, err := f.names(c.Context(), &r)
-	names := mapped(set.Records, func(r lookup.LinkRecord) busName { return busName{int32(r.Link), target(r)} })
+	names := lists.Map(set.Records, func(r lookup.LinkRecord) busName { return busName{int32(r.Link), target(r)} })
 	answer(c, err, names, r.flags.reply(set.Provenance))
 }
 
@@ -115,7 +109,7 @@ func (f *Front) resolveRecord(c *bus.Call) {
 	var r request
 	c.Args(&r.ifindex, &r.name, &r.class, &r.recordType, &r.flags)
 	set, err := f.records(c.Context(), &r)
-	records := mapped(set.Records, func(r lookup.LinkRecord) busRecord {
+	records := lists.Map(set.Records, func(r lookup.LinkRecord) busRecord {
 		return busRecord{int32(r.Link), uint16(r.Class), uint16(r.Type), packRecord(r.Record)}
 	})
 	answer(c, err, records, r.flags.reply(set.Provenance))
@@ -125,10 +119,10 @@ func (f *Front) resolveService(c *bus.Call) {
 	var r request
 	c.Args(&r.ifindex, &r.name, &r.serviceType, &r.domain, &r.family, &r.flags)
 	found, err := f.findService(c.Context(), &r)
-	targets := mapped(found.Targets, func(t api.ServiceTarget) busTarget {
-		return busTarget{t.Priority, t.Weight, t.Port, nameText(t.Target), mapped(t.Addresses, newBusAddress), canonicalHost(t)}
+	targets := lists.Map(found.Targets, func(t api.ServiceTarget) busTarget {
+		return busTarget{t.Priority, t.Weight, t.Port, nameText(t.Target), lists.Map(t.Addresses, newBusAddress), canonicalHost(t)}
 	})
-	txt := mapped(found.TXT, func(text string) []byte { return []byte(text) })
+	txt := lists.Map(found.TXT, func(text string) []byte { return []byte(text) })
 	instance, serviceType, domain := splitService(found.Name)
 	answer(c, err, targets, txt, bus.Text(instance), serviceType, domain, r.flags.reply(found.Provenance))
 }

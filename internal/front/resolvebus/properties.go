@@ -6,6 +6,7 @@ import (
 	"github.com/godbus/dbus/v5"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/dns/linkdns"
 	"dotlocal/internal/front/bus"
 )
@@ -83,7 +84,7 @@ func validates(l *api.LinkDNS) bool {
 func modeValues(l *api.LinkDNS) values {
 	return values{
 		"LLMNR": string(l.LLMNR), "MulticastDNS": string(l.MDNS), "DNSOverTLS": string(l.TLS), "DNSSEC": string(l.DNSSEC),
-		"DNSSECSupported": validates(l), "DNSSECNegativeTrustAnchors": mapped(l.NegativeAnchors, nameText),
+		"DNSSECSupported": validates(l), "DNSSECNegativeTrustAnchors": lists.Map(l.NegativeAnchors, nameText),
 	}
 }
 
@@ -93,9 +94,9 @@ func (f *Front) linkValues(c *bus.Call) (map[string]dbus.Variant, error) {
 		return nil, bus.Errorf(bus.UnknownObject, "%v", err)
 	}
 	return values{
-		"DNS": mapped(l.Servers, newBusServer), "DNSEx": mapped(l.Servers, newBusServerEx),
+		"DNS": lists.Map(l.Servers, newBusServer), "DNSEx": lists.Map(l.Servers, newBusServerEx),
 		"CurrentDNSServer": newBusServer(l.Current), "CurrentDNSServerEx": newBusServerEx(l.Current),
-		"Domains":      mapped(l.Domains, func(d linkdns.Domain) busDomain { return busDomain{nameText(d.Name), d.RouteOnly} }),
+		"Domains":      lists.Map(l.Domains, func(d linkdns.Domain) busDomain { return busDomain{nameText(d.Name), d.RouteOnly} }),
 		"DefaultRoute": l.DefaultRoute == linkdns.Yes, "ScopesMask": uint64(scopeFlags(l.Scopes)),
 	}.variants(modeValues(&l)), nil
 }
@@ -115,7 +116,7 @@ func signalledValues(config *api.DNSConfig) values {
 	}
 	current := newBusLinkServerEx(0, config.Global.Current)
 	return values{
-		"DNS": mapped(servers, busLinkServerEx.plain), "DNSEx": servers,
+		"DNS": lists.Map(servers, busLinkServerEx.plain), "DNSEx": servers,
 		"CurrentDNSServer": current.plain(), "CurrentDNSServerEx": current, "LLMNRHostname": bus.Text(config.LLMNRHostname),
 	}
 }

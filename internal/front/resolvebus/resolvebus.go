@@ -90,11 +90,3 @@ func (f *Front) config() (api.DNSConfig, <-chan struct{}) {
 	f.mu.Unlock()
 	return f.service.DNSConfig(), changedC
 }
-
-func mapped[From, To any](list []From, convert func(From) To) []To {
-	out := make([]To, len(list))
-	for i, item := range list {
-		out[i] = convert(item)
-	}
-	return out
-}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/godbus/dbus/v5"
 
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/dns/linkdns"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/bus"
@@ -59,7 +60,7 @@ func setters() []setter {
 func readServers(args func(...any), to *linkdns.Settings) error {
 	var list []busServer
 	args(&list)
-	return addServers(to, mapped(list, func(s busServer) busServerEx { return busServerEx{Family: s.Family, Address: s.Address} }))
+	return addServers(to, lists.Map(list, func(s busServer) busServerEx { return busServerEx{Family: s.Family, Address: s.Address} }))
 }
 
 func readServersEx(args func(...any), to *linkdns.Settings) error {
@@ -125,7 +126,7 @@ func (f *Front) managerMethod(s setter) bus.Method {
 func (f *Front) linkInterface() *bus.Interface {
 	return &bus.Interface{
 		Name: BusName + ".Link", Properties: linkProperties, Values: f.linkValues,
-		Methods: mapped(setters(), func(s setter) bus.Method {
+		Methods: lists.Map(setters(), func(s setter) bus.Method {
 			return bus.Method{Name: s.onLink, In: s.in, Handle: func(c *bus.Call) {
 				change := linkdns.Change{Field: s.field}
 				malformed := s.read(c.Args, &change.To)

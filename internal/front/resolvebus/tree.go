@@ -8,6 +8,7 @@ import (
 	"github.com/godbus/dbus/v5"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/front/bus"
 )
 
@@ -63,6 +64,6 @@ func (t *tree) Object(p dbus.ObjectPath) (bus.Object, bool) {
 }
 
 func (t *tree) linkNodes() []string {
-	nodes := mapped(t.service.DNSConfig().Links, func(l api.LinkDNS) string { return linkNode(l.Index) })
+	nodes := lists.Map(t.service.DNSConfig().Links, func(l api.LinkDNS) string { return linkNode(l.Index) })
 	return append(nodes, linkNode(loopbackIndex))
 }

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/bus"
@@ -54,11 +55,11 @@ func onLink(index int, o varlink.Object) varlink.Object {
 
 // addressObject has the bytes as numbers, where a []byte would be base64.
 func addressObject(link int, addr netip.Addr) varlink.Object {
-	return onLink(link, varlink.Object{"family": familyOf(addr), "address": mapped(addr.AsSlice(), func(b byte) int { return int(b) })})
+	return onLink(link, varlink.Object{"family": familyOf(addr), "address": lists.Map(addr.AsSlice(), func(b byte) int { return int(b) })})
 }
 
 func addressObjects(records []lookup.LinkRecord) []varlink.Object {
-	return mapped(records, func(r lookup.LinkRecord) varlink.Object {
+	return lists.Map(records, func(r lookup.LinkRecord) varlink.Object {
 		addr, _ := r.Addr()
 		return addressObject(r.Link, addr)
 	})
@@ -79,7 +80,7 @@ func (f *Front) varlinkAddress(ctx context.Context, c *varlink.Call) (varlink.Ob
 		return nil, err
 	}
 	set, err := f.names(ctx, &r)
-	names := mapped(set.Records, func(r lookup.LinkRecord) varlink.Object { return onLink(r.Link, varlink.Object{"name": target(r)}) })
+	names := lists.Map(set.Records, func(r lookup.LinkRecord) varlink.Object { return onLink(r.Link, varlink.Object{"name": target(r)}) })
 	return varlink.Object{"names": names, "flags": r.flags.reply(set.Provenance)}, forVarlink(err)
 }
 
@@ -89,7 +90,7 @@ func (f *Front) varlinkRecord(ctx context.Context, c *varlink.Call) (varlink.Obj
 		return nil, err
 	}
 	set, err := f.records(ctx, &r)
-	records := mapped(set.Records, func(r lookup.LinkRecord) varlink.Object {
+	records := lists.Map(set.Records, func(r lookup.LinkRecord) varlink.Object {
 		return onLink(r.Link, varlink.Object{"raw": packRecord(r.Record)})
 	})
 	return varlink.Object{"rrs": records, "flags": r.flags.reply(set.Provenance)}, forVarlink(err)
@@ -103,7 +104,7 @@ func (f *Front) varlinkService(ctx context.Context, c *varlink.Call) (varlink.Ob
 	found, err := f.findService(ctx, &r)
 	instance, serviceType, domain := splitService(found.Name)
 	return varlink.Object{
-		"services": mapped(found.Targets, targetObject), "txt": mapped(found.TXT, octalEscaped),
+		"services": lists.Map(found.Targets, targetObject), "txt": lists.Map(found.TXT, octalEscaped),
 		"canonical": varlink.Object{"name": bus.Text(instance), "type": serviceType, "domain": domain},
 		"flags":     r.flags.reply(found.Provenance),
 	}, forVarlink(err)
