@@ -102,7 +102,7 @@ func TestAReplacementThatIsRefusedOrFailsChangesNothing(t *testing.T) {
 	t.Parallel()
 	for cause, extra := range map[string]files{
 		"enable-reflector": {avahiConf: "[reflector]\nenable-reflector=yes\n"},
-		"DNSSEC=yes":       {"/etc/systemd/resolved.conf.d/a.conf": "[Resolve]\nDNSSEC=yes\n"},
+		"DNSSEC=yes":       {"/etc/systemd/resolved.conf.d/a.conf": "[Resolve]\nDNSSEC=yes\n", config.DefaultPath: "dnssec.validate = false\n"},
 		"config.toml:1":    {config.DefaultPath: "broken\n"},
 		"is not a regular": {config.DefaultPath + "/x": ""},
 		"were rolled back": {resolvedName.activation() + "/in-the-way": ""},

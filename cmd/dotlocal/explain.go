@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -13,6 +14,7 @@ import (
 	"dotlocal/internal/diag/doctor"
 	"dotlocal/internal/diag/explain"
 	"dotlocal/internal/diag/glibc"
+	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/front/control"
 	"dotlocal/policy"
 )
@@ -25,6 +27,7 @@ func newExplain() *cobra.Command {
 		Short: "Show the way that a lookup takes, and what decides it",
 		Long: `Follow NAME as a program's lookup goes: through the sources in nsswitch.conf, libc's
 search list and dotlocal's policy, with the rule and the line that decided each step.
+Where answers are validated, it shows the chain of trust, and where that broke.
 
 It looks the name up through the daemon; the exit status is 1 when it is not found.
 With no daemon, --offline or --config it sends nothing, and shows from the files
@@ -149,6 +152,29 @@ func layOutTry(p *page, try explain.Try) {
 			result += " (" + s.Detail + ")"
 		}
 		p.line(outcomeLooks[s.Outcome], "%s-> %s: %s", inner, describeRoute(s), result)
+		if s.DNSSEC != nil {
+			layOutChain(p, inner+"   ", s)
+		}
+	}
+}
+
+var verdictLooks = map[lookup.Verdict]style{lookup.Secure: green, lookup.Bogus: red, lookup.Indeterminate: yellow}
+
+// layOutChain goes from the trust anchor down, and marks the step that failed.
+func layOutChain(p *page, indent string, s api.Step) {
+	v, width := s.DNSSEC, 0
+	p.line(verdictLooks[v.Verdict], "%s%s", indent, describeVerdict(v, s.Detail == v.Reason))
+	setOf := func(step api.ChainStep) string { return step.Name.String() + " " + step.Type.String() }
+	for _, step := range v.Chain {
+		width = max(width, len(setOf(step)))
+	}
+	broken := slices.IndexFunc(v.Chain, func(step api.ChainStep) bool { return step.Verdict == lookup.Bogus })
+	for i, step := range v.Chain {
+		text, look := strings.TrimSuffix(string(step.Verdict)+": "+step.Detail, ": "), plain
+		if i == broken {
+			text, look = text+"  <- the chain breaks here", red
+		}
+		p.line(look, "%s  %-*s  %s", indent, width, setOf(step), text)
 	}
 }
 

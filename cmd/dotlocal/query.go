@@ -105,8 +105,19 @@ func printAnswer(w io.Writer, reply api.QueryReply) error {
 	if !reply.Found {
 		fmt.Fprintf(table, "%s: %s\n", reply.Name.Short(), describeFailure(reply))
 	}
+	if reply.DNSSEC != nil {
+		fmt.Fprintln(table, describeVerdict(reply.DNSSEC, reply.Error != nil && reply.Error.Text == reply.DNSSEC.Reason))
+	}
 	fmt.Fprintf(table, "from %s in %.1f ms (rule %d: %s)\n", describeSource(reply), reply.Millis, reply.Rule, reply.Reason)
 	return table.Flush()
+}
+
+// describeVerdict leaves out a reason that has been told as the failure's.
+func describeVerdict(v *api.Validation, told bool) string {
+	if v.Reason == "" || told {
+		return "DNSSEC: " + string(v.Verdict)
+	}
+	return fmt.Sprintf("DNSSEC: %s (%s)", v.Verdict, v.Reason)
 }
 
 func describeFailure(reply api.QueryReply) string {

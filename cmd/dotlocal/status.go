@@ -72,6 +72,7 @@ func layOutStatus(p *page, s *api.StatusReply) {
 	layOutClients(p, s)
 	layOutLinks(p, s.MDNS)
 	layOutUpstream(p, s)
+	layOutDNSSEC(p, s)
 	for _, layOut := range statusSections {
 		layOut(p, s)
 	}

@@ -56,7 +56,9 @@ type LinkDNS struct {
 	Current linkdns.Server
 	// Accessible parallels Servers: the link can be used, and the server is not known to be dead.
 	Accessible []bool
-	Scopes     Scopes
+	// Validated says that DNSSEC is on, and Current is not known to strip signatures.
+	Validated bool
+	Scopes    Scopes
 	// SetBy names who gave the settings, and is empty if none is set.
 	SetBy string
 	// Unused says why the link's servers are not asked, if it has any.

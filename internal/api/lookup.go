@@ -63,9 +63,5 @@ type Statistics struct {
 	Timeouts uint64
 	// Failures got no fresh answer. Stale are the expired answers that were given.
 	Failures, Stale uint64
-	// Verdicts stay zero, since nothing is validated.
-	Verdicts Verdicts
+	Verdicts        Verdicts
 }
-
-// Verdicts count the outcomes of DNSSEC validation (RFC 4035 section 4.3).
-type Verdicts struct{ Secure, Insecure, Bogus, Indeterminate uint64 }

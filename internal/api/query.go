@@ -29,7 +29,9 @@ type QueryReply struct {
 	Rule   int                 `json:"rule"`
 	Reason string              `json:"reason"`
 	Error  *wire.ExtendedError `json:"error,omitempty"`
-	Millis float64             `json:"duration_ms"`
+	// DNSSEC is nil unless the answer is from servers whose answers are validated.
+	DNSSEC *Validation `json:"dnssec,omitempty"`
+	Millis float64     `json:"duration_ms"`
 }
 
 // Record is a resource record as printable text.

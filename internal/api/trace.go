@@ -91,4 +91,6 @@ type Step struct {
 	Cached   bool          `json:"cached"`
 	// Detail says more about the outcome.
 	Detail string `json:"detail"`
+	// DNSSEC is as in QueryReply.
+	DNSSEC *Validation `json:"dnssec,omitempty"`
 }

@@ -11,7 +11,8 @@ import (
 
 const (
 	maxAnchorFiles = 64
-	maxInsecure    = 1024
+	// MaxInsecure bounds dnssec.insecure.
+	MaxInsecure = 1024
 )
 
 // DNSSEC configures the validator.
@@ -28,8 +29,8 @@ func (c *Config) checkDNSSEC() error {
 	if len(c.DNSSEC.TrustAnchors) > maxAnchorFiles {
 		return c.Errorf(anchors, "has more than %d files", maxAnchorFiles)
 	}
-	if len(c.DNSSEC.Insecure) > maxInsecure {
-		return c.Errorf(insecure, "has more than %d domains", maxInsecure)
+	if len(c.DNSSEC.Insecure) > MaxInsecure {
+		return c.Errorf(insecure, "has more than %d domains", MaxInsecure)
 	}
 	var errs []error
 	if i := slices.IndexFunc(c.DNSSEC.TrustAnchors, func(path string) bool { return !filepath.IsAbs(path) }); i >= 0 {

@@ -170,7 +170,7 @@ func TestNetworkdsDefaultsAreNoChoice(t *testing.T) {
 	write(t, dir+"/chosen.network", "[Network]\r\n MulticastDNS = false\r\nLLMNR=true")
 	const managed = "ADMIN_STATE=configured\nDNS=192.0.2.7\nLLMNR=yes\nMDNS=no\nNETWORK_FILE="
 	write(t, dir+"/1", managed+dir+"/silent.network\n")
-	write(t, dir+"/2", managed+dir+"/chosen.network\nDNSSEC=yes\n")
+	write(t, dir+"/2", managed+dir+"/chosen.network\nDNSSEC=maybe\n")
 	write(t, dir+"/3", "ADMIN_STATE=unmanaged\n")
 	s, files := linkMachine(t, "", "DNS=192.0.2.1;MDNS=no", "", "DNS=192.0.2.3"), networkdFiles{dir: dir}
 	describe := func() (lines []string) {
@@ -182,7 +182,7 @@ func TestNetworkdsDefaultsAreNoChoice(t *testing.T) {
 		return lines
 	}
 	dnstest.Lines(t, "links", describe(), "[192.0.2.7] / systemd-networkd", "[192.0.2.7] no/yes systemd-networkd", "[192.0.2.3] / vpn")
-	if got := fmt.Sprint(files.problems); !strings.Contains(got, dir+"/2:6: unsupported setting: DNSSEC=yes") {
+	if got := fmt.Sprint(files.problems); !strings.Contains(got, dir+"/2:6: invalid") {
 		t.Errorf("problems: %s", got)
 	}
 	s.Assign(s.Interfaces[0], linkdns.Change{Field: linkdns.MDNS, To: linkdns.Settings{MDNS: linkdns.No}}, "resolvectl")

@@ -63,7 +63,7 @@ func TestARunningResolvedKeepsItsSocketsAndItsName(t *testing.T) {
 	l.resolvectl("dnssec eth0 allow-downgrade")
 	l.daemon.Stop()
 	lab.Eventually(t, "the name to pass on", func() bool {
-		return strings.Contains(l.Run("resolvectl", "dnssec", "eth0", "yes").Stderr, "validator")
+		return strings.Contains(l.Run("resolvectl", "dnssec", "eth0").Stdout, "(eth0): no")
 	})
 
 	// resolved leaves both sockets behind.
@@ -151,9 +151,6 @@ func TestChangesAreSignalled(t *testing.T) {
 func TestWhatCannotBeHonouredIsAnError(t *testing.T) {
 	l := newNetwork(t).withDotlocal("")
 	conn := l.connect()
-	for _, mode := range []string{"yes", "true", "allow-downgrade"} {
-		wantText(t, callSetter(conn, eth1, "DNSSEC", []any{mode}), "DBus.Error.NotSupported DBus.Error.NotSupported")
-	}
 	wantText(t, call(conn, managerPath, "RegisterService", "id", "%H", "_http._tcp", uint16(80), uint16(0), uint16(0), []map[string][]byte{}), "NotSupported")
 	for _, method := range []string{"BrowseServices", "Monitor.DumpCache", "Monitor.DumpServerState", "Monitor.SubscribeQueryResults"} {
 		wantText(t, l.varlink(method, "").Error, "MethodNotImplemented")

@@ -123,7 +123,7 @@ func compareSetters(p *pair) {
 		{"LLMNR", "no"}, {"LLMNR", "sometimes"}, {"LLMNR", "opportunistic"}, {"LLMNR", ""},
 		{"MulticastDNS", "false"}, {"MulticastDNS", "no "}, {"MulticastDNS", ""},
 		{"DNSOverTLS", "yes"}, {"DNSOverTLS", "resolve"}, {"DNSOverTLS", "opportunistic"}, {"DNSOverTLS", ""},
-		{"DNSSEC", "off"}, {"DNSSEC", "opportunistic"}, {"DNSSEC", ""},
+		{"DNSSEC", "true"}, {"DNSSEC", "allow-downgrade"}, {"DNSSEC", "off"}, {"DNSSEC", "opportunistic"}, {"DNSSEC", ""},
 		{"DNSSECNegativeTrustAnchors", []string{"corp.example", "lan", "lan"}},
 		{"DNSSECNegativeTrustAnchors", []string{"a..example"}},
 		{"DefaultRoute", false},

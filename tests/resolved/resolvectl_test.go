@@ -53,8 +53,9 @@ func checkResolvectl(n *network, l *laptop) {
 		t.Errorf("after revert: %s", got)
 	}
 
-	wantText(t, l.Run("resolvectl", "dnssec", "eth0", "yes").Stderr, "validator")
-	wantText(t, l.resolvectl("dnssec eth0"), "(eth0): no")
+	l.resolvectl("dnssec eth0 yes")
+	wantText(t, l.resolvectl("dnssec eth0"), "(eth0): yes")
+	l.resolvectl("dnssec eth0 no")
 
 	l.resolvectl("flush-caches")
 	l.resolvectl("reset-server-features")

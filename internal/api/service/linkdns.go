@@ -52,15 +52,11 @@ func checkLink(machine *state.Machine, index int, change linkdns.Change) (netlin
 		return i, fmt.Errorf("%w: bus.resolved is off", linkdns.ErrUnsupported)
 	case i.Loopback:
 		return i, fmt.Errorf("%w: %s is the loopback interface", api.ErrLinkBusy, wire.Printable(i.Name))
-	case machine.LinkDNS[index].Networkd && !noted && change.Field != linkdns.DNSSEC:
+	case machine.LinkDNS[index].Networkd && !noted:
 		return i, networkdHas(i)
 	}
-	// A DNSSEC mode that networkd would take could still not be honoured.
 	if err := change.To.Check(); err != nil {
 		return i, err
-	}
-	if machine.LinkDNS[index].Networkd && !noted {
-		return i, networkdHas(i)
 	}
 	for _, server := range change.To.Servers {
 		if machine.IsSelf(server.Over(lookup.Plain, i.Name).Addr) {

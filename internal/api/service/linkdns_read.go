@@ -9,6 +9,7 @@ import (
 	"dotlocal/internal/api"
 	"dotlocal/internal/base/lists"
 	"dotlocal/internal/dns/linkdns"
+	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/host/netlink"
 	"dotlocal/internal/host/resolvfile"
 	"dotlocal/internal/state"
@@ -44,15 +45,16 @@ func (s *Service) DNSConfig() api.DNSConfig {
 
 // linkReader describes the links at one moment.
 type linkReader struct {
-	machine *state.Machine
-	plan    *state.Plan
-	groups  []upstream.GroupStatus
-	llmnr   []netlink.Interface
+	machine   *state.Machine
+	plan      *state.Plan
+	groups    []upstream.GroupStatus
+	stripping []upstream.StrippingServer
+	llmnr     []netlink.Interface
 }
 
 func (s *Service) linkReader(machine *state.Machine) linkReader {
 	asked, _ := machine.LLMNRLinks()
-	return linkReader{machine, s.daemon.Plan(), s.parts.Forwarder.Status().Groups, asked}
+	return linkReader{machine, s.daemon.Plan(), s.parts.Forwarder.Status().Groups, s.parts.Forwarder.ValidationStatus().Stripping, asked}
 }
 
 func multicastMode(asks, answers bool) linkdns.Mode {
@@ -68,15 +70,18 @@ func (r linkReader) withDefaults(link state.LinkDNS) linkdns.Settings {
 	mdns, switched := r.machine.Switches[state.AllLinks]
 	s.MDNS = cmp.Or(s.MDNS, multicastMode(mdns || !switched && c.MDNS.Enabled, c.Responder.Enabled))
 	s.LLMNR = cmp.Or(s.LLMNR, multicastMode(c.Policy.SingleLabel == policy.SingleLabelLLMNR || c.Responder.LLMNR, c.Responder.LLMNR))
-	s.TLS, s.DNSSEC = r.machine.TLSMode(link), linkdns.No
+	s.TLS, s.DNSSEC = r.machine.TLSMode(link), cmp.Or(s.DNSSEC, linkdns.Bool(c.DNSSEC.Validate))
 	return s
 }
 
 func (r linkReader) global() api.LinkDNS {
 	g := api.LinkDNS{Settings: r.withDefaults(state.LinkDNS{})}
 	g.DefaultRoute, g.Scopes.DNS = linkdns.Yes, len(r.plan.Global.Servers) > 0
-	g.Servers, g.Domains = lists.Map(r.plan.Global.Servers, linkdns.ServerOf), r.machine.GlobalDomains()
+	// The interfaces know a server only by its address.
+	addressed := slices.DeleteFunc(slices.Clone(r.plan.Global.Servers), lookup.Server.ByName)
+	g.Servers, g.Domains = lists.Map(addressed, linkdns.ServerOf), r.machine.GlobalDomains()
 	addHealth(&g, serversOf(&r.plan.Global, r.groups))
+	g.Validated = r.validates(&g)
 	return g
 }
 
@@ -99,7 +104,19 @@ func (r linkReader) link(i netlink.Interface) api.LinkDNS {
 		l.Unused = r.machine.Unusable(i)
 	}
 	addHealth(&l, servers)
+	l.Validated = r.validates(&l)
 	return l
+}
+
+func (r linkReader) validates(l *api.LinkDNS) bool {
+	return l.DNSSEC != linkdns.No && !slices.ContainsFunc(r.stripping, func(s upstream.StrippingServer) bool {
+		return s.Link == l.Index && isServer(s.Server, l.Current)
+	})
+}
+
+func isServer(asked lookup.Server, set linkdns.Server) bool {
+	server := linkdns.ServerOf(asked)
+	return server.Addr == set.Addr && (server.Port == set.Port || asked.ByName())
 }
 
 func setBy(link state.LinkDNS) string {
@@ -113,7 +130,7 @@ func addHealth(l *api.LinkDNS, known []upstream.ServerStatus) {
 	var up bool
 	for n, server := range l.Servers {
 		for _, s := range known {
-			if asked := linkdns.ServerOf(s.Server); asked.Addr != server.Addr || asked.Port != server.Port {
+			if !isServer(s.Server, server) {
 				continue
 			}
 			l.Accessible[n] = l.Accessible[n] || s.Health != "dead"

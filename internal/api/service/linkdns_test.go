@@ -31,12 +31,12 @@ func TestCheckLinkNamesTheKindOfRefusal(t *testing.T) {
 	}{
 		{2, servers("192.0.2.2"), nil},
 		{2, servers("192.0.2.1"), linkdns.ErrInvalid},
-		{2, dnssec(linkdns.Yes), linkdns.ErrUnsupported},
+		{2, dnssec(linkdns.Yes), nil},
 		{1, linkdns.Change{}, api.ErrLinkBusy},
 		{9, linkdns.Change{}, api.ErrNoSuchLink},
 		{3, servers("192.0.2.2"), api.ErrLinkBusy},
 		{3, dnssec(linkdns.No), api.ErrLinkBusy},
-		{3, dnssec(linkdns.Yes), linkdns.ErrUnsupported},
+		{3, dnssec(linkdns.Yes), api.ErrLinkBusy},
 	} {
 		if err := s.CheckLink(c.index, c.change); !errors.Is(err, c.want) {
 			t.Errorf("link %d, %v: got %v, want %v", c.index, c.change, err, c.want)

@@ -35,7 +35,7 @@ func (s *Service) lookUp(ctx context.Context, args api.QueryArgs) (api.QueryRepl
 		Found: slices.ContainsFunc(answer.Answers, func(r wire.Record) bool {
 			return r.Type == args.Type || args.Type == wire.TypeANY || args.Type == 0 && r.Type.IsAddress()
 		}),
-		Source: answer.Source, Cached: answer.Cached, Error: answer.Error,
+		Source: answer.Source, Cached: answer.Cached, Error: answer.Error, DNSSEC: api.NewValidation(answer.Validation),
 		Rule: steps[0].Decision.Rule, Reason: steps[0].Decision.Reason,
 		Millis: float64(clock.Now().Sub(began).Round(time.Microsecond)) / float64(time.Millisecond),
 	}

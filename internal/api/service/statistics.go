@@ -17,6 +17,7 @@ func (s *Service) Statistics() api.Statistics {
 	now.Timeouts -= then.Timeouts
 	now.Failures -= then.Failures
 	now.Stale -= then.Stale
+	now.Verdicts = now.Verdicts.Since(then.Verdicts)
 	return now
 }
 
@@ -34,6 +35,7 @@ func (s *Service) count() api.Statistics {
 		Pending: uint64(up.InFlight + links.Pending), Cached: uint64(up.Cache.Entries + links.Records),
 		Hits:   up.Cache.Hits + s.parts.Stub.Stats().FastPath[string(lookup.FromUpstream)],
 		Misses: up.Counts.Misses, Failures: up.Counts.Failures, Stale: up.Cache.StaleHits,
+		Verdicts: api.Verdicts(s.parts.Forwarder.ValidationStatus().Verdicts),
 	}
 	for _, group := range up.Groups {
 		for _, server := range group.Servers {

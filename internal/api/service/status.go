@@ -44,6 +44,9 @@ func (s *Service) addFeatures(reply *api.StatusReply, r *Runtime) {
 		name, state := r.LLMNR.Status()
 		api.LLMNRSection.Set(reply, api.LLMNRStatus{Name: name, State: nameState(state)})
 	}
+	if v := s.parts.Forwarder.ValidationStatus(); v.On || s.daemon.Machine().Config.DNSSEC.Validate {
+		api.DNSSECSection.Set(reply, dnssecStatus(s.daemon.Machine(), v))
+	}
 	if r.Metrics.IsValid() {
 		api.MetricsSection.Set(reply, api.MetricsStatus{Listening: r.Metrics})
 	}

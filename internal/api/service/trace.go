@@ -110,6 +110,7 @@ func (t tracer) describe(s resolve.Step) api.Step {
 		Links: []string{}, Servers: []lookup.Server{},
 		Outcome: outcomeOf(s.Answer.Rcode.String(), len(s.Answer.Answers) > 0),
 		Cached:  s.Answer.Cached && s.Answer.Source != lookup.FromLocal && !t.dry,
+		DNSSEC:  api.NewValidation(s.Answer.Validation),
 	}
 	key := d.Setting
 	if step.Fallback {

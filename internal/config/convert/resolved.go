@@ -1,6 +1,7 @@
 package convert
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"strings"
@@ -28,13 +29,12 @@ func Resolved(m Machine) (Result, error) {
 	d.require("bus.resolved", true, Setting{})
 	r.servers()
 	r.domains()
-	r.dnssec()
 	r.listeners()
 	r.multicastDNS(m.Avahi)
 	r.singleLabels()
 	r.cache()
 	r.withoutEqual()
-	if err := r.otherFiles(m); err != nil {
+	if err := cmp.Or(r.dnssec(m), r.otherFiles(m)); err != nil {
 		return Result{}, err
 	}
 	return d.finish(), nil
@@ -151,15 +151,6 @@ func (r resolved) domains() {
 	}
 	if len(domains) > 0 {
 		r.set("upstream.domains", texts(domains), from)
-	}
-}
-
-func (r resolved) dnssec() {
-	switch m := r.modes["DNSSEC"]; m.is {
-	case "yes":
-		r.refuse(m.Setting, "dotlocal does not validate DNSSEC, so forged answers that are rejected now would be accepted. Keep systemd-resolved, or set DNSSEC=no there and use a server that validates, over TLS")
-	case "allow-downgrade":
-		r.drop(m.Setting, "dotlocal does not validate DNSSEC; it only passes signatures on")
 	}
 }
 

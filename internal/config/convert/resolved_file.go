@@ -10,11 +10,15 @@ import (
 // systemdDirs are in order of precedence. Before version 256, only /etc had a main file.
 var systemdDirs = []string{"/etc/systemd", "/run/systemd", "/usr/local/lib/systemd", "/usr/lib/systemd"}
 
-// systemdFiles returns the paths of the files in one of systemd's directories, in the
-// order of their names. Of two with one name, only the one with precedence counts.
 func (m Machine) systemdFiles(dir, suffix string) ([]string, error) {
+	return m.layeredFiles(systemdDirs, dir, suffix)
+}
+
+// layeredFiles returns the paths of the files in dir under each of parents, in the
+// order of their names. Of two with one name, only the earlier parent's counts.
+func (m Machine) layeredFiles(parents []string, dir, suffix string) ([]string, error) {
 	byName := map[string]string{}
-	for _, parent := range slices.Backward(systemdDirs) {
+	for _, parent := range slices.Backward(parents) {
 		names, err := m.ReadDir(parent + "/" + dir)
 		if err != nil && !isAbsent(err) {
 			return nil, err

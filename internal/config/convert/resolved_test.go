@@ -31,7 +31,9 @@ func TestResolvedSettings(t *testing.T) {
 		{name: "TLS against the admin's key", text: "DNSOverTLS=yes", admin: "upstream.require_tls = false", want: outcome{refused: of("upstream.require_tls = false")}},
 		{name: "the admin's servers stay", text: "DNS=192.0.2.1\nDNSOverTLS=yes", admin: "upstream.servers = ['tls://192.0.2.7']",
 			want: outcome{keys: of(`upstream.domains = ["~."]`, "upstream.require_tls = true"), dropped: of(`:2: DNS=192.0.2.1: dotlocal's own setting stays`)}},
-		{name: "DNSSEC", text: "DNSSEC=on", want: outcome{refused: of("resolved.conf:2: DNSSEC=on: dotlocal does not validate")}},
+		{name: "DNSSEC", text: "DNSSEC=on", want: outcome{keys: of("dnssec.validate = true", `dnssec.insecure = ["corp.", "home.", "internal.", "intranet.", "lan.", "private.", "test."]`)}},
+		{name: "DNSSEC against the admin's keys", text: "DNSSEC=yes", admin: "dnssec.validate = false\ndnssec.insecure = ['lan']",
+			want: outcome{refused: of("dnssec.validate = false"), dropped: of("has dnssec.insecure")}},
 		{name: "DNSSEC where it works", text: "DNSSEC=yes\nDNSSEC=allow-downgrade", want: outcome{dropped: of(":3: DNSSEC=allow-downgrade")}},
 		{name: "domains", text: "Domains=old.example\nDomains=\nDomains=a.example \"~b.example.\" * a,b\nDomains=~A.example",
 			want: outcome{keys: of(`upstream.domains = ["~a.example", "~b.example", "~."]`), dropped: of(":4: Domains=a,b")}},
@@ -98,11 +100,26 @@ func TestServersPastTheLimitAreNamed(t *testing.T) {
 	}
 }
 
+func TestTrustAnchorsOfResolved(t *testing.T) {
+	f := files{
+		resolvedConf:                                 "[Resolve]\nDNSSEC=yes",
+		"/etc/dnssec-trust-anchors.d/a.negative":     "\ufeff# ours\r\n Corp.Example. \r\n\r\n; old\r\n\"lan\"\r\ncorp.example\r\na b\r\na..b",
+		"/usr/lib/dnssec-trust-anchors.d/a.negative": "hidden.example",
+		"/usr/lib/dnssec-trust-anchors.d/b.negative": "vendor.example",
+		"/etc/dnssec-trust-anchors.d/corp.positive":  "corp.example. IN DS 1 13 2 00",
+	}
+	r := must(t, Resolved, f.machine(t))
+	outcome{
+		keys:    of("dnssec.validate = true", `dnssec.insecure = ["corp.example.", "lan.", "vendor.example."]`),
+		dropped: of("a.negative:7", "a.negative:8", "corp.positive"),
+	}.check(t, f.install(t, ResolvedDropIn, r), replacesResolved, r)
+}
+
 func TestWhatADistributionChoseIsNotTheAdminsWish(t *testing.T) {
 	const header = "# Entries in this file show the compile time defaults.\n[Resolve]\n"
 	for text, want := range map[string]outcome{
 		header + "#DNSSEC=no\n#LLMNR=yes":             {},
-		header + "#DNSSEC=allow-downgrade":            {dropped: of(":3: DNSSEC=allow-downgrade: dotlocal does not validate")},
+		header + "#DNSSEC=allow-downgrade":            {dropped: of(":3: DNSSEC=allow-downgrade: dotlocal downgrades only")},
 		header + "DNSSEC=no\n#DNSSEC=allow-downgrade": {},
 	} {
 		f := files{

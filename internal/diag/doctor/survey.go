@@ -84,7 +84,13 @@ func Survey(ctx context.Context, path string) *Machine {
 // ReadFiles is Survey without the daemon.
 func ReadFiles(path string) *Machine {
 	s := &state.Machine{}
-	return readMachine(s, s.ReadConfig(path))
+	if err := s.ReadConfig(path); err != nil {
+		return readMachine(s, err)
+	}
+	warnings, err := s.Config.CheckSigningKeys()
+	m := readMachine(s, err)
+	m.Warnings = append(m.Warnings, Lines(warnings)...)
+	return m
 }
 
 func readMachine(s *state.Machine, configErr error) *Machine {

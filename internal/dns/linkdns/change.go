@@ -100,7 +100,7 @@ func cleanDomains(list []Domain) (clean []Domain) {
 	return clean
 }
 
-// Check returns an error that wraps ErrInvalid or ErrUnsupported, or nil.
+// Check returns an error that wraps ErrInvalid, or nil.
 func (s *Settings) Check() error {
 	switch {
 	case len(s.Servers) > MaxServers:
@@ -125,9 +125,6 @@ func (s *Settings) Check() error {
 		if !slices.Contains([]Mode{Unset, Yes, No, m.third}, m.mode) {
 			return invalid("%.64q is not a mode of %s", m.mode, m.what)
 		}
-	}
-	if s.DNSSEC != Unset && s.DNSSEC != No {
-		return fmt.Errorf("%w: DNSSEC=%s needs a validator, and dotlocal has none", ErrUnsupported, s.DNSSEC)
 	}
 	return nil
 }

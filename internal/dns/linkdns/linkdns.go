@@ -131,7 +131,7 @@ func (s Server) Over(protocol lookup.Protocol, zone string) lookup.Server {
 // ServerOf is the reverse of Over.
 func ServerOf(s lookup.Server) Server {
 	server := Server{Addr: s.Addr.Addr().WithZone(""), TLSName: s.TLSName}
-	if s.Addr.Port() != s.Protocol.Port() {
+	if s.Addr.Port() != s.Protocol.Port() || s.Protocol == lookup.HTTPS {
 		server.Port = s.Addr.Port()
 	}
 	return server

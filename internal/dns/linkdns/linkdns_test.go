@@ -46,8 +46,8 @@ func TestCheckTellsInvalidFromUnsupported(t *testing.T) {
 		{Settings{Domains: []Domain{{}}}, ErrInvalid},
 		{Settings{LLMNR: Opportunistic}, ErrInvalid},
 		{Settings{TLS: Resolve}, ErrInvalid},
-		{Settings{DNSSEC: Yes}, ErrUnsupported},
-		{Settings{DNSSEC: AllowDowngrade}, ErrUnsupported},
+		{Settings{DNSSEC: Yes}, nil},
+		{Settings{DNSSEC: AllowDowngrade}, nil},
 	} {
 		if err := c.Check(); !errors.Is(err, c.want) {
 			t.Errorf("%.200v: got %v, want %v", c.Settings, err, c.want)

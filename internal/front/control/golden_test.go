@@ -49,6 +49,7 @@ func TestProtocolStaysByteForByte(t *testing.T) {
 		command(t, Query), command(t, Trace), command(t, Browse), command(t, Publish), command(t, Reconfirm), command(t, Cache),
 		command(t, Flush), command(t, Monitor), command(t, Switch), command(t, Reload), command(t, Status),
 		section(t, api.ResponderSection), section(t, api.LLMNRSection), section(t, api.ProxySection), section(t, api.MetricsSection),
+		section(t, api.DNSSECSection),
 		section(t, api.AvahiBusSection), section(t, api.ResolvedBusSection), section(t, api.LinkSettingsSection),
 	}, "")
 	golden, err := os.ReadFile("testdata/protocol.txt")

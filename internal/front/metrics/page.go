@@ -66,8 +66,23 @@ func Page(s *api.StatusReply) string {
 	p.addStub(s.Stub)
 	p.addLinks(s.MDNS)
 	p.addUpstream(s.Upstream)
+	p.addDNSSEC(s)
 	p.addBuses(s)
 	return p.String()
+}
+
+// addDNSSEC adds nothing while validation is off.
+func (p *page) addDNSSEC(s *api.StatusReply) {
+	d, on := api.DNSSECSection.Get(s)
+	if !on {
+		return
+	}
+	v := d.Verdicts
+	p.add("dnssec_verdicts_total", "Servers' answers that were validated.",
+		by("verdict", map[string]uint64{"secure": v.Secure, "insecure": v.Insecure, "bogus": v.Bogus, "indeterminate": v.Indeterminate}))
+	p.add("dnssec_clock_behind_seconds", "By how much, at least, signatures prove the clock to be behind.", one(d.ClockBehindSeconds))
+	p.add("dnssec_anchor_expired", "Whether the trust anchor's own signatures have expired.", one(truth(d.AnchorExpired)))
+	p.add("dnssec_stripping_servers", "Servers that leave signatures out.", one(len(d.Stripping)))
 }
 
 // addBuses adds nothing while both are off.

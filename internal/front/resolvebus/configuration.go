@@ -21,7 +21,7 @@ func configuration(config *api.DNSConfig) varlink.Object {
 }
 
 func linkObject(l *api.LinkDNS) varlink.Object {
-	o := ofLink(l, varlink.Object{"llmnr": l.LLMNR, "mDNS": l.MDNS, "dnsOverTLS": l.TLS, "dnssec": l.DNSSEC, "dnssecSupported": validates(l)})
+	o := ofLink(l, varlink.Object{"llmnr": l.LLMNR, "mDNS": l.MDNS, "dnsOverTLS": l.TLS, "dnssec": l.DNSSEC, "dnssecSupported": l.Validated})
 	if l.Index != 0 {
 		o["defaultRoute"] = l.DefaultRoute == linkdns.Yes
 	}

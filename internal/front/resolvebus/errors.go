@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/miekg/dns"
+
 	"dotlocal/internal/api"
 	"dotlocal/internal/dns/linkdns"
 	"dotlocal/internal/dns/lookup"
@@ -79,14 +81,37 @@ func lookupErrors(e *lookup.QueryError) (onBus string, onVarlink *varlink.Error)
 		return BusName + ".CNameLoop", varlinkError("CNAMELoop")
 	case lookup.NoService:
 		return BusName + ".NoSuchService", varlinkError("ServiceNotProvided")
+	case lookup.NotValid:
+		return BusName + ".DnssecFailed", extendedError("DNSSECValidationFailed", e, varlink.Object{"result": dnssecResult(e)})
 	case lookup.BadRcode:
 	}
-	onVarlink = varlinkError("DNSError")
-	onVarlink.Parameters = varlink.Object{"rcode": uint16(e.Rcode), "queryString": nameText(e.Name)}
+	return BusName + ".DnsError." + e.Rcode.String(),
+		extendedError("DNSError", e, varlink.Object{"rcode": uint16(e.Rcode), "queryString": nameText(e.Name)})
+}
+
+func extendedError(name string, e *lookup.QueryError, parameters varlink.Object) *varlink.Error {
 	if e.Extended != nil {
-		onVarlink.Parameters["extendedDNSErrorCode"], onVarlink.Parameters["extendedDNSErrorMessage"] = uint16(e.Extended.Code), e.Extended.Text
+		parameters["extendedDNSErrorCode"], parameters["extendedDNSErrorMessage"] = uint16(e.Extended.Code), e.Extended.Text
 	}
-	return BusName + ".DnsError." + e.Rcode.String(), onVarlink
+	err := varlinkError(name)
+	err.Parameters = parameters
+	return err
+}
+
+// dnssecResult is resolved's word for why validation failed.
+func dnssecResult(e *lookup.QueryError) string {
+	if e.Extended == nil {
+		return "invalid"
+	}
+	switch uint16(e.Extended.Code) {
+	case dns.ExtendedErrorCodeSignatureExpired, dns.ExtendedErrorCodeSignatureNotYetValid:
+		return "signature-expired"
+	case dns.ExtendedErrorCodeDNSKEYMissing, dns.ExtendedErrorCodeNoZoneKeyBitSet:
+		return "missing-key"
+	case dns.ExtendedErrorCodeRRSIGsMissing, dns.ExtendedErrorCodeNSECMissing:
+		return "no-signature"
+	}
+	return "invalid"
 }
 
 // answer gives a call its reply, or else err.

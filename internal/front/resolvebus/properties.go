@@ -2,6 +2,7 @@ package resolvebus
 
 import (
 	"reflect"
+	"slices"
 
 	"github.com/godbus/dbus/v5"
 
@@ -76,15 +77,15 @@ func (v values) variants(more ...values) map[string]dbus.Variant {
 	return variants
 }
 
-// validates stands for resolved's belief that a link's servers support DNSSEC.
-func validates(l *api.LinkDNS) bool {
-	return l.DNSSEC == linkdns.Yes || l.DNSSEC == linkdns.AllowDowngrade
+// allValidated is the manager's DNSSECSupported, which speaks for every link too.
+func allValidated(config *api.DNSConfig) bool {
+	return !slices.ContainsFunc(everyLink(config), func(l api.LinkDNS) bool { return !l.Validated })
 }
 
 func modeValues(l *api.LinkDNS) values {
 	return values{
 		"LLMNR": string(l.LLMNR), "MulticastDNS": string(l.MDNS), "DNSOverTLS": string(l.TLS), "DNSSEC": string(l.DNSSEC),
-		"DNSSECSupported": validates(l), "DNSSECNegativeTrustAnchors": lists.Map(l.NegativeAnchors, nameText),
+		"DNSSECSupported": l.Validated, "DNSSECNegativeTrustAnchors": lists.Map(l.NegativeAnchors, nameText),
 	}
 }
 
@@ -135,6 +136,7 @@ func (f *Front) managerValues(*bus.Call) (map[string]dbus.Variant, error) {
 		"TransactionStatistics": struct{ Current, Total uint64 }{stats.Pending, stats.Hits + stats.Misses},
 		"CacheStatistics":       struct{ Size, Hits, Misses uint64 }{stats.Cached, stats.Hits, stats.Misses},
 		"DNSSECStatistics":      stats.Verdicts,
+		"DNSSECSupported":       allValidated(&config),
 	}.variants(signalledValues(&config), modeValues(&config.Global)), nil
 }
 

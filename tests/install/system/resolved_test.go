@@ -122,9 +122,9 @@ func TestReplacingResolvedUnderNetworkd(t *testing.T) {
 	wantSettings("systemd-resolve")
 	m.rememberEtc()
 
-	m.run("dpkg -i /srv/dotlocal.deb; echo DNSSEC=yes >>" + dropIn)
+	m.run("dpkg -i /srv/dotlocal.deb; echo DNSSEC=yes >>" + dropIn + "; mkdir -p /etc/dotlocal/conf.d; echo dnssec.validate = false >/etc/dotlocal/conf.d/off.toml")
 	m.want("dotlocal install --replace-resolved 2>&1", "office.conf:6: DNSSEC=yes")
-	m.run("sed -i /DNSSEC/d " + dropIn)
+	m.run("rm /etc/dotlocal/conf.d/off.toml; sed -i /DNSSEC/d " + dropIn)
 	m.want(asUser+"dotlocal install --replace-resolved --dry-run", "office.conf:5: FallbackDNS=")
 	m.withoutAGap("dotlocal install --replace-resolved")
 	wantSettings("dotlocal")
