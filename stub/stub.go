@@ -29,6 +29,9 @@ type Options struct {
 	// is in Config.Listen is used in place of a new one. They stay the caller's,
 	// who must keep them open while it may call Configure.
 	Inherited []*os.File
+	// Intercept, if not nil, is offered each UDP datagram of an allowed client, and
+	// reports whether it has dealt with it. It must not wait, or keep msg.
+	Intercept func(msg []byte, from ReturnPath) bool
 }
 
 // Config is what may change while a Server runs.

@@ -127,6 +127,8 @@ func (u *udpSocket) serveBatch(fd uintptr, b *batch) (more bool) {
 		msg, cut, from := b.datagram(i)
 		if cut {
 			msg = msg[:wire.HeaderLen] // which earns FORMERR
+		} else if u.intercepted(msg, from) {
+			continue
 		}
 		reply, q := s.answerNow(msg[:0], msg, origin{from.addr(), overUDP}, now)
 		if q != nil {
