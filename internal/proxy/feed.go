@@ -175,7 +175,11 @@ func (t *topic) Records() []wire.Record {
 		return t.records
 	}
 	filter := view{t.zone, t.needs, int(t.zone.ifIndex.Load())}.newReachFilter()
-	kept := filter.keep(t.zone.querier.Peek(t.name, t.typ, filter.index))
+	found := t.zone.querier.Peek(t.name, t.typ, filter.index)
+	if len(found) == 0 { // an alias answers for every type (RFC 8765 section 6.3.1)
+		found = t.zone.querier.Peek(t.name, wire.TypeCNAME, filter.index)
+	}
+	kept := filter.keep(found)
 	owner := t.name
 	if t.zone.kind != reverse && len(kept) > 0 {
 		owner, _ = kept[0].Name.Rebase(wire.Local, t.zone.apex) // as the device spells it

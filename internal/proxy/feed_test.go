@@ -60,6 +60,18 @@ func TestSubscriberSeesAServiceOnlyWhileItIsUsable(t *testing.T) {
 	})
 }
 
+func TestSubscriberSeesAnAliasWhateverTheType(t *testing.T) {
+	t.Parallel()
+	simulate(t, building, func(s *sim) {
+		c := s.connect(someClient)
+		c.subscribe("www.bldg-1.example.com", wire.TypeA)
+		s.announce("www.local. 120 CNAME prnt.local.")
+		c.expect(0, "+ 120 CNAME prnt.bldg-1.example.com.")
+		s.announce("www.local. 0 CNAME prnt.local.")
+		c.expect(time.Second, "- prnt.bldg-1.example.com.")
+	})
+}
+
 func TestReconfirmRemovesOnlyWhatIsGone(t *testing.T) {
 	t.Parallel()
 	simulate(t, building, func(s *sim) {

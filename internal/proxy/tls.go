@@ -22,13 +22,12 @@ import (
 
 const (
 	maxPEMFile = 1 << 20
-	// sendBuffer bounds what the kernel holds for a subscriber that does not read,
-	// and unackedTimeout how long it does.
-	sendBuffer     = 32 << 10
-	unackedTimeout = 30 * time.Second
-	// tcpKeepalive frees the session of a client that has vanished long before
-	// DSO's keepalive interval would.
-	tcpKeepalive = 5 * time.Minute
+	// sendBuffer bounds what the kernel holds for a subscriber that does not read.
+	sendBuffer = 32 << 10
+	// Only TCP finds a subscriber that has vanished. It probes one that has been quiet
+	// for tcpKeepalive, every 15 s, and gives up deadPeerTimeout after it last heard
+	// from it. That leaves room for lost probes.
+	tcpKeepalive, deadPeerTimeout = time.Minute, 2 * time.Minute
 )
 
 // pushService is DNS Push on all of its addresses.
@@ -74,7 +73,7 @@ func (p *pushService) stop(ctx context.Context) {
 func listenTCP(addr netip.AddrPort) (net.Listener, error) {
 	return accept.FreeBind{KeepAlive: tcpKeepalive, Options: []accept.Option{
 		{Level: unix.SOL_SOCKET, Name: unix.SO_SNDBUF, Value: sendBuffer},
-		{Level: unix.SOL_TCP, Name: unix.TCP_USER_TIMEOUT, Value: int(unackedTimeout.Milliseconds())},
+		{Level: unix.SOL_TCP, Name: unix.TCP_USER_TIMEOUT, Value: int(deadPeerTimeout.Milliseconds())},
 	}}.ListenTCP(context.Background(), addr)
 }
 

@@ -2,7 +2,6 @@ package browse
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -59,6 +58,8 @@ type item struct {
 	// pushed is nil unless there is a subscription.
 	pushed      map[string]wire.Record
 	unsubscribe func()
+	// resubscribe is when a refused subscription may be tried again; else zero.
+	resubscribe time.Time
 }
 
 // NewUnicast returns a source that asks resolver.
@@ -111,6 +112,9 @@ func (u *Unicast) due(it *item) {
 	case it.pushed != nil:
 		it.feed.Replace(slices.Collect(maps.Values(it.pushed)))
 	default:
+		if u.client != nil && !it.resubscribe.IsZero() {
+			u.subscribeLocked(it) // RFC 8765 section 6.8
+		}
 		it.queued, u.queue = true, append(u.queue, it)
 		if u.lookups < maxLookups {
 			u.lookups++
@@ -185,8 +189,8 @@ func (u *Unicast) UsePush(dial func(context.Context) (*push.Client, error)) {
 				wait, err = minRedial, u.follow(client)
 			}
 			pause := wait
-			if retry, ok := errors.AsType[*push.RetryError](err); ok {
-				pause = max(retry.Delay, time.Second)
+			if delay, ok := push.StayAway(err); ok {
+				pause = max(delay, time.Second)
 			}
 			select {
 			case <-time.After(pause):
@@ -224,13 +228,21 @@ func (u *Unicast) setClient(client *push.Client) {
 }
 
 func (u *Unicast) subscribeLocked(it *item) {
-	it.pushed = map[string]wire.Record{}
+	if time.Now().Before(it.resubscribe) {
+		return
+	}
+	it.pushed, it.resubscribe = map[string]wire.Record{}, time.Time{}
 	it.timer.Reset(pushSettle)
 	it.unsubscribe = u.client.Subscribe(it.question.Name, it.question.Type, push.Subscriber{
 		Changed: func(r wire.Record, removed bool) {
 			u.mu.Lock()
 			defer u.mu.Unlock()
 			if it.pushed == nil {
+				return
+			}
+			if r.Type != it.question.Type { // an alias, which only the resolver follows
+				it.endSubscription()
+				it.timer.Reset(0)
 				return
 			}
 			it.pushed[r.FoldedData()] = r
@@ -243,10 +255,11 @@ func (u *Unicast) subscribeLocked(it *item) {
 				it.timer.Reset(minPoll)
 			}
 		},
-		Refused: func(*push.RetryError) {
+		Refused: func(told *push.RetryError) {
 			u.mu.Lock()
 			defer u.mu.Unlock()
 			if it.endSubscription() {
+				it.resubscribe = time.Now().Add(max(told.Delay, minPoll))
 				it.timer.Reset(0)
 			}
 		},

@@ -51,6 +51,18 @@ func (e *RetryError) Error() string {
 	return fmt.Sprintf("the DNS Push server says %s, and to come back in %s", e.Rcode, e.Delay)
 }
 
+// StayAway returns how long to leave a server alone after the error of Dial or of a
+// session, if the protocol says.
+func StayAway(err error) (time.Duration, bool) {
+	if told, ok := errors.AsType[*RetryError](err); ok {
+		return told.Delay, true
+	}
+	if errors.Is(err, errProtocol) || errors.Is(err, dso.ErrMalformed) {
+		return time.Hour, true // RFC 8490 sections 6.6.3.1 and 6.6.3.3
+	}
+	return 0, false
+}
+
 func refusal(m dso.Message) *RetryError {
 	tlv, _ := m.Find(dso.RetryDelay)
 	delay, err := tlv.Delay()
@@ -63,7 +75,8 @@ func refusal(m dso.Message) *RetryError {
 // Subscriber receives the changes of a subscription. All subscribers of a client
 // are called from one goroutine, and may call any method but Close.
 type Subscriber struct {
-	// Changed reports each record once when it comes, and once when it goes.
+	// Changed reports each record once when it comes, and once when it goes. It may
+	// be a CNAME, whatever the type that was asked for.
 	Changed func(r wire.Record, removed bool)
 	// Refused, if not nil, says that the server has refused or cancelled the
 	// subscription. The session and the other subscriptions go on.
@@ -93,6 +106,9 @@ type Client struct {
 	byID      map[uint16]*topic
 	awaited   map[uint16]request
 	heldBytes int
+	// Until refusedUntil, the server is asked for no new subscription.
+	refusedUntil time.Time
+	refusedWith  wire.Rcode
 }
 
 type request struct {
@@ -271,7 +287,7 @@ func (c *Client) nextTimer() (due time.Time, act func() error) {
 	}
 	// A server may allow no idleness at all, but the first subscription must get in.
 	if idle := c.lastBusy.Add(max(c.timeouts.Inactivity, time.Second)); len(c.topics) == 0 && !idle.After(due) {
-		due, act = idle, func() error { return errIdle }
+		due, act = idle, c.idleError
 	}
 	for _, r := range c.awaited {
 		if late := r.sent.Add(responseTimeout); late.Before(due) {
@@ -279,6 +295,14 @@ func (c *Client) nextTimer() (due time.Time, act func() error) {
 		}
 	}
 	return due, act
+}
+
+// idleError carries a refusal's delay over to the next session.
+func (c *Client) idleError() error {
+	if wait := time.Until(c.refusedUntil); wait > 0 {
+		return &RetryError{c.refusedWith, wait}
+	}
+	return errIdle
 }
 
 func (c *Client) send(m dso.Message) {
@@ -298,6 +322,10 @@ func (c *Client) request(tlv dso.TLV) (id uint16) {
 func (c *Client) join(q wire.Question, s *subscriber) {
 	t := c.topics[q]
 	if t == nil {
+		if wait := time.Until(c.refusedUntil); wait > 0 {
+			s.refuse(&RetryError{c.refusedWith, wait})
+			return
+		}
 		if len(c.topics)+len(c.awaited) >= maxClientTopics {
 			s.refuse(&RetryError{wire.ServFail, retryDelay(wire.ServFail)})
 			return

@@ -98,6 +98,10 @@ func TestClientAppliesEveryKindOfChange(t *testing.T) {
 		server.send(pushOf(nameA, "0001 0001 ffffffff 0004 c0000201"))
 		told.expect(t, "-192.0.2.1")
 
+		server.send(pushOf(nameA, "0005 0001 00000078 0003 016200"), pushOf(nameA, "0005 0001 ffffffff 0003 016200"))
+		told.expect(t, "+b.", "-b.")
+
+		server.send("0007 3000 0001 0000 0000 0000 f800 0000").expect("0007 b001" + counts)
 		server.send("0007 3000" + counts + "f800 0000").expect("0007 b00b" + counts)
 		server.send("0002 b009" + counts).expect()
 		told.expect(t, "NOTAUTH 5m0s")
@@ -119,12 +123,51 @@ func TestClientAbortsOnFatalErrors(t *testing.T) {
 	} {
 		t.Run(why, func(t *testing.T) {
 			t.Parallel()
-			withClient(t, func(t *testing.T, _ *Client, server *peer, told *news) {
+			withClient(t, func(t *testing.T, c *Client, server *peer, told *news) {
 				server.send(msg).expect(hungUp)
 				told.expect(t)
+				if delay, _ := StayAway(c.Err()); delay != time.Hour {
+					t.Errorf("it stays away for %s after %v", delay, c.Err())
+				}
 			})
 		})
 	}
+}
+
+func TestClientWantsOneKeepaliveInTheResponse(t *testing.T) {
+	t.Parallel()
+	for _, tlvs := range []string{"", keepaliveTLV + keepaliveTLV, "f800 0000" + keepaliveTLV} {
+		synctest.Test(t, func(t *testing.T) {
+			near, far := net.Pipe()
+			go newPeer(t, far).send("0001 b000" + counts + tlvs)
+			_, err := NewClient(t.Context(), near)
+			if delay, _ := StayAway(err); delay != time.Hour {
+				t.Errorf("%q: %v", tlvs, err)
+			}
+		})
+	}
+}
+
+func TestClientAsksNothingNewUntilARefusalHasRunOut(t *testing.T) {
+	t.Parallel()
+	withClient(t, func(t *testing.T, c *Client, server *peer, told *news) {
+		const subscribeTXT = " 3000" + counts + "0040 000c" + nameA + "0010 0001"
+		c.Subscribe(aTest, wire.TypeTXT, told.subscriber())
+		server.expect("0003" + subscribeTXT)
+		server.send("0003 b002" + counts)
+		time.Sleep(20 * time.Second)
+		c.Subscribe(aTest, wire.TypeSRV, told.subscriber())
+		server.send(pushOf(addOne)).expect()
+		told.expect(t, "+192.0.2.1", "SERVFAIL 1m0s", "SERVFAIL 40s")
+		time.Sleep(40 * time.Second)
+		c.Subscribe(aTest, wire.TypeTXT, told.subscriber())
+		server.expect("0004" + subscribeTXT)
+
+		server.send("0004 b002"+counts, "0002 b005"+counts+fiveMinutes).expectEndAfter(15 * time.Second)
+		if delay, _ := StayAway(c.Err()); delay != 5*time.Minute-15*time.Second {
+			t.Errorf("it stays away for %s after %v", delay, c.Err())
+		}
+	})
 }
 
 func TestClientKeepsAliveAndNoticesADeadServer(t *testing.T) {

@@ -5,6 +5,7 @@ package push
 import (
 	"encoding/binary"
 	"math"
+	"slices"
 	"time"
 
 	"dotlocal/internal/dns/dso"
@@ -22,6 +23,9 @@ const (
 	removeOne = 0xffffffff
 	removeAll = 0xfffffffe
 )
+
+// maxPush is the longest message that Apple's client reads; it hangs up at a longer one.
+const maxPush = 8938
 
 // retryDelay is the wait that RFC 8765 section 6.2.2 recommends after a refusal.
 func retryDelay(rcode wire.Rcode) time.Duration {
@@ -74,6 +78,31 @@ func parseQuestion(msg []byte) (q wire.Question, rest []byte, err error) {
 	return q, msg[off+4:], nil
 }
 
+// parseSubscription reads a TLV that holds only a question, and folds its name.
+func parseSubscription(msg []byte) (wire.Question, error) {
+	q, rest, err := parseQuestion(msg)
+	if len(rest) > 0 {
+		return q, dso.ErrMalformed
+	}
+	q.Name = q.Name.Fold()
+	return q, err
+}
+
+// parseDisputed reads a RECONFIRM (RFC 8765 section 6.5.1). Its data may be compressed,
+// so it is read as a whole record that follows the message.
+func parseDisputed(msg []byte) (wire.Record, error) {
+	q, data, err := parseQuestion(msg)
+	if err != nil || q.Type == wire.TypeANY || q.Class == wire.ClassANY {
+		return wire.Record{}, dso.ErrMalformed
+	}
+	head := be.AppendUint32(appendTypeClass(q.Name.Append(nil), q.Type, q.Class), 0)
+	r, _, err := wire.ParseRecordAt(slices.Concat(msg, be.AppendUint16(head, uint16(len(data))), data), len(msg))
+	if err != nil { // data that is not of its type matches no record
+		r = wire.Record{Name: q.Name, Type: q.Type, Class: q.Class, Data: string(data)}
+	}
+	return r, nil
+}
+
 // parseChanges reads a PUSH. Every error is fatal (RFC 8765 section 6.3.1).
 func parseChanges(msg []byte) ([]wire.Record, error) {
 	var changes []wire.Record
@@ -94,7 +123,8 @@ type packer struct {
 	builder *wire.Builder // nil, or it holds a change
 }
 
-// add drops a change that no message could hold; no mDNS packet holds one either.
+// add gives a change that is too long for maxPush a message of its own. It drops one
+// that no message could hold; no mDNS packet holds one either.
 func (p *packer) add(r wire.Record) error {
 	if r.Len() > dso.MaxMessage-dso.PrimaryOffset {
 		return nil
@@ -106,7 +136,7 @@ func (p *packer) add(r wire.Record) error {
 	if err := p.flush(); err != nil {
 		return err
 	}
-	p.builder = wire.NewPushBuilder(dso.Message{TLVs: []dso.TLV{{Type: dso.Push}}}.Pack(), dso.MaxMessage)
+	p.builder = wire.NewPushBuilder(dso.Message{TLVs: []dso.TLV{{Type: dso.Push}}}.Pack(), max(maxPush, dso.PrimaryOffset+r.Len()))
 	p.builder.Add(wire.Answer, r)
 	return nil
 }

@@ -2,6 +2,7 @@ package push
 
 import (
 	"cmp"
+	"slices"
 	"time"
 
 	"dotlocal/internal/dns/dso"
@@ -13,6 +14,9 @@ func (c *Client) receive(msg []byte) error {
 	c.lastMessage = time.Now()
 	m, err := dso.Parse(msg)
 	switch {
+	case err != nil && m.ID != 0 && !m.Response:
+		c.send(m.Reply(wire.FormErr)) // RFC 8490 section 5.4
+		return nil
 	case err != nil:
 		return err
 	case m.Response:
@@ -48,12 +52,20 @@ func (c *Client) receiveResponse(m dso.Message) error {
 	case r.kind == dso.Keepalive && m.Rcode != wire.NoError:
 		return refusal(m)
 	case r.kind == dso.Keepalive:
-		tlv, _ := m.Find(dso.Keepalive)
-		return c.setTimeouts(tlv)
+		// It has exactly one, in first place (RFC 8490 section 7.1).
+		if len(m.TLVs) == 0 || slices.ContainsFunc(m.TLVs[1:], func(tlv dso.TLV) bool { return tlv.Type == dso.Keepalive }) {
+			return errProtocol
+		}
+		return c.setTimeouts(m.TLVs[0])
 	case t != nil && m.Rcode != wire.NoError: // also later on (RFC 8490 section 5.6)
 		c.forget(t)
+		told := refusal(m)
+		// NOTAUTH concerns one zone; the rest, the server (RFC 8765 section 6.2.2).
+		if m.Rcode != wire.NotAuth {
+			c.refusedWith, c.refusedUntil = m.Rcode, time.Now().Add(told.Delay)
+		}
 		for _, s := range t.subscribers {
-			s.refuse(refusal(m))
+			s.refuse(told)
 		}
 	case !awaited:
 		return errProtocol
@@ -84,7 +96,14 @@ func (c *Client) apply(change wire.Record) error {
 				}
 			}
 		}
-	case change.Class == wire.ClassIN && (change.TTL <= maxAddTTL || change.TTL == removeOne):
+	case change.Class != wire.ClassIN || change.TTL > maxAddTTL && change.TTL != removeOne:
+	case change.Type == wire.TypeCNAME: // it answers for every type
+		for q, t := range c.topics {
+			if q.Name == name {
+				c.update(t, change, change.TTL == removeOne)
+			}
+		}
+	default:
 		for _, typ := range []wire.Type{change.Type, wire.TypeANY} {
 			if t := c.topics[wire.NewQuestion(name, typ)]; t != nil {
 				c.update(t, change, change.TTL == removeOne)

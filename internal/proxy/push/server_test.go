@@ -25,7 +25,7 @@ func TestSubscribePushUnsubscribe(t *testing.T) {
 		r.zone.set(address("192.0.2.1"), address("192.0.2.2"))
 		p.expect(oneWay + "0041 0016" + nameA + "0001 0001 ffffffff 0004 c0000203")
 		r.zone.set()
-		p.expect(oneWay + "0041 0012" + nameA + "0001 0001 fffffffe 0000")
+		p.expect(oneWay + "0041 0026" + nameA + "0001 0001 ffffffff 0004 c0000201 c010 0001 0001 ffffffff 0004 c0000202")
 
 		p.send(oneWay+"0042 0002 0009", oneWay+"0042 0002 0002", oneWay+"0043 0010"+nameA+"0001 0001 c0000201").expect()
 		if len(r.zone.disputed) != 1 || !r.zone.disputed[0].Same(address("192.0.2.1")) {
@@ -44,7 +44,18 @@ func TestChangeIsSentOnceForOverlappingSubscriptions(t *testing.T) {
 		r.zone.set(address("192.0.2.1"), wire.NewTXT(aTest, 1))
 		p.expect(oneWay + "0041 0023" + nameA + "0001 0001 00000078 0004 c0000201 c010 0010 0001 00000001 0001 00")
 		r.zone.set()
-		p.expect(oneWay + "0041 0012" + nameA + "00ff 0001 fffffffe 0000")
+		p.expect(oneWay + "0041 0023" + nameA + "0001 0001 ffffffff 0004 c0000201 c010 0010 0001 ffffffff 0001 00")
+	})
+}
+
+func TestReconfirmMayBeCompressed(t *testing.T) {
+	t.Parallel()
+	withServer(t, func(t *testing.T, r rig) {
+		r.dial().send(keepalive1, oneWay+"0043 0016"+nameA+"0021 0001 0000 0000 0277 0168 c012").expect(keepaliveDone)
+		want := wire.NewSRV(aTest, 0, wire.SRV{Port: 631, Target: wire.MustName("h.test")})
+		if len(r.zone.disputed) != 1 || !r.zone.disputed[0].Same(want) {
+			t.Errorf("disputed: %v", r.zone.disputed)
+		}
 	})
 }
 
@@ -52,11 +63,11 @@ func TestErrorResponsesLeaveTheSessionOpen(t *testing.T) {
 	t.Parallel()
 	withServer(t, func(t *testing.T, r rig) {
 		p := r.dial()
-		p.send("0005 3000" + counts + "f800 0000").expect("0005 b00b" + counts + "0002 0004 0036ee80")
-		p.send("0005 3000 0001 0000 0000 0000" + keepaliveTLV).expect("0005 b001" + counts + fiveMinutes)
-		p.send("0005 3000" + counts + "0040 000d" + nameA + "0001 0001 00").expect("0005 b001" + counts + fiveMinutes)
-		p.send("0005 3000" + counts + "0001 0000").expect("0005 b001" + counts + fiveMinutes)
-		p.send("0005 3000" + counts + "0040 0007 0178 00 0001 0001").expect("0005 b009" + counts + fiveMinutes)
+		p.send("0005 3000" + counts + "f800 0000").expect("0005 b00b" + counts)
+		p.send("0005 3000 0001 0000 0000 0000" + keepaliveTLV).expect("0005 b001" + counts)
+		p.send("0005 3000" + counts + "0040 000d" + nameA + "0001 0001 00").expect("0005 b001" + counts)
+		p.send("0005 3000" + counts + "0001 0000").expect("0005 b001" + counts)
+		p.send("0005 3000" + counts + "0040 0007 0178 00 0001 0001").expect("0005 b009" + counts)
 		p.send(keepalive1 + "f800 0001 00").expect(keepaliveDone)
 		p.send(keepalive1 + "0003 0001 ff").expect(keepaliveDone + "0003 01b8" + strings.Repeat("00", 440))
 	})
@@ -67,7 +78,7 @@ func TestFatalErrorsAbortTheSession(t *testing.T) {
 	for why, msg := range map[string]string{
 		"a response":               accepted2,
 		"a duplicate subscription": "0003 3000" + strings.Replace(subscribeA, "0161", "0141", 1),
-		"an ID in use":             "0002 3000" + counts + "0040 000c" + nameA + "0010 0001",
+		"UNSUBSCRIBE of a name":    oneWay + "0042 0008" + nameA,
 		"SUBSCRIBE without an ID":  "0000 3000" + subscribeA,
 		"Keepalive without an ID":  oneWay + keepaliveTLV,
 		"UNSUBSCRIBE with an ID":   "0003 3000" + counts + "0042 0002 0002",
@@ -102,14 +113,11 @@ func TestSessionTimers(t *testing.T) {
 		idle.send(keepalive1).expect(keepaliveDone)
 		idle.expectEndAfter(10 * time.Second)
 
-		silent := r.dial()
-		silent.send(subscribe2).expect(accepted2)
-		silent.expectEndAfter(30 * time.Second)
-
 		p := r.dial()
 		p.send("0001 3000" + counts + "0001 0008 ffffffff 00000001").expect("0001 b000" + counts + "0001 0008 00003a98 00002710")
 		p.send("0001 3000"+counts+"0001 0008 00000000 ffffffff", subscribe2).expect(keepaliveDone, accepted2)
-		p.expectEndAfter(2 * time.Hour)
+		time.Sleep(24 * time.Hour)
+		p.send(oneWay + "0042 0002 0002").expectEndAfter(30 * time.Second)
 	})
 }
 

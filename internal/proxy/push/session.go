@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"dotlocal/internal/base/clock"
@@ -34,7 +35,8 @@ type session struct {
 	mu                    sync.Mutex
 	established           bool
 	retryDelaySent        bool
-	byID                  map[uint16]*subscription
+	byQuestion            map[wire.Question]*subscription
+	byID                  map[uint16]*subscription // the latest with each ID
 	byName                map[wire.Name][]*subscription
 	stale                 map[wire.Name]bool
 	interval              time.Duration
@@ -43,6 +45,7 @@ type session struct {
 }
 
 type subscription struct {
+	id       uint16
 	question wire.Question // folded
 	feed     Feed
 	// sent is what the client holds. Only the sending goroutine uses it.
@@ -52,7 +55,8 @@ type subscription struct {
 func newSession(server *Server, conn *dso.Conn, client netip.Addr, source Source) *session {
 	s := &session{
 		server: server, conn: conn, client: client, source: source, wakeC: make(chan struct{}, 1),
-		byID: map[uint16]*subscription{}, byName: map[wire.Name][]*subscription{}, stale: map[wire.Name]bool{},
+		byQuestion: map[wire.Question]*subscription{}, byID: map[uint16]*subscription{},
+		byName: map[wire.Name][]*subscription{}, stale: map[wire.Name]bool{},
 		interval: dso.DefaultTimeout, lastBusy: time.Now(),
 	}
 	// This also bounds the TLS handshake.
@@ -79,11 +83,11 @@ func (s *session) run() {
 			err = s.next(ctx)
 		}
 	})
-	if errors.Is(err, errProtocol) || errors.Is(err, dso.ErrMalformed) || errors.Is(err, dso.ErrTCPKeepalive) {
+	if errors.Is(err, errProtocol) || errors.Is(err, dso.ErrMalformed) || errors.Is(err, dso.ErrTCPKeepalive) || errors.Is(err, syscall.ETIMEDOUT) {
 		s.drop()
 	}
-	for id := range s.byID { // only this goroutine changes it
-		s.unsubscribe(id)
+	for _, sub := range s.byQuestion { // only this goroutine changes it
+		s.unsubscribe(sub)
 	}
 	cancel()
 	if errors.Is(err, io.EOF) {
@@ -96,13 +100,18 @@ func (s *session) run() {
 }
 
 // touch notes a message, sent or received, and sets the time at which the client
-// is delinquent (RFC 8490 sections 6.3, 6.4.1 and 6.5.1).
+// is delinquent (RFC 8490 sections 6.3, 6.4.1 and 6.5.1). A subscriber never is:
+// Apple's client sends no keepalives, so TCP's own must find those that have gone.
 func (s *session) touch(busy bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.lastMessage = time.Now()
 	if busy {
 		s.lastBusy = s.lastMessage
+	}
+	if len(s.byQuestion) > 0 {
+		s.timer.Stop()
+		return
 	}
 	due := s.lastMessage.Add(2 * s.interval)
 	if s.idleLocked() {
@@ -111,7 +120,7 @@ func (s *session) touch(busy bool) {
 	s.timer.Reset(time.Until(due))
 }
 
-func (s *session) idleLocked() bool { return len(s.byID) == 0 && s.queries.Load() == 0 }
+func (s *session) idleLocked() bool { return len(s.byQuestion) == 0 && s.queries.Load() == 0 }
 
 func (s *session) idleSince() (time.Time, bool) {
 	s.mu.Lock()
@@ -177,21 +186,28 @@ func (s *session) handle(msg []byte, m dso.Message) error {
 	case request && !isKnown(primary.Type):
 		return s.refuse(m, dso.TypeNotImplemented)
 	case !request && primary.Type == dso.Unsubscribe && len(primary.Data) == 2:
-		s.unsubscribe(be.Uint16(primary.Data))
+		s.unsubscribe(s.byID[be.Uint16(primary.Data)])
 		return nil
-	case !request && primary.Type == dso.Reconfirm:
-		q, data, err := parseQuestion(msg)
-		if err != nil || q.Type == wire.TypeANY || q.Class == wire.ClassANY {
-			return errProtocol
+	case !request && primary.Type == dso.Unsubscribe: // Apple's client repeats the question
+		q, err := parseSubscription(msg)
+		if err == nil {
+			s.unsubscribe(s.byQuestion[q])
 		}
-		s.source.Reconfirm(s.client, wire.Record{Name: q.Name, Type: q.Type, Class: q.Class, Data: string(data)})
-		return nil
+		return err
+	case !request && primary.Type == dso.Reconfirm:
+		r, err := parseDisputed(msg)
+		if err == nil {
+			s.source.Reconfirm(s.client, r)
+		}
+		return err
 	}
 	return errProtocol
 }
 
+// refuse adds no Retry Delay, which Apple's client would apply to the whole session.
+// Without one, clients assume the delays of RFC 8765 section 6.2.2.
 func (s *session) refuse(m dso.Message, rcode wire.Rcode) error {
-	return s.write(m.Reply(rcode, dso.NewRetryDelay(retryDelay(rcode))).Pack())
+	return s.write(m.Reply(rcode).Pack())
 }
 
 // accept responds with success, which establishes the session (RFC 8490 section 5.1.2).
@@ -216,15 +232,16 @@ func (s *session) keepalive(m dso.Message) error {
 }
 
 func (s *session) subscribe(msg []byte, m dso.Message) error {
-	q, rest, err := parseQuestion(msg)
-	if err != nil || len(rest) > 0 {
+	q, err := parseSubscription(msg)
+	if err != nil {
 		return s.refuse(m, wire.FormErr)
 	}
-	q.Name = q.Name.Fold()
-	if s.byID[m.ID] != nil || slices.ContainsFunc(s.byName[q.Name], func(o *subscription) bool { return o.question == q }) {
+	// An ID in use is no error: Apple's client draws each at random, and avoids only
+	// those that still await a response.
+	if s.byQuestion[q] != nil {
 		return errProtocol // RFC 8765 section 6.2.1
 	}
-	if len(s.byID) >= maxSessionSubscriptions || !s.server.subscriptions.take(maxSubscriptions) {
+	if len(s.byQuestion) >= maxSessionSubscriptions || !s.server.subscriptions.take(maxSubscriptions) {
 		s.server.refused.Add(1)
 		return s.refuse(m, wire.ServFail)
 	}
@@ -237,9 +254,9 @@ func (s *session) subscribe(msg []byte, m dso.Message) error {
 		return s.refuse(m, rcode)
 	}
 	// The sender learns of it only after the response, which must come first.
-	sub := &subscription{question: q, feed: feed}
+	sub := &subscription{id: m.ID, question: q, feed: feed}
 	s.mu.Lock()
-	s.byID[m.ID] = sub
+	s.byQuestion[q], s.byID[m.ID] = sub, sub
 	s.mu.Unlock()
 	err = s.accept(m)
 	s.mu.Lock()
@@ -249,15 +266,17 @@ func (s *session) subscribe(msg []byte, m dso.Message) error {
 	return err
 }
 
-// unsubscribe ignores an unknown ID (RFC 8765 section 6.4.1).
-func (s *session) unsubscribe(id uint16) {
-	sub := s.byID[id]
+// unsubscribe ignores an unknown subscription (RFC 8765 section 6.4.1).
+func (s *session) unsubscribe(sub *subscription) {
 	if sub == nil {
 		return
 	}
 	name := sub.question.Name
 	s.mu.Lock()
-	delete(s.byID, id)
+	delete(s.byQuestion, sub.question)
+	if s.byID[sub.id] == sub {
+		delete(s.byID, sub.id)
+	}
 	s.byName[name] = slices.DeleteFunc(s.byName[name], func(o *subscription) bool { return o == sub })
 	if len(s.byName[name]) == 0 {
 		delete(s.byName, name)

@@ -54,10 +54,12 @@ func (s *session) sendStale(p *packer) error {
 
 // pendingChanges returns the changes for the subscriptions of one name. One that
 // concerns several of them is there once (RFC 8765 section 6.3.1).
+//
+// Records are removed one by one. Apple's client caps the TTL that marks a collective
+// removal before it looks at it, and so keeps the records.
 func pendingChanges(group []*subscription) []wire.Record {
 	var gone, added []wire.Record
 	now, listed := map[recordKey]bool{}, map[recordKey]bool{}
-	typesLeft := map[wire.Type]bool{}
 	var before []wire.Record
 	for _, sub := range group {
 		had := make(map[recordKey]bool, len(sub.sent))
@@ -67,41 +69,18 @@ func pendingChanges(group []*subscription) []wire.Record {
 		before, sub.sent = append(before, sub.sent...), sub.feed.Records()
 		for _, r := range sub.sent {
 			key := keyOf(r)
-			now[key], typesLeft[r.Type] = true, true
+			now[key] = true
 			if !had[key] && !listed[key] {
-				r.TTL = min(r.TTL, maxAddTTL)
+				r.TTL = min(max(r.TTL, 1), maxAddTTL) // Apple's client drops a record with 0
 				listed[key], added = true, append(added, r)
 			}
 		}
 	}
 	for _, r := range before {
 		if key := keyOf(r); !now[key] && !listed[key] {
+			r.TTL = removeOne
 			listed[key], gone = true, append(gone, r)
 		}
 	}
-	return append(removals(gone, typesLeft), added...)
-}
-
-// removals says that records of one name are gone, in the fewest changes.
-func removals(gone []wire.Record, typesLeft map[wire.Type]bool) []wire.Record {
-	counts := map[wire.Type]int{}
-	for _, r := range gone {
-		counts[r.Type]++
-	}
-	if len(typesLeft) == 0 && len(counts) > 1 {
-		return []wire.Record{{Name: gone[0].Name, Type: wire.TypeANY, Class: wire.ClassIN, TTL: removeAll}}
-	}
-	var changes []wire.Record
-	for _, r := range gone {
-		switch {
-		case typesLeft[r.Type] || counts[r.Type] == 1:
-			r.TTL = removeOne
-		case counts[r.Type] > 1:
-			r.TTL, r.Data, counts[r.Type] = removeAll, "", 0
-		default:
-			continue
-		}
-		changes = append(changes, r)
-	}
-	return changes
+	return append(gone, added...)
 }
