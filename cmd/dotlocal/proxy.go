@@ -90,7 +90,7 @@ func printDelegation(w io.Writer, entries []proxy.Entry) error {
 
 func layOutProxy(p *page, s api.ProxyStatus) {
 	p.heading("Discovery Proxy")
-	offersPush, signs := false, false
+	offersPush, offersLLQ, signs := false, false, false
 	for _, l := range s.Links {
 		var first wire.Name
 		if len(l.Zones) > 0 {
@@ -99,6 +99,9 @@ func layOutProxy(p *page, s api.ProxyStatus) {
 		text := fmt.Sprintf("%s (%s) on %s", first.Short(), counted(len(l.Zones), "zone"), joined(l.Listen))
 		if len(l.PushListen) > 0 {
 			text, offersPush = text+"; DNS Push on "+joined(l.PushListen), true
+		}
+		if l.LLQ {
+			text, offersLLQ = text+"; LLQ", true
 		}
 		if len(l.KeyTags) > 0 {
 			text, signs = text+"; signed with key "+strings.Trim(fmt.Sprint(l.KeyTags), "[]"), true
@@ -116,5 +119,8 @@ func layOutProxy(p *page, s api.ProxyStatus) {
 	if offersPush {
 		p.field("push", "%s, %s; %d refused, %d dropped",
 			counted(s.Push.Sessions, "session"), counted(s.Push.Subscriptions, "subscription"), s.Push.Refused, s.Push.Dropped)
+	}
+	if offersLLQ {
+		p.field("llq", "%d established, %d events; %d refused, %d dropped", s.LLQ.Queries, s.LLQ.Events, s.LLQ.Refused, s.LLQ.Dropped)
 	}
 }

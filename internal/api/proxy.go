@@ -17,6 +17,7 @@ type ProxyStatus struct {
 	Replies map[string]uint64 `json:"replies"`
 	Waiting int               `json:"waiting"`
 	Push    PushStatus        `json:"push"`
+	LLQ     LLQStatus         `json:"llq"`
 	Signing SigningStatus     `json:"signing"`
 }
 
@@ -27,6 +28,8 @@ type ProxyLinkStatus struct {
 	Zones      []wire.Name      `json:"zones"`
 	Listen     []netip.AddrPort `json:"listen"`
 	PushListen []netip.AddrPort `json:"push_listen"`
+	// LLQ says that Long-Lived Queries are served on Listen.
+	LLQ bool `json:"llq"`
 	// KeyTags names the keys that sign the zones, as DS records do.
 	KeyTags []uint16 `json:"key_tags"`
 }
@@ -47,5 +50,16 @@ type PushStatus struct {
 	Refused uint64 `json:"refused"`
 	// Dropped counts sessions that were aborted: for breaking the protocol, for
 	// silence, or for not reading.
+	Dropped uint64 `json:"dropped"`
+}
+
+// LLQStatus describes the Long-Lived Queries. Its counts start when they are turned on.
+type LLQStatus struct {
+	Queries int `json:"queries"`
+	// Events does not count retransmissions.
+	Events uint64 `json:"events"`
+	// Refused counts the queries that met a bound.
+	Refused uint64 `json:"refused"`
+	// Dropped counts the queries whose client did not acknowledge an event.
 	Dropped uint64 `json:"dropped"`
 }

@@ -6,16 +6,17 @@ import (
 	"github.com/miekg/dns"
 
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/proxy/llq"
 	"dotlocal/internal/proxy/push"
 )
 
-// maxTTL caps every TTL outside DNS Push (RFC 8766 section 5.5.1).
+// maxTTL caps every TTL outside DNS Push and LLQ (RFC 8766 section 5.5.1).
 const maxTTL = 10
 
 // adminServices describe the zone and not the link (RFC 8766 section 6.4).
 var adminServices = []wire.Name{
 	push.Service,
-	wire.MustName("_dns-llq._udp"), wire.MustName("_dns-llq._tcp"), wire.MustName("_dns-llq-tls._tcp"),
+	llq.Service, wire.MustName("_dns-llq._tcp"), wire.MustName("_dns-llq-tls._tcp"),
 	wire.MustName("_dns-update._udp"), wire.MustName("_dns-update._tcp"), wire.MustName("_dns-update-tls._tcp"),
 }
 
@@ -51,6 +52,8 @@ func (z *zone) own(name wire.Name) (records []wire.Record, only bool) {
 		return records, !isAddress // a subnet below /24 is delegated address by address
 	case head == push.Service && z.TLSCert != "":
 		return []wire.Record{wire.NewSRV(name, maxTTL, wire.SRV{Port: z.PushListen()[0].Port(), Target: z.Nameserver})}, true
+	case head == llq.Service && z.LLQ:
+		return []wire.Record{wire.NewSRV(name, maxTTL, wire.SRV{Port: z.Listen[0].Port(), Target: z.Nameserver})}, true
 	case isEnumeration(head, z.kind): // section 6.5
 		records = z.Enumeration(name.Parent().Parent().Parent(), maxTTL)
 		return slices.DeleteFunc(records, func(r wire.Record) bool { return !r.Name.Equal(name) }), true

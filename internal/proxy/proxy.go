@@ -1,5 +1,6 @@
 // Package proxy is the Discovery Proxy of RFC 8766: it answers unicast DNS
-// queries and DNS Push subscriptions from what multicast DNS finds on a link.
+// queries, DNS Push subscriptions and Long-Lived Queries from what multicast DNS
+// finds on a link.
 //
 // A linkProxy is one link with its zones. A question is either administrative and
 // answered at once (admin.go), or put to the querier (resolve.go, feed.go), whose

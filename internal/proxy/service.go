@@ -8,10 +8,12 @@ import (
 	"reflect"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/config"
+	"dotlocal/internal/proxy/llq"
 	"dotlocal/stub"
 )
 
@@ -30,7 +32,9 @@ type Service struct {
 	config    *config.Config
 	proxies   []*linkProxy
 	listeners map[netip.AddrPort]*listener
+	topics    topics
 	push      *pushService
+	llq       *llq.Server
 	certs     certificates
 	keys      signingKeys
 }
@@ -40,6 +44,9 @@ type Service struct {
 type listener struct {
 	*resolver
 	server *stub.Server
+	topics *topics
+	// llq is nil unless one of the address's entries offers Long-Lived Queries.
+	llq atomic.Pointer[llq.Server]
 }
 
 // listenerScope is what one address serves, and to whom at most.
@@ -93,8 +100,8 @@ func (s *Service) Apply(c *config.Config, links []inet.Link) error {
 	for _, p := range s.proxies {
 		changed = p.follow(links) || changed
 	}
-	if changed && s.push != nil {
-		s.push.topics.linksChanged()
+	if changed {
+		s.topics.linksChanged()
 	}
 	return nil
 }
@@ -133,13 +140,15 @@ func (s *Service) configure(c *config.Config, links []inet.Link) error {
 	if err := s.startPush(c); err != nil {
 		return err
 	}
+	s.configureLLQ(wanted)
 	s.config, s.keys = c, keys
 	return nil
 }
 
 func (s *Service) newListener() *listener {
-	r := &resolver{load: &s.load}
-	return &listener{r, stub.New(r, stub.Options{Authoritative: true, Inherited: s.inherited})}
+	l := &listener{resolver: &resolver{load: &s.load}, topics: &s.topics}
+	l.server = stub.New(l.resolver, stub.Options{Authoritative: true, Inherited: s.inherited, Intercept: l.intercept})
+	return l
 }
 
 func (l *listener) serve(a *listenerScope, addrs ...netip.AddrPort) error {
@@ -155,7 +164,10 @@ func (s *Service) stopAllBut(wanted map[netip.AddrPort]*listenerScope) {
 	for addr, l := range s.listeners {
 		if wanted[addr] == nil {
 			delete(s.listeners, addr)
-			stopping.Go(func() { l.server.Shutdown(ctx) })
+			stopping.Go(func() {
+				l.server.Shutdown(ctx)
+				l.zones.Store(new(zoneTable)) // which ends its Long-Lived Queries
+			})
 		}
 	}
 	if s.push != nil {
@@ -168,5 +180,6 @@ func (s *Service) stopAllBut(wanted map[netip.AddrPort]*listenerScope) {
 // Close stops every listener.
 func (s *Service) Close() {
 	s.stopAllBut(nil)
+	s.configureLLQ(nil)
 	s.config, s.proxies = nil, nil
 }

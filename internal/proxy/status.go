@@ -5,6 +5,7 @@ import (
 
 	"dotlocal/internal/config"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/proxy/llq"
 	"dotlocal/internal/proxy/push"
 )
 
@@ -16,6 +17,7 @@ type Status struct {
 	Replies map[string]uint64
 	Waiting int
 	Push    push.Stats
+	LLQ     llq.Stats
 	Signing SigningStats
 }
 
@@ -26,6 +28,7 @@ type LinkStatus struct {
 	Zones      []wire.Name
 	Listen     []netip.AddrPort
 	PushListen []netip.AddrPort
+	LLQ        bool
 	KeyTags    []uint16
 }
 
@@ -37,7 +40,7 @@ func (s *Service) Status() Status {
 		status.Links = append(status.Links, LinkStatus{
 			Interface: p.Interface, Up: p.ifIndex.Load() != noLink, Zones: p.Zones(),
 			Listen: config.AddrPorts(p.Listen), PushListen: append([]netip.AddrPort{}, p.PushListen()...),
-			KeyTags: p.keyTags(),
+			LLQ: p.LLQ, KeyTags: p.keyTags(),
 		})
 	}
 	for _, l := range s.listeners {
@@ -49,6 +52,9 @@ func (s *Service) Status() Status {
 	}
 	if s.push != nil {
 		status.Push = s.push.server.Stats()
+	}
+	if s.llq != nil {
+		status.LLQ = s.llq.Stats()
 	}
 	return status
 }

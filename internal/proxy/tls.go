@@ -33,7 +33,6 @@ const (
 // pushService is DNS Push on all of its addresses.
 type pushService struct {
 	server    push.Server
-	topics    topics
 	listeners []net.Listener
 	accepting sync.WaitGroup
 }
@@ -56,7 +55,7 @@ func (s *Service) startPush(c *config.Config) error {
 		for _, i := range a.proxies {
 			pairs = append(pairs, keyFiles{s.proxies[i].TLSCert, s.proxies[i].TLSKey})
 		}
-		p.accepting.Go(func() { p.server.Serve(ln, s.certs.config(pairs), &source{a.zones, &p.topics, queries.server}) })
+		p.accepting.Go(func() { p.server.Serve(ln, s.certs.config(pairs), &source{a.zones, &s.topics, queries.server}) })
 	}
 	return nil
 }
