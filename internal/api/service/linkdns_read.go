@@ -80,6 +80,7 @@ func (r linkReader) global() api.LinkDNS {
 	// The interfaces know a server only by its address.
 	addressed := slices.DeleteFunc(slices.Clone(r.plan.Global.Servers), lookup.Server.ByName)
 	g.Servers, g.Domains = lists.Map(addressed, linkdns.ServerOf), r.machine.GlobalDomains()
+	g.NegativeAnchors = r.machine.Config.DNSSEC.Insecure
 	addHealth(&g, serversOf(&r.plan.Global, r.groups))
 	g.Validated = r.validates(&g)
 	return g
