@@ -68,6 +68,7 @@ func Page(s *api.StatusReply) string {
 	p.addUpstream(s.Upstream)
 	p.addDNSSEC(s)
 	p.addBuses(s)
+	p.addProxy(s)
 	return p.String()
 }
 
