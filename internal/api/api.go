@@ -20,6 +20,8 @@ type Service interface {
 	Monitor
 	Admin
 	Reporter
+	Sleep
+	SleepProxy
 }
 
 // Querier looks names up by the same path as the stub.

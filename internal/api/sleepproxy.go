@@ -46,13 +46,13 @@ const (
 	// OwnerReturned: a packet from one of the sleeper's addresses has claimed one of
 	// its names, without an owner option. Its records have been given up.
 	OwnerReturned SleepEventKind = "returned"
-	// NameLost: another machine, or this one, has taken Name, so the sleeper should be
+	// NameLost: another machine has taken Name, so the sleeper should be
 	// woken to settle that. Its records have been given up.
 	NameLost SleepEventKind = "conflict"
 )
 
 // SleepEvent is news for a proxy. A sleeper whose records were given up stays in the
-// status until it is released or held again.
+// status. It is not answered for again until it is held with no records, or another Seq.
 type SleepEvent struct {
 	Kind SleepEventKind `json:"kind"`
 	// MAC is the sleeper's primary one.

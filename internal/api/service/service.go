@@ -72,6 +72,7 @@ type Service struct {
 	browsing *quota.Quota
 	lookups  lookupState
 	monitors atomic.Int32
+	sleep    sleepState
 	// dumping lets only one copy of the caches exist at a time.
 	dumping sync.Mutex
 }

@@ -3,10 +3,22 @@ package sleep
 import (
 	"fmt"
 	"strings"
+
+	"dotlocal/internal/dns/wire"
 )
 
 // ServiceType is the DNS-SD type under which proxies offer themselves.
 const ServiceType = "_sleep-proxy._udp"
+
+// ListName is ServiceType in local.
+var ListName = wire.MustName(ServiceType + ".local")
+
+// IsOffer reports whether r is part of a proxy's service, which is of no use while its
+// machine sleeps.
+func IsOffer(r wire.Record) bool {
+	target, _ := r.Target()
+	return r.Name.Under(ListName) || r.Type == wire.TypePTR && target.Under(ListName)
+}
 
 // Intents: how much a machine is meant to be a proxy.
 const (

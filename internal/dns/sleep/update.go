@@ -58,12 +58,25 @@ func ParseRegistration(msg []byte) (Registration, error) {
 	case !hasOwner:
 		return r, errors.New("no owner option")
 	}
-	r.Records = slices.DeleteFunc(m.Authority, func(r wire.Record) bool { return !IsData(r) })
+	r.Records = slices.DeleteFunc(m.Authority, func(r wire.Record) bool { return !isData(r) })
 	return r, nil
 }
 
-// IsData reports whether r can be an answer (RFC 6895 section 3.1).
-func IsData(r wire.Record) bool {
+// IsWellFormed reports whether r is a record that ParseRegistration could have given.
+func IsWellFormed(r wire.Record) bool {
+	const answerCountAt = 7
+	msg := make([]byte, wire.HeaderLen, wire.HeaderLen+r.Len())
+	msg[answerCountAt] = 1
+	msg = append(msg, 0) // the root, in place of r's name
+	for _, field := range [...]uint16{uint16(r.Type), uint16(r.Class), 0, 0, uint16(len(r.Data))} {
+		msg = binary.BigEndian.AppendUint16(msg, field)
+	}
+	m, _, _ := wire.ParseMulticast(append(msg, r.Data...))
+	return isData(r) && len(m.Answers) == 1 && m.Answers[0].Data == r.Data
+}
+
+// isData reports whether r can be an answer (RFC 6895 section 3.1).
+func isData(r wire.Record) bool {
 	const firstMetaType = 128
 	meta := r.Type == 0 || r.Type == wire.TypeOPT || r.Type >= firstMetaType && r.Type <= wire.TypeANY
 	return r.Class == wire.ClassIN && r.TTL > 0 && !meta

@@ -20,12 +20,15 @@ var (
 	Monitor   = Command[api.NameArgs, api.MonitorReply]{Name: "monitor", Root: true}
 	Reload    = Command[None, api.ReloadReply]{Name: "reload", Root: true}
 	Switch    = Command[api.SwitchArgs, api.SwitchReply]{Name: "mdns", Root: true}
+
+	SleepRegister = Command[api.SleepRegisterArgs, api.SleepRegisterReply]{Name: "sleep-register", Root: true}
+	SleepResume   = Command[None, None]{Name: "sleep-resume", Root: true}
 )
 
 // The commands of a sleep proxy.
 var (
 	SleepOffer   = Command[api.SleepOfferArgs, api.SleepEvent]{Name: "sleep-offer", Root: true, DaemonGroup: true}
-	SleepHold    = Command[api.SleepHoldArgs, api.SleepHoldReply]{Name: "sleep-hold", Root: true, DaemonGroup: true}
+	SleepHold    = Command[api.SleepHoldArgs, api.SleepHoldReply]{Name: "sleep-hold", Root: true, DaemonGroup: true, large: true}
 	SleepRelease = Command[api.SleepReleaseArgs, None]{Name: "sleep-release", Root: true, DaemonGroup: true}
 )
 
@@ -43,6 +46,13 @@ func NewServer(service api.Service) *Server {
 	Monitor.handleStream(s, service.Monitor)
 	Reload.handle(s, withoutArgs(service.Reload))
 	Switch.handle(s, service.SwitchLinks)
+	SleepRegister.handle(s, service.RegisterSleep)
+	SleepResume.handle(s, func(ctx context.Context, _ None) (None, error) { return None{}, service.Resume(ctx) })
+	SleepOffer.handleStream(s, service.OfferSleepProxy)
+	SleepHold.handle(s, service.HoldSleeper)
+	SleepRelease.handle(s, func(ctx context.Context, args api.SleepReleaseArgs) (None, error) {
+		return None{}, service.ReleaseSleeper(ctx, args)
+	})
 	return s
 }
 

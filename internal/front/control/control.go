@@ -30,6 +30,8 @@ type Command[Args, Reply any] struct {
 	// DaemonGroup opens such a command to a process whose primary group is the daemon's,
 	// so that a service which needs it need not run as root.
 	DaemonGroup bool
+	// large lets a caller who may run it send more than maxRequest.
+	large bool
 }
 
 // None is the type of absent arguments, and of an empty reply.

@@ -2,7 +2,9 @@ package control
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"os"
@@ -12,6 +14,7 @@ import (
 	"testing"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/host/privilege"
 	"dotlocal/tests/lab"
 )
 
@@ -96,8 +99,34 @@ func TestBadRequestsAreRefusedWithTheReason(t *testing.T) {
 		`{"version":1,"command":"count"}`: "needs root", `{"version":2,"command":"count"}`: "version 1",
 		`{"version":1,"command":"other"}`: "does not know", "count": "bad request", strings.Repeat(" ", maxRequest): "at most",
 	} {
-		if _, _, err := s.readRequest(strings.NewReader(line+"\n"), 1000); err == nil || !strings.Contains(err.Error(), want) {
+		if _, _, err := s.readRequest(strings.NewReader(line+"\n"), peer{1000, 1000}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.40s: %v, want %q", line, err, want)
+		}
+	}
+}
+
+func TestOnlyRootAndTheDaemonsGroupMayBeASleepProxy(t *testing.T) {
+	s := newServer()
+	count.handle(s, func(context.Context, None) (int, error) { return 0, nil })
+	SleepHold.handle(s, func(context.Context, api.SleepHoldArgs) (api.SleepHoldReply, error) { return api.SleepHoldReply{}, nil })
+	root, proxy, user := peer{}, peer{61000, uint32(privilege.DaemonUser().GID)}, peer{1000, 1000}
+	for _, c := range []struct {
+		from    peer
+		command string
+		size    int
+		want    string
+	}{
+		{root, "sleep-hold", 1 << 20, "<nil>"},
+		{proxy, "sleep-hold", 1 << 20, "<nil>"},
+		{proxy, "sleep-hold", maxLargeRequest, "at most 16777216 bytes"},
+		{proxy, "count", 0, "needs root"},
+		{root, "count", 1 << 20, "at most 65536 bytes"},
+		{user, "sleep-hold", 0, "needs root"},
+		{user, "sleep-hold", 1 << 20, "needs root"},
+	} {
+		line, _ := json.Marshal(request{version, c.command, fmt.Appendf(nil, "%q", strings.Repeat(" ", c.size))})
+		if _, _, err := s.readRequest(strings.NewReader(string(line)+"\n"), c.from); !strings.Contains(fmt.Sprint(err), c.want) {
+			t.Errorf("%+v: %v", c, err)
 		}
 	}
 }
@@ -120,7 +149,7 @@ func FuzzReadRequest(f *testing.F) {
 	s := newServer()
 	count.handle(s, func(context.Context, None) (int, error) { return 0, nil })
 	f.Fuzz(func(t *testing.T, text string) {
-		if _, _, err := s.readRequest(strings.NewReader(text), 1000); err == nil {
+		if _, _, err := s.readRequest(strings.NewReader(text), peer{1000, 1000}); err == nil {
 			t.Error("an ordinary user got a command that needs root")
 		}
 	})

@@ -51,6 +51,8 @@ func TestProtocolStaysByteForByte(t *testing.T) {
 		section(t, api.ResponderSection), section(t, api.LLMNRSection), section(t, api.ProxySection), section(t, api.MetricsSection),
 		section(t, api.DNSSECSection),
 		section(t, api.AvahiBusSection), section(t, api.ResolvedBusSection), section(t, api.LinkSettingsSection),
+		command(t, SleepOffer), command(t, SleepHold), command(t, SleepRelease), command(t, SleepRegister), command(t, SleepResume),
+		section(t, api.SleepProxySection),
 	}, "")
 	golden, err := os.ReadFile("testdata/protocol.txt")
 	if err != nil {

@@ -2,6 +2,7 @@ package control
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -18,7 +19,8 @@ import (
 )
 
 const (
-	maxRequest = 64 << 10
+	// A large request has room for all the records of a sleep proxy.
+	maxRequest, maxLargeRequest = 64 << 10, 16 << 20
 	// Connections at once: of one user, of all users but root, and of root.
 	maxPerUser, maxUnprivileged, maxRoot = 32, 128, 256
 	// ioTimeout is how long a client may take to send its request, or to read a reply.
@@ -28,8 +30,8 @@ const (
 var oneConnection = quota.Cost{Count: 1}
 
 type handler struct {
-	root bool
-	run  func(ctx context.Context, args json.RawMessage, send func(json.RawMessage) error) error
+	root, daemonGroup, large bool
+	run                      func(ctx context.Context, args json.RawMessage, send func(json.RawMessage) error) error
 }
 
 // Server serves the commands on a socket.
@@ -59,7 +61,7 @@ func (c Command[Args, Reply]) handle(s *Server, run func(context.Context, Args) 
 // the client hangs up or the daemon stops. send fails if the client does not
 // read in time; it is for one goroutine.
 func (c Command[Args, Reply]) handleStream(s *Server, run func(ctx context.Context, args Args, send func(Reply) error) error) {
-	s.handlers[c.Name] = handler{c.Root, func(ctx context.Context, raw json.RawMessage, send func(json.RawMessage) error) error {
+	s.handlers[c.Name] = handler{c.Root, c.DaemonGroup, c.large, func(ctx context.Context, raw json.RawMessage, send func(json.RawMessage) error) error {
 		var args Args
 		if err := json.Unmarshal(raw, &args); err != nil && raw != nil {
 			return fmt.Errorf("bad arguments: %w", err)
@@ -79,8 +81,8 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) {
 	var conns sync.WaitGroup
 	defer conns.Wait()
 	accept.Loop(ctx, ln, func(conn net.Conn) {
-		uid, err := accept.PeerUID(conn)
-		account := s.connections.Account(uid)
+		from, err := peerOf(conn)
+		account := s.connections.Account(from.uid)
 		if err != nil || !account.Take(oneConnection) {
 			_ = write(conn, response{Error: "too many connections to the daemon"})
 			_ = conn.Close()
@@ -88,13 +90,13 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) {
 		}
 		conns.Go(func() {
 			defer account.Return(oneConnection)
-			s.serve(ctx, conn, uid)
+			s.serve(ctx, conn, from)
 		})
 	})
 }
 
-func (s *Server) serve(daemonCtx context.Context, conn net.Conn, uid uint32) {
-	ctx, cancel := context.WithCancel(api.WithCaller(daemonCtx, uid))
+func (s *Server) serve(daemonCtx context.Context, conn net.Conn, from peer) {
+	ctx, cancel := context.WithCancel(api.WithCaller(daemonCtx, from.uid))
 	var hangUp sync.WaitGroup
 	defer hangUp.Wait()
 	defer conn.Close()
@@ -102,7 +104,7 @@ func (s *Server) serve(daemonCtx context.Context, conn net.Conn, uid uint32) {
 	defer context.AfterFunc(daemonCtx, func() { _ = conn.Close() })()
 
 	_ = conn.SetReadDeadline(time.Now().Add(ioTimeout))
-	h, args, err := s.readRequest(conn, uid)
+	h, args, err := s.readRequest(conn, from)
 	if err == nil {
 		_ = conn.SetReadDeadline(time.Time{})
 		hangUp.Go(func() {
@@ -124,10 +126,31 @@ func (s *Server) serve(daemonCtx context.Context, conn net.Conn, uid uint32) {
 	_ = write(conn, last)
 }
 
-func (s *Server) readRequest(r io.Reader, uid uint32) (handler, json.RawMessage, error) {
+// readLine goes past maxRequest only for a command that needs it, which it knows by the
+// start that Command gives to a request.
+func (s *Server) readLine(r io.Reader, from peer) ([]byte, error) {
+	limit := maxRequest
 	line, err := bufio.NewReader(io.LimitReader(r, maxRequest)).ReadBytes('\n')
+	for name, h := range s.handlers {
+		if err == nil || !h.large || !bytes.HasPrefix(line, fmt.Appendf(nil, `{"version":%d,"command":%q,`, version, name)) {
+			continue
+		}
+		if !from.mayRun(h) {
+			return nil, ErrDenied
+		}
+		limit = maxLargeRequest
+		line, err = bufio.NewReader(io.MultiReader(bytes.NewReader(line), io.LimitReader(r, int64(limit-len(line))))).ReadBytes('\n')
+	}
 	if err != nil {
-		return handler{}, nil, fmt.Errorf("a request is one line of at most %d bytes, sent within %s", maxRequest, ioTimeout)
+		return nil, fmt.Errorf("a request is one line of at most %d bytes, sent within %s", limit, ioTimeout)
+	}
+	return line, nil
+}
+
+func (s *Server) readRequest(r io.Reader, from peer) (handler, json.RawMessage, error) {
+	line, err := s.readLine(r, from)
+	if err != nil {
+		return handler{}, nil, err
 	}
 	var req request
 	if err := json.Unmarshal(line, &req); err != nil {
@@ -139,7 +162,7 @@ func (s *Server) readRequest(r io.Reader, uid uint32) (handler, json.RawMessage,
 		return h, nil, fmt.Errorf("the daemon speaks version %d of the control protocol, not %d; restart it", version, req.Version)
 	case !ok:
 		return h, nil, fmt.Errorf("the daemon does not know the command %.40q; restart it if it was upgraded", req.Command)
-	case h.root && uid != 0:
+	case !from.mayRun(h):
 		return h, nil, ErrDenied
 	}
 	return h, req.Args, nil

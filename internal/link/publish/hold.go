@@ -50,7 +50,7 @@ func (p *Publisher) Publish(ctx context.Context, uid uint32, service dnssd.Servi
 		case <-ctx.Done():
 			return nil
 		case <-pub.stoppedC:
-			return errors.New("the responder has stopped")
+			return responder.ErrStopped
 		case <-pub.changedC:
 		}
 		for _, n := range r.driver.Status().Names {
@@ -64,14 +64,21 @@ func (p *Publisher) Publish(ctx context.Context, uid uint32, service dnssd.Servi
 	}
 }
 
+func (p *Publisher) checkOnLocked() error {
+	if p.run.isOn() {
+		return nil
+	}
+	file := p.opts.Machine().Config.FileFor("responder.enabled")
+	return fmt.Errorf("the responder is off; set enabled = true under [responder] in %s, then run: sudo dotlocal reload", file)
+}
+
 func (p *Publisher) hold(pub *publication) (*responderRun, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	r := p.run
-	if !r.isNamed() {
-		file := p.opts.Machine().Config.FileFor("responder.enabled")
-		return nil, fmt.Errorf("the responder is off; set enabled = true under [responder] in %s, then run: sudo dotlocal reload", file)
+	if err := p.checkOnLocked(); err != nil {
+		return nil, err
 	}
+	r := p.run
 	if len(r.published) >= maxPublished {
 		return nil, fmt.Errorf("%d services are published already, which is the limit", maxPublished)
 	}

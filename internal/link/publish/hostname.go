@@ -103,7 +103,7 @@ func (p *Publisher) SetHostName(label string) error {
 	}
 	slog.Info("a client has set the host name", "name", inLocal(label).Short())
 	p.chosen = label
-	if p.run.isNamed() && p.run.names.Host == label {
+	if p.run != nil && p.run.names.Host == label {
 		p.run.driver.RetryHost()
 	}
 	p.applyLocked()

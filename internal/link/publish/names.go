@@ -3,6 +3,7 @@ package publish
 import (
 	"fmt"
 	"net"
+	"net/netip"
 
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/dnssd"
@@ -32,12 +33,8 @@ func namesToPublish(machine *state.Machine, label string) responder.Config {
 		if i.Loopback && bus.Avahi {
 			names.Loopback = i.Index
 		}
-		for _, p := range i.Addrs {
-			if !p.Addr().IsLoopback() {
-				names.LocalAddrs = append(names.LocalAddrs, p.Addr())
-			}
-		}
 	}
+	names.LocalAddrs = localAddrs(machine)
 	for _, i := range machine.Links() {
 		if !machine.Responds(i) {
 			names.Silent = append(names.Silent, i.Index)
@@ -56,6 +53,17 @@ func namesToPublish(machine *state.Machine, label string) responder.Config {
 		names.Hosts = append(names.Hosts, host)
 	}
 	return names
+}
+
+func localAddrs(machine *state.Machine) (addrs []netip.Addr) {
+	for _, i := range machine.Interfaces {
+		for _, p := range i.Addrs {
+			if !p.Addr().IsLoopback() {
+				addrs = append(addrs, p.Addr())
+			}
+		}
+	}
+	return addrs
 }
 
 // workstation is the service by which tools list the machines on a link, and learn

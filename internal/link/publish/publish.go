@@ -24,7 +24,7 @@ import (
 type Options struct {
 	Links *querier.Service
 	// ServicesDir has the service files, and AvahiDir has Avahi's own with its hosts
-	// file. NamesPath is where renames are stored.
+	// file. NamesPath is where renames are stored, with the responder's other file beside it.
 	ServicesDir, AvahiDir, NamesPath string
 	// Machine returns the state in force, and Change edits it.
 	Machine func() *state.Machine
@@ -44,6 +44,11 @@ type Publisher struct {
 	loopback loopback
 	// driver is that of run, for callers who should not wait while files are read.
 	driver atomic.Pointer[responder.Driver]
+	// offers has a *SleepOffer by the name of its link. It changes under mu, and the
+	// driver reads it without.
+	offers sync.Map
+	// storing keeps the changes of the file of handovers in order.
+	storing sync.Mutex
 
 	mu sync.Mutex
 	// machine is what was last applied.
@@ -67,7 +72,9 @@ type responderRun struct {
 	cancel func()
 
 	config *config.Config
-	// names is what the configuration itself gives.
+	// on is false while the driver runs only for a proxy, or for groups that must wait.
+	on bool
+	// names is what the configuration itself gives, with the offers of sleep proxies.
 	names       responder.Config
 	files       files
 	published   []*publication
@@ -86,26 +93,28 @@ func (p *Publisher) Apply(machine *state.Machine) {
 func (p *Publisher) applyLocked() {
 	label := p.labelLocked()
 	names := namesToPublish(p.machine, label)
+	on := names.Host != ""
+	addOffers(&names, p.offeredServicesLocked(), p.machine, label)
 	if names.Host == "" {
 		defer p.host.set(inLocal(label), dnssd.HostRunning)
 	}
-	if names.Host == "" && len(names.Shared) == 0 && p.groups == 0 {
+	if names.Host == "" && len(names.Shared) == 0 && p.groups == 0 && !p.hasOffers() {
 		p.closeLocked()
 		return
 	}
 	r, c := p.runLocked(), p.machine.Config
 	reloaded := r.config != c
 	switch {
-	case names.Host == "":
+	case !on:
 		r.dropServices()
-	case !r.isNamed() || r.files.avahi != c.Responder.AvahiFiles:
+	case !r.on || r.files.avahi != c.Responder.AvahiFiles:
 		p.watchFiles(r, c.Responder.AvahiFiles)
 		fallthrough
 	case reloaded:
 		r.files.read(p.opts)
 	}
-	if reloaded || !reflect.DeepEqual(names, r.names) {
-		r.config, r.names = c, names
+	if reloaded || on != r.on || !reflect.DeepEqual(names, r.names) {
+		r.config, r.on, r.names = c, on, names
 		r.configure()
 	}
 }
@@ -119,11 +128,16 @@ func (p *Publisher) runLocked() *responderRun {
 	if err != nil {
 		slog.Warn("cannot read the stored names; starting from the wanted ones", "error", err)
 	}
+	handovers, err := responder.LoadHandovers(p.handoversPath())
+	if err != nil {
+		slog.Warn("cannot read what a sleep proxy was given; it may pass for a conflict", "error", err)
+	}
 	changedC := make(chan struct{}, 1)
-	r := &responderRun{driver: responder.Start(p.opts.Links, memory, responder.Events{
+	r := &responderRun{driver: responder.Start(p.opts.Links, responder.Stored{Memory: memory, Handovers: handovers}, responder.Events{
 		Changed:  func() { wake.Send(changedC) },
 		Host:     func(c responder.HostChange) { p.host.set(c.Name, c.State) },
 		Loopback: p.loopback.apply,
+		Sleeper:  p.tellOffer,
 	})}
 	r.ctx, r.cancel = context.WithCancel(p.ctx)
 	p.opts.Go(func() { p.follow(r, memory, changedC) })
@@ -177,7 +191,7 @@ func (p *Publisher) names() []responder.Name {
 	return nil
 }
 
-func (r *responderRun) isNamed() bool { return r != nil && r.names.Host != "" }
+func (r *responderRun) isOn() bool { return r != nil && r.on }
 
 // Status is what a Publisher publishes, and its faults.
 type Status struct {
@@ -193,7 +207,7 @@ func (p *Publisher) Status() (Status, bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	r := p.run
-	if !r.isNamed() {
+	if !r.isOn() {
 		return Status{}, false
 	}
 	s := Status{Status: r.driver.Status(), BadFiles: r.files.bad, Warnings: slices.Clone(r.files.problems)}

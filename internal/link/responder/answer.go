@@ -101,6 +101,9 @@ func (m *Machine) answer(l *linkState, p *mdns.Packet) {
 			if m.isHostName(q.Name) && m.isFromHere(l, p) {
 				continue // the name is shared with the other responder here
 			}
+			if m.isProxysProbe(l, p, q.Name) {
+				continue
+			}
 			target = &defence
 		} else {
 			m.checkHolder(l, q)

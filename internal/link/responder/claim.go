@@ -63,8 +63,9 @@ type claim struct {
 	static  *Host
 	service *dnssd.Service
 	group   *group
+	sleeper *sleeper
 	scope   dnssd.Scope
-	// records are those of a service or a group. They are the same on every link, and
+	// records are those of a service, a group or a sleeper. They are the same on every link, and
 	// so share their memory.
 	records []wire.Record
 	// atHost: its records hold this machine's name. quiet: they are not announced.
@@ -154,7 +155,7 @@ func (m *Machine) restart(c *claim) {
 	}
 }
 
-// allClaims yields the claims of the configuration, and then those of the groups.
+// allClaims yields the claims of the configuration, and then those of the groups and sleepers.
 func (m *Machine) allClaims(yield func(*claim) bool) {
 	for _, c := range m.claims {
 		if !yield(c) {
@@ -164,6 +165,13 @@ func (m *Machine) allClaims(yield func(*claim) bool) {
 	for _, g := range m.groups {
 		for _, c := range g.claims {
 			if !yield(c) {
+				return
+			}
+		}
+	}
+	for _, p := range m.proxied {
+		for _, s := range p.sleepers {
+			if s.claim.records != nil && !yield(s.claim) {
 				return
 			}
 		}

@@ -128,7 +128,7 @@ func (m *Machine) resolve(l *linkState, contested []*linkClaim) {
 		m.rebuild()
 	}
 	if host.number != number {
-		m.own.disownServices()
+		m.disownServices()
 		m.reportHost(name, dnssd.HostCollided)
 	}
 	m.out.Changed = true

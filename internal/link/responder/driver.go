@@ -41,12 +41,20 @@ type Events struct {
 	Changed  func()
 	Host     func(HostChange)
 	Loopback func(LoopbackChange)
+	Sleeper  func(SleeperEvent)
+}
+
+// Stored is what an earlier run has left.
+type Stored struct {
+	Memory    Memory
+	Handovers []Handover
 }
 
 // Start attaches a responder that publishes nothing yet.
-func Start(service *querier.Service, memory Memory, events Events) *Driver {
+func Start(service *querier.Service, stored Stored, events Events) *Driver {
 	system := service.System()
-	d := &Driver{service: service, events: events, findHolder: findHolder, machine: NewMachine(memory, system.NewRand())}
+	d := &Driver{service: service, events: events, findHolder: findHolder, machine: NewMachine(stored.Memory, system.NewRand())}
+	d.machine.restore(system.Now(), stored.Handovers)
 	d.loop = link.NewLoop(system, link.Protocol{Name: "responder", Advance: d.advance, Resume: d.machine.Resume})
 	service.SetListener(d)
 	return d
@@ -114,6 +122,9 @@ func (d *Driver) advance(now time.Time) (next time.Time) {
 	}
 	for _, c := range out.Loopback {
 		d.events.Loopback(c)
+	}
+	for _, e := range out.Sleepers {
+		d.events.Sleeper(e)
 	}
 	return out.Next
 }

@@ -27,7 +27,7 @@ func startDriver(t *testing.T, network *linktest.Network, addr string) driverSim
 	host := network.NewHost(linktest.Interface(1, addr))
 	service := querier.NewOn(host, mdns.Options{Timeout: time.Second, QueryRate: 20})
 	service.SetLinks(host.Interfaces)
-	d := Start(service, nil, Events{Changed: func() {}, Host: func(HostChange) {}})
+	d := Start(service, Stored{}, Events{Changed: func() {}, Host: func(HostChange) {}})
 	d.findHolder = func() (portowner.Socket, bool) { return portowner.Socket{}, false }
 	t.Cleanup(service.Close)
 	t.Cleanup(d.Close)

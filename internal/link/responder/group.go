@@ -172,7 +172,7 @@ func (m *Machine) collidesWithConfig(e dnssd.Entry) bool {
 	r := e.On(m.hostName())
 	for _, l := range m.links {
 		configured := func(o *linkClaim) bool {
-			return o.group == nil && e.Overlaps(dnssd.Scope{Link: l.Index, Only: o.families()})
+			return o.group == nil && o.sleeper == nil && e.Overlaps(dnssd.Scope{Link: l.Index, Only: o.families()})
 		}
 		for _, s := range l.byName[e.Name.Fold()] {
 			if (e.Flush || s.unique()) && s.typ() == e.Type && slices.ContainsFunc(s.owners, configured) && !slices.ContainsFunc(s.records, r.Same) {

@@ -30,7 +30,7 @@ func (m *Machine) recordOrigin(scope dnssd.Scope, r wire.Record) dnssd.Origin {
 			continue
 		}
 		for _, o := range slices.Backward(s.owners) {
-			if !scope.Overlaps(dnssd.Scope{Link: l.Index, Only: o.families()}) {
+			if o.sleeper != nil || !scope.Overlaps(dnssd.Scope{Link: l.Index, Only: o.families()}) {
 				continue
 			}
 			if o.group == nil {

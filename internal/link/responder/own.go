@@ -2,6 +2,7 @@ package responder
 
 import (
 	"hash/maphash"
+	"maps"
 	"slices"
 	"time"
 
@@ -84,7 +85,7 @@ func (o *ownRecords) addWithdrawn(now time.Time, r wire.Record) {
 // start, which a reflector may still have in its cache.
 func (m *Machine) isOwn(r wire.Record) bool {
 	addr, isAddr := r.Addr()
-	return m.own.has(m.now, r) || isAddr && slices.Contains(m.config.LocalAddrs, addr)
+	return m.own.has(m.now, r) || isAddr && slices.Contains(m.config.LocalAddrs, addr) || m.wasHandedOver(r)
 }
 
 func (o *ownRecords) has(now time.Time, r wire.Record) bool {
@@ -95,8 +96,11 @@ func (o *ownRecords) has(now time.Time, r wire.Record) bool {
 
 // disownServices forgets the withdrawn SRV records. After a lost host name, the
 // winner's may be just the same.
-func (o *ownRecords) disownServices() {
-	o.withdrawn.DeleteFunc(func(key setKey) bool { return key.typ == wire.TypeSRV })
+func (m *Machine) disownServices() {
+	m.own.withdrawn.DeleteFunc(func(key setKey) bool { return key.typ == wire.TypeSRV })
+	for _, h := range m.handovers {
+		maps.DeleteFunc(h.records, func(key setKey, _ wire.Record) bool { return key.typ == wire.TypeSRV })
+	}
 }
 
 // echoes tells our own multicasts from those of another responder on this

@@ -138,6 +138,7 @@ func (m *Machine) step(l *linkState) {
 	for _, family := range l.Families.Each() {
 		m.sendProbes(l, family, probes)
 	}
+	m.resolve(l, m.heldForSleepers(l, probes))
 }
 
 func (m *Machine) announce(l *linkState, lc *linkClaim) {
@@ -147,7 +148,7 @@ func (m *Machine) announce(l *linkState, lc *linkClaim) {
 	}
 	for _, set := range lc.sets {
 		// Reverse names are not probed, so another responder here may have them.
-		unsure := m.sharedPort && lc.group == nil && set.unique() && set.name() != lc.name
+		unsure := m.sharedPort && lc.group == nil && lc.sleeper == nil && set.unique() && set.name() != lc.name
 		if set.typ() != wire.TypeNSEC && !unsure {
 			for _, family := range l.Families.Each() {
 				l.queue(set, family, m.now, repeatInterval)

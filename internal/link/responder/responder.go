@@ -6,7 +6,9 @@
 // linkClaim on each link that is probed and announced (probe.go). The records follow
 // from the claims and the links alone (table.go), less what another responder on
 // this machine answers for (other.go). Clients add groups of records (group.go),
-// which have claims of their own. Driver runs a Machine on the querier's sockets.
+// which have claims of their own. A sleep proxy adds other machines' records
+// (sleeper.go), and this machine's may be handed to one (handover.go). Driver runs a
+// Machine on the querier's sockets.
 package responder
 
 import (
@@ -61,6 +63,7 @@ type Output struct {
 	Changed  bool
 	Host     []HostChange
 	Loopback []LoopbackChange
+	Sleepers []SleeperEvent
 	groups   []groupChange
 	// Next is when to call Advance again; zero when there is no need.
 	Next time.Time
@@ -87,6 +90,10 @@ type Machine struct {
 	nextCommit time.Time
 	// unsettled are the groups that may have finished probing.
 	unsettled []*group
+
+	// proxied and handovers go by the names of links.
+	proxied   map[string]*proxiedLink
+	handovers map[string]*handover
 
 	own    *ownRecords
 	echoes echoes
@@ -131,6 +138,7 @@ func NewMachine(memory Memory, random *rand.Rand) *Machine {
 	return &Machine{
 		rand: random, memory: memory, own: newOwnRecords(),
 		entries: map[wire.Name][]*entry{}, groupClaims: map[wire.Name][]*claim{},
+		proxied: map[string]*proxiedLink{}, handovers: map[string]*handover{},
 	}
 }
 
@@ -147,7 +155,7 @@ func (m *Machine) SetSharedPort(shared bool) { m.sharedPort = shared }
 // SetLinks replaces the set of links.
 func (m *Machine) SetLinks(now time.Time, links []inet.Link) {
 	m.now = now
-	var next []*linkState
+	var next, returned []*linkState
 	for _, info := range links {
 		// Responses must come from port 5353 (RFC 6762 section 6).
 		info.Families &^= info.OneShot
@@ -155,10 +163,14 @@ func (m *Machine) SetLinks(now time.Time, links []inet.Link) {
 			continue
 		}
 		l := m.linkAt(info.Index)
-		if l == nil {
+		isNew := l == nil
+		if isNew {
 			l = &linkState{yielded: map[setKey]*yieldedSet{}}
 		} else if l.mayBeElsewhere(info) {
 			l.linkClaims = nil // section 8: probe and announce afresh
+		}
+		if isNew || l.Epoch != info.Epoch {
+			returned = append(returned, l)
 		}
 		l.Link, next = info, append(next, l)
 	}
@@ -166,6 +178,9 @@ func (m *Machine) SetLinks(now time.Time, links []inet.Link) {
 		next = append(next, m.links[i])
 	}
 	m.links = next
+	for _, l := range returned {
+		m.returnTo(l)
+	}
 	m.rebuild()
 }
 
@@ -175,6 +190,7 @@ func (m *Machine) Resume(now time.Time) {
 	for _, l := range m.links {
 		if !l.isLoopback() {
 			l.linkClaims = nil
+			m.returnTo(l)
 		}
 	}
 	m.rebuild()
@@ -190,6 +206,13 @@ func (l *linkState) mayBeElsewhere(next inet.Link) bool {
 
 func (m *Machine) linkAt(index int) *linkState {
 	if i := slices.IndexFunc(m.links, func(l *linkState) bool { return l.Index == index && !l.isLoopback() }); i >= 0 {
+		return m.links[i]
+	}
+	return nil
+}
+
+func (m *Machine) linkNamed(name string) *linkState {
+	if i := slices.IndexFunc(m.links, func(l *linkState) bool { return l.Name == name && !l.isLoopback() }); i >= 0 {
 		return m.links[i]
 	}
 	return nil
@@ -224,6 +247,13 @@ func (m *Machine) Receive(now time.Time, p *mdns.Packet) {
 	if asserts && !echo && p.Dest.IsMulticast() && m.isFromHere(l, p) {
 		m.hearOtherResponder(l, p)
 	}
+	// An owner's announcement may differ from ours by its option alone.
+	if (!echo || p.EDNS != nil) && m.proxied[l.Name] != nil {
+		m.hearAboutSleepers(l, p)
+	}
+	if !echo && response {
+		m.remindProxy(l, p)
+	}
 	switch {
 	case response:
 		m.hearResponse(l, p, echo)
@@ -240,7 +270,7 @@ func (m *Machine) Receive(now time.Time, p *mdns.Packet) {
 func (m *Machine) Advance(now time.Time) Output {
 	m.now = now
 	m.startCommitted()
-	next := m.nextCommit
+	next := clock.Earliest(m.checkHandovers(), m.nextCommit)
 	for _, l := range m.links {
 		next = clock.Earliest(next, m.checkYielded(l))
 		if m.isDue(l.nextStep) {

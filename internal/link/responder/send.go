@@ -208,6 +208,9 @@ func (m *Machine) sendGoodbyes(l *linkState) (next time.Time) {
 }
 
 func (m *Machine) emit(out inet.Outgoing, b *wire.Builder) {
+	if len(m.handovers) > 0 && out.To.Addr().IsMulticast() {
+		m.addOwner(out.Link, b)
+	}
 	out.Data = b.Finish()
 	if out.To.Addr().IsMulticast() {
 		m.echoes.add(m.now, out.Data)

@@ -27,26 +27,36 @@ type stored struct {
 
 // Load reads what Save wrote. No file is no error.
 func Load(path string) (Memory, error) {
-	text, err := textfile.Read(path, maxStoreSize)
-	if errors.Is(err, fs.ErrNotExist) {
-		return Memory{}, nil
-	} else if err != nil {
+	s := stored{Numbers: Memory{}}
+	if err := readStore(path, maxStoreSize, &s, &s.Version); err != nil {
 		return nil, err
-	}
-	var s stored
-	if err := json.Unmarshal([]byte(text), &s); err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	if s.Version != storeVersion {
-		return nil, fmt.Errorf("%s: version %d is not known", path, s.Version)
 	}
 	maps.DeleteFunc(s.Numbers, func(_ string, number int) bool { return number < 1 || number > maxNumber })
 	return s.Numbers, nil
 }
 
 // Save replaces the file whole, or not at all.
-func Save(path string, memory Memory) error {
-	data, err := json.MarshalIndent(stored{storeVersion, memory}, "", "  ")
+func Save(path string, memory Memory) error { return writeStore(path, stored{storeVersion, memory}) }
+
+// readStore leaves content as it is if there is no file. version points into content.
+func readStore(path string, limit int64, content any, version *int) error {
+	text, err := textfile.Read(path, limit)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if err := json.Unmarshal([]byte(text), content); err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	if *version != storeVersion {
+		return fmt.Errorf("%s: version %d is not known", path, *version)
+	}
+	return nil
+}
+
+func writeStore(path string, content any) error {
+	data, err := json.MarshalIndent(content, "", "  ")
 	if err != nil {
 		return err
 	}

@@ -103,7 +103,9 @@ func (m *Machine) rebuild() {
 	claims := slices.Collect(m.allClaims)
 	m.own.beginRebuild()
 	for _, c := range claims {
-		m.own.add(c.records...)
+		if c.sleeper == nil {
+			m.own.add(c.records...)
+		}
 	}
 	for _, l := range m.links {
 		maps.DeleteFunc(l.yielded, func(key setKey, _ *yieldedSet) bool { return !m.isHostName(key.name) })
@@ -122,7 +124,8 @@ func (m *Machine) rebuild() {
 func (m *Machine) addLinkClaims(l *linkState, claims []*claim, old map[*claim]*linkClaim) {
 	silent := slices.Contains(m.config.Silent, l.Index)
 	for _, c := range claims {
-		if !c.scope.Overlaps(dnssd.Scope{Link: l.Index, Only: l.Families}) || silent && (c.kind != kindShared || c.group != nil) {
+		elsewhere := !c.scope.Overlaps(dnssd.Scope{Link: l.Index, Only: l.Families}) || c.sleeper != nil && (c.sleeper.Link != l.Name || l.isLoopback())
+		if elsewhere || silent && (c.kind != kindShared || c.group != nil) {
 			continue
 		}
 		l.linkClaims[c] = old[c]
