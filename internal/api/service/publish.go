@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/link"
 	"dotlocal/internal/link/publish"
 	"dotlocal/internal/link/responder"
@@ -53,7 +54,7 @@ func nameState(state link.State) api.NameState {
 
 func responderStatus(status publish.Status) api.ResponderStatus {
 	r := api.ResponderStatus{Hosts: []api.PublishedName{}, Services: []api.PublishedName{}, BadFiles: api.List(status.BadFiles), Other: status.Other}
-	for _, n := range mapped(status.Names, publishedName) {
+	for _, n := range lists.Map(status.Names, publishedName) {
 		switch n.Kind {
 		case api.KindHost:
 			r.Host = n

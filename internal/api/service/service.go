@@ -85,12 +85,3 @@ func New(d Daemon, parts Parts) *Service {
 }
 
 func (s *Service) linkName(index int) string { return s.daemon.Machine().InterfaceName(index) }
-
-// mapped converts a list. The result is not nil, which JSON would show as null.
-func mapped[From, To any](list []From, convert func(From) To) []To {
-	out := make([]To, len(list))
-	for i, item := range list {
-		out[i] = convert(item)
-	}
-	return out
-}

@@ -12,6 +12,7 @@ import (
 
 	"dotlocal/internal/api"
 	"dotlocal/internal/base/guard"
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/netlink"
@@ -77,7 +78,7 @@ func hasAddr(machine *state.Machine, link int, addr netip.Addr) bool {
 func sleepRegistration(link string, r sleepclient.Result) api.SleepRegistration {
 	return api.SleepRegistration{
 		Link: link, Registered: !r.Proxy.IsRoot(), Proxy: r.Proxy, Address: r.Address, LeaseSeconds: int64(r.Lease / time.Second), Records: r.Records,
-		Failures: mapped(r.Failures, func(err error) string { return strings.ReplaceAll(err.Error(), "\n", ": ") }),
+		Failures: lists.Map(r.Failures, func(err error) string { return strings.ReplaceAll(err.Error(), "\n", ": ") }),
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/link/publish"
@@ -39,7 +40,7 @@ func (s *Service) OfferSleepProxy(ctx context.Context, args api.SleepOfferArgs, 
 	}
 	defer offer.Close()
 	defer s.sleep.add(args.Link, offer)()
-	for events := []api.SleepEvent{{Kind: api.OfferAccepted}}; ; events = mapped(offer.Events(), sleepEvent) {
+	for events := []api.SleepEvent{{Kind: api.OfferAccepted}}; ; events = lists.Map(offer.Events(), sleepEvent) {
 		for _, e := range events {
 			if err := send(e); err != nil {
 				return err
@@ -92,7 +93,7 @@ func sleepEvent(e responder.SleeperEvent) api.SleepEvent {
 // HoldSleeper implements [api.SleepProxy].
 func (s *Service) HoldSleeper(_ context.Context, args api.SleepHoldArgs) (reply api.SleepHoldReply, err error) {
 	row, records := args.Sleeper, api.WireRecords(args.Records)
-	row.State, row.Addresses, row.Ports = api.SleeperState(wire.Printable(string(row.State))), api.List(row.Addresses), mapped(row.Ports, wire.Printable)
+	row.State, row.Addresses, row.Ports = api.SleeperState(wire.Printable(string(row.State))), api.List(row.Addresses), lists.Map(row.Ports, wire.Printable)
 	err = s.sleep.change(args.Link, func(p *sleepProxy) error {
 		refused, err := p.offer.Hold(row.MAC, args.Seq, records)
 		if err == nil {

@@ -102,7 +102,7 @@ func (l *lan) start(p *testProxy) *testProxy {
 	l.proxies++
 	v4, v6 := netip.AddrFrom4([4]byte{192, 0, 2, byte(10 + l.proxies)}), netip.MustParseAddr(fmt.Sprintf("fe80::a%d", l.proxies))
 	host := l.network.NewHost(linktest.Interface(2, v4.String()+"/24", v6.String()+"/64"))
-	instance := p.metrics + `\ ` + p.host + "._sleep-proxy._udp.local."
+	instance := strings.ReplaceAll(p.metrics, ".", `\.`) + `\ ` + p.host + "._sleep-proxy._udp.local."
 	lines := []string{"_sleep-proxy._udp.local. PTR " + instance, fmt.Sprintf("%s SRV 0 0 %d %s.local.", instance, proxyPort, p.host)}
 	if p.addr != "" {
 		lines = append(lines, p.host+".local. A "+p.addr)
