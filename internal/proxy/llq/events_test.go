@@ -109,7 +109,8 @@ func TestLargeAnswersFollowAsEvents(t *testing.T) {
 				}
 				c.acknowledge(h)
 			}
-			if slices.Sort(got); len(got) != 500 || len(slices.Compact(got)) != 500 {
+			slices.Sort(got)
+			if len(got) != 500 || len(slices.Compact(got)) != 500 {
 				t.Errorf("size %d: %d records", size, len(got))
 			}
 		})
