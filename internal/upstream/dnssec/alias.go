@@ -16,9 +16,11 @@ type link struct {
 	// unvalidated says why there is no route.
 	unvalidated *insecurity
 	route       route
-	// aliased says that the link is not at the name that was asked about, and
-	// misled that the server went elsewhere.
-	aliased, misled bool
+	// aliased says that the link is not at the name that was asked about.
+	aliased bool
+	// unfinished says that the server stopped at the alias before, and misled
+	// that it went elsewhere.
+	unfinished, misled bool
 }
 
 // aliasOf returns the DNAME within zone that applies to name, else name's CNAME.
@@ -36,7 +38,7 @@ func aliasOf(answers []wire.Record, name, zone wire.Name) rrset {
 // links follows m's aliases from name, whatever the order of the records. What is
 // not on the way is left behind.
 func (w *validation) links(m *wire.Message, name wire.Name) (links []link, f *fault) {
-	t := w.Question.Type
+	t, asked := w.Question.Type, name
 	for misled := false; ; {
 		// A DNAME above the name's trust anchor has no say in it.
 		anchor, _ := w.v.anchors.Closest(name)
@@ -44,7 +46,10 @@ func (w *validation) links(m *wire.Message, name wire.Name) (links []link, f *fa
 		if alias.rrtype == wire.TypeCNAME && !w.follows(m, &alias) {
 			for _, s := range w.recordsAt(m, name) {
 				l := w.newLink(m, s, name)
-				l.aliased, l.misled = len(links) > 0, misled
+				l.aliased = !name.Equal(asked)
+				if l.aliased && len(s.records) == 0 {
+					l.unfinished, l.misled = !hasSOAAbove(m, name), misled
+				}
 				links = append(links, l)
 			}
 			return links, nil
@@ -90,6 +95,10 @@ func goesOn(m *wire.Message, target wire.Name) bool {
 	return m.Rcode == wire.NXDomain || slices.ContainsFunc(m.Answers, func(r wire.Record) bool { return r.Name.Equal(target) })
 }
 
+func hasSOAAbove(m *wire.Message, name wire.Name) bool {
+	return slices.ContainsFunc(m.Authority, func(r wire.Record) bool { return r.Type == wire.TypeSOA && name.Under(r.Name) })
+}
+
 // recordsAt returns the sets at name that were asked for, or one empty set.
 func (w *validation) recordsAt(m *wire.Message, name wire.Name) (sets []rrset) {
 	if w.Question.Type == wire.TypeANY {
@@ -109,9 +118,19 @@ func (w *validation) recordsAt(m *wire.Message, name wire.Name) (sets []rrset) {
 
 // newLink plans the walk for a set that answers for name.
 func (w *validation) newLink(m *wire.Message, s rrset, name wire.Name) link {
+	if len(s.records) > 0 && len(s.signatures) == 0 { // they may be in the wrong section
+		s.signatures = append(pick(m.Authority, s.name, s.rrtype).signatures, pick(m.Additional, s.name, s.rrtype).signatures...)
+	}
 	l := link{rrset: s}
 	lowest := s.authoritative().Fold()
 	anchor, anchored := w.v.anchors.Closest(lowest)
+	if m.Rcode == wire.NXDomain && len(s.records) == 0 && !anchor.IsRoot() {
+		// A zone above may deny that the anchor's own zone exists, as the public tree
+		// does of a private one. As in Unbound, that is as secure as the zone above.
+		if above := routeTo(m, &s, wire.Name{}, lowest); above.signed && anchor.Below(above.apex) {
+			anchor, anchored = w.v.anchors.Closest(above.apex)
+		}
+	}
 	switch {
 	case w.Exempt != nil && w.Exempt(name):
 		l.unvalidated = newInsecurity(name, s.rrtype, wire.ErrorOther, "exempt from validation")
@@ -141,11 +160,13 @@ func routeTo(m *wire.Message, s *rrset, anchor, lowest wire.Name) route {
 		}
 	} else {
 		for i := range m.Authority {
-			record := &m.Authority[i]
-			if sig, ok := parseSignature(record); ok && isDenial(sig.covered) {
-				consider(sig.signer, true)
-			} else if record.Type == wire.TypeSOA {
+			switch record := &m.Authority[i]; {
+			case record.Type == wire.TypeSOA:
 				consider(record.Name.Fold(), false)
+			case isDenial(covered(record)):
+				if sig, ok := parseSignature(record); ok {
+					consider(sig.signer, true)
+				}
 			}
 		}
 	}

@@ -1,6 +1,7 @@
 package dnssec
 
 import (
+	"cmp"
 	"slices"
 
 	"dotlocal/internal/base/clock"
@@ -30,7 +31,7 @@ func (w *validation) judgeReply(m *wire.Message, name wire.Name) *fault {
 	w.rcode = m.Rcode
 	if len(links) > 1 {
 		for i := range links {
-			if l := &links[i]; l.unvalidated == nil {
+			if l := &links[i]; l.unvalidated == nil && !l.unfinished {
 				w.prefetch(w.known(l.route), l.route)
 			}
 		}
@@ -44,7 +45,7 @@ func (w *validation) judgeReply(m *wire.Message, name wire.Name) *fault {
 }
 
 func (w *validation) judgeLink(m *wire.Message, l *link, last bool) *fault {
-	if l.misled && len(l.records) == 0 {
+	if l.misled || l.unfinished && w.signed && l.unvalidated == nil && !l.route.signed {
 		return w.finish(l)
 	}
 	if l.unvalidated != nil {
@@ -89,10 +90,14 @@ func (w *validation) judgeRecords(m *wire.Message, l *link, n *node) *fault {
 	}
 	step := good.step()
 	if good.expanded() {
+		if l.synthesized != nil { // RFC 6672 section 3.3
+			return l.fault(Invalid, wire.ErrorBogus, "made from a wildcard")
+		}
 		d, f := w.denialsOf(m, n)
 		if f != nil {
 			return f
 		}
+		d.unsigned = false // the answer is signed
 		found := d.findExpansion(l.name, ancestor(l.name, int(good.signature.labels)))
 		if why := d.insecurity(found, l.name, l.rrtype); why != nil {
 			w.downgrade(why)
@@ -123,9 +128,8 @@ func (w *validation) judgeDenial(m *wire.Message, l *link, n *node) *fault {
 	why := d.insecurity(found, l.name, l.rrtype)
 	// Opt-out excuses no part of a proof; too many iterations excuse all.
 	if !proved && (why == nil || found.optOut) {
-		unfinished := l.aliased && len(soa.records) == 0
-		if unfinished || d.mayDelegate() && !found.exists && !found.absent || found.types.isDelegation() {
-			return w.judgeBelow(m, l, d, unfinished)
+		if l.unfinished || d.mayDelegate() && !found.exists && !found.absent || found.types.isDelegation() {
+			return w.judgeBelow(m, l, d)
 		}
 		return d.lacking(&l.rrset, claimOf(m.Rcode))
 	}
@@ -166,13 +170,13 @@ func (w *validation) settleRcode(d *denials, found finding, l *link) bool {
 // judgeBelow is for a denial that its signer's zone does not prove, but may not
 // have to: the name can be in an unsigned zone further down, or the server has
 // stopped at an alias.
-func (w *validation) judgeBelow(m *wire.Message, l *link, d *denials, unfinished bool) *fault {
+func (w *validation) judgeBelow(m *wire.Message, l *link, d *denials) *fault {
 	n, f := w.walk(route{anchor: l.route.anchor, target: l.authoritative().Fold()})
 	switch {
 	case f == nil && n.insecure != nil:
 		w.keepInsecure(m, l)
 		return nil
-	case unfinished:
+	case l.unfinished:
 		return w.finish(l)
 	}
 	return d.lacking(&l.rrset, claimOf(m.Rcode))
@@ -209,10 +213,7 @@ func (w *validation) keepInsecure(m *wire.Message, l *link) {
 	}
 	proofs := w.authority
 	for _, r := range m.Authority {
-		t := r.Type
-		if sig, ok := parseSignature(&r); ok {
-			t = sig.covered
-		}
+		t := cmp.Or(covered(&r), r.Type)
 		if (isDenial(t) || t == wire.TypeSOA && l.name.Under(r.Name)) && !slices.ContainsFunc(proofs, r.Same) {
 			w.authority = append(w.authority, r)
 		}

@@ -16,6 +16,8 @@ type denials struct {
 	nsec   []nsec
 	nsec3  []nsec3
 	hasher *hasher
+	// unsigned says that their section has no signature at all.
+	unsigned bool
 	// tooManyIterations says that an NSEC3 record was left out for that.
 	tooManyIterations bool
 }
@@ -33,11 +35,15 @@ type finding struct {
 
 // denialsOf verifies the NSEC and NSEC3 records in m that n's zone has signed.
 func (w *validation) denialsOf(m *wire.Message, n *node) (*denials, *fault) {
-	d := &denials{zone: n.zone, hasher: &w.hasher}
+	d := &denials{zone: n.zone, hasher: &w.hasher, unsigned: true}
 	for i := range m.Authority {
 		r := &m.Authority[i]
+		d.unsigned = d.unsigned && covered(r) == 0
+		if !isDenial(covered(r)) {
+			continue
+		}
 		sig, ok := parseSignature(r)
-		if !ok || !isDenial(sig.covered) || sig.signer != n.zone || !r.Name.Under(n.zone) ||
+		if !ok || sig.signer != n.zone || !r.Name.Under(n.zone) ||
 			slices.ContainsFunc(d.sets, func(s verified) bool { return s.rrtype == sig.covered && s.name.Equal(r.Name) }) {
 			continue
 		}
@@ -73,7 +79,7 @@ func isDenial(t wire.Type) bool { return t == wire.TypeNSEC || t == wire.TypeNSE
 
 // add skips what is malformed or of an unknown kind (RFC 5155 sections 8.1 and 8.2).
 func (d *denials) add(r *wire.Record) {
-	if n, ok := parseNSEC(r); ok {
+	if n, ok := parseNSEC(r); ok && n.next.Under(d.zone) {
 		d.nsec = append(d.nsec, n)
 	}
 	switch n, ok := parseNSEC3(r); {
@@ -161,8 +167,10 @@ func (d *denials) lacking(s *rrset, claim string) *fault {
 	switch {
 	case d.hasher.exhausted:
 		return s.tooCostly(maxHashes, "NSEC3 hashes")
+	case d.unsigned:
+		return s.fault(Unsigned, wire.ErrorRRSIGsMissing, "nothing signed by %v proves %s", d.zone, claim)
 	case len(d.sets) == 0:
-		return s.fault(Unsigned, wire.ErrorNSECMissing, "no signed NSEC or NSEC3 record of %v proves %s", d.zone, claim)
+		return s.fault(Invalid, wire.ErrorNSECMissing, "no signed NSEC or NSEC3 record of %v proves %s", d.zone, claim)
 	}
 	return s.fault(Invalid, wire.ErrorBogus, "the %v records of %v do not prove %s", d.sets[0].rrtype, d.zone, claim)
 }

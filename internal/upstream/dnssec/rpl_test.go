@@ -38,7 +38,8 @@ type step struct {
 
 type entry struct {
 	wire.Message
-	match []string
+	match    []string
+	dnssecOK bool
 }
 
 func parseScenario(text string) (*scenario, error) {
@@ -70,6 +71,8 @@ func parseScenario(text string) (*scenario, error) {
 			}
 		case words[0] == "ENTRY_END":
 			e = nil
+		case strings.HasPrefix(words[0], "HEX_"):
+			section = "HEX"
 		case e != nil && words[0] == "SECTION":
 			section = words[1]
 		case e != nil:
@@ -102,10 +105,11 @@ func (e *entry) read(section string, words []string, line string) error {
 		e.match = append(e.match, words[1:]...)
 	case words[0] == "REPLY":
 		for _, word := range words[1:] {
-			e.Flags |= map[string]wire.Flags{"AA": wire.AA, "AD": wire.AD, "CD": wire.CD, "RA": wire.RA, "TC": wire.TC}[word]
+			e.Flags |= map[string]wire.Flags{"AA": wire.AA, "AD": wire.AD, "CD": wire.CD, "RD": wire.RD}[word]
 			e.Rcode |= wire.Rcode(dns.StringToRcode[word])
+			e.dnssecOK = e.dnssecOK || word == "DO"
 		}
-	case words[0] == "ADJUST":
+	case words[0] == "ADJUST" || section == "HEX":
 	case section == "QUESTION":
 		name, err := wire.ParseName(words[0])
 		t, _ := wire.ParseType(words[len(words)-1])
@@ -138,17 +142,21 @@ func parseRecord(line string) (wire.Record, error) {
 	if err != nil {
 		return wire.Record{}, err
 	}
+	sortTypes(rr)
+	r, err := recordOf(rr)
+	if kind != 0 {
+		r.Type = kind
+	}
+	return r, err
+}
+
+func sortTypes(rr dns.RR) {
 	switch rr := rr.(type) {
 	case *dns.NSEC:
 		slices.Sort(rr.TypeBitMap)
 	case *dns.NSEC3:
 		slices.Sort(rr.TypeBitMap)
 	}
-	r, err := recordOf(rr)
-	if kind != 0 {
-		r.Type = kind
-	}
-	return r, err
 }
 
 func recordOf(rr dns.RR) (wire.Record, error) {

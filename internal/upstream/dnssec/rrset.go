@@ -29,8 +29,8 @@ func pick(section []wire.Record, name wire.Name, t wire.Type) rrset {
 		switch r := &section[i]; {
 		case is(r, name, t):
 			s.records = append(s.records, *r)
-		case is(r, name, wire.TypeRRSIG):
-			if sig, ok := parseSignature(r); ok && sig.covered == t {
+		case covered(r) == t && is(r, name, wire.TypeRRSIG):
+			if sig, ok := parseSignature(r); ok {
 				s.signatures = append(s.signatures, sig)
 			}
 		}
@@ -92,9 +92,17 @@ type signature struct {
 // signatureHead is the size of the fields before the signer's name.
 const signatureHead = 18
 
+// covered returns the type that r signs, or 0 if it is no signature.
+func covered(r *wire.Record) wire.Type {
+	if r.Type != wire.TypeRRSIG || len(r.Data) <= signatureHead {
+		return 0
+	}
+	return wire.Type(uint16At(r.Data, 0))
+}
+
 func parseSignature(r *wire.Record) (signature, bool) {
 	d := r.Data
-	if r.Type != wire.TypeRRSIG || len(d) <= signatureHead {
+	if covered(r) == 0 {
 		return signature{}, false
 	}
 	signer, end, err := wire.ParseNameAt([]byte(d[signatureHead:min(len(d), signatureHead+wire.MaxName)]), 0)
@@ -102,7 +110,7 @@ func parseSignature(r *wire.Record) (signature, bool) {
 		return signature{}, false
 	}
 	return signature{
-		record: r, covered: wire.Type(uint16At(d, 0)), algorithm: d[2], labels: d[3],
+		record: r, covered: covered(r), algorithm: d[2], labels: d[3],
 		originalTTL: uint32At(d, 4), expiration: uint32At(d, 8), inception: uint32At(d, 12),
 		tag: uint16At(d, 16), signer: signer.Fold(), value: d[signatureHead+end:],
 	}, true
