@@ -58,7 +58,8 @@ func (d *daemon) Reload() error {
 	configureLog(next.Config.Log)
 	slog.Info("reloaded", "files", next.Config.Files)
 	d.fallback = nil
-	d.warn("ca_file", "", nil)
+	d.warn(caTopic, "", nil)
+	d.warn(anchorsTopic, "", nil)
 	d.storeConfig()
 	return nil
 }
@@ -98,6 +99,7 @@ func (d *daemon) applyCore(machine *state.Machine) {
 		d.limitHeap(c)
 		d.warn("config", "a setting has no effect", c.Warnings())
 	}
+	d.warnOfAnchors(machine)
 	d.multicast.SetOptions(c.MDNS.Options())
 	if reconfigured || !reflect.DeepEqual(old.Links(), machine.Links()) {
 		d.multicast.SetLinks(machine.Links())

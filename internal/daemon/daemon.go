@@ -125,7 +125,7 @@ func newDaemon(ctx context.Context, opts Options) *daemon {
 		Resolver: d.resolver, Links: d.multicast, Forwarder: d.forwarder, Publisher: d.publisher, Stub: d.stub, NSS: d.nss,
 	})
 	d.features = []feature{
-		&avahiSocket{daemon: d}, &caWatch{d: d}, &discovery{daemon: d}, newLLMNRFeature(d),
+		&avahiSocket{daemon: d}, newCAWatch(d), newAnchorWatch(d), &discovery{daemon: d}, newLLMNRFeature(d),
 		&metricsEndpoint{d: d}, &proxyFeature{d: d}, responderFeature{d.publisher}, &avahiBus{d: d}, &tunnelRoutes{d: d},
 		&linkStore{d: d}, &proxyStub{d: d}, &resolvedBus{d: d},
 	}

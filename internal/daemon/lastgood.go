@@ -32,7 +32,7 @@ func (d *daemon) fallBack(machine *state.Machine, fault error) error {
 	if err != nil {
 		return d.refusal(fault, err)
 	}
-	machine.Config, machine.Authorities = good.Config, good.Authorities
+	machine.Config, machine.Authorities, machine.Anchors = good.Config, good.Authorities, good.Anchors
 	d.fallback = &api.Fallback{StoredAt: savedAt.Truncate(time.Second), Errors: strings.Split(fault.Error(), "\n")}
 	configureLog(good.Config.Log)
 	slog.Error("the configuration cannot be used; running on the last good one until it is mended and reloaded", "error", fault, "stored", d.fallback.StoredAt)
@@ -63,10 +63,13 @@ func (d *daemon) refusal(fault, storeErr error) error {
 // a disk that is still read-only, the next change tries again.
 func (d *daemon) storeConfig() {
 	machine := d.machine.Load()
-	if d.fallback != nil || d.stored.Config == machine.Config && d.stored.Authorities.Equal(machine.Authorities) {
+	good := lastgood.Config{Config: machine.Config, Authorities: machine.Authorities}
+	if len(machine.AnchorFiles()) > 0 {
+		good.Anchors = machine.Anchors
+	}
+	if d.fallback != nil || d.stored.Config == good.Config && d.stored.Authorities.Equal(good.Authorities) && d.stored.Anchors.Equal(good.Anchors) {
 		return
 	}
-	good := lastgood.Config{Config: machine.Config, Authorities: machine.Authorities}
 	err := lastgood.New(stateDir, d.mainFile()).Save(good)
 	if err == nil {
 		d.stored = good

@@ -16,10 +16,11 @@ import (
 // forwardGroup describes one group of the plan to the forwarder.
 func forwardGroup(machine *state.Machine, u *state.Upstreams) upstream.Upstreams {
 	q := machine.Querying(u)
+	validation, insecure := validationOf(machine, u)
 	return upstream.Upstreams{
 		Servers: u.Servers, Behind: u.Behind, TrustAD: u.TrustAD,
 		Timing: upstream.Timing{Timeout: q.Timeout, Attempts: q.Attempts}, Rotate: q.Rotate, TCP: q.UseVC,
-		Link: u.Link, Local: u.Local, Opportunistic: u.Opportunistic,
+		Link: u.Link, Local: u.Local, Opportunistic: u.Opportunistic, Validation: validation, Insecure: insecure,
 	}
 }
 
@@ -77,7 +78,9 @@ func (d *daemon) snapshot(machine *state.Machine, plan *state.Plan) *resolve.Sna
 	}
 	f.add(machine, &plan.Global)
 	c := machine.Config.Upstream
-	f.groups = d.forwarder.Configure(upstream.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: machine.Authorities.Pool(), Bootstraps: machine.Bootstraps()}, f.specs...)
+	opts := upstream.Options{ServeStale: c.ServeStale, CacheBytes: c.CacheMB << 20, Authorities: machine.Authorities.Pool(), Bootstraps: machine.Bootstraps()}
+	f.addTrust(&opts, machine, plan)
+	f.groups = d.forwarder.Configure(opts, f.specs...)
 	f.specs = nil
 	s := &resolve.Snapshot{
 		Policy: &plan.Policy, Hosts: machine.Hosts, OwnAddrs: plan.OwnAddrs, LLMNR: d.llmnr,

@@ -13,6 +13,7 @@ import (
 	"dotlocal/internal/base/textfile"
 	"dotlocal/internal/config"
 	"dotlocal/internal/config/cafile"
+	"dotlocal/internal/dns/anchors"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/hosts"
@@ -36,11 +37,13 @@ type Machine struct {
 	Config *config.Config
 	// Authorities are those of upstream.ca_file.
 	Authorities cafile.Authorities
-	DNS         *resolvconf.Snapshot
-	Hosts       *hosts.Table
-	Allow       *policy.Allow
-	Interfaces  []netlink.Interface
-	Hostname    string
+	// Anchors has none while nothing can be validated.
+	Anchors    anchors.Set
+	DNS        *resolvconf.Snapshot
+	Hosts      *hosts.Table
+	Allow      *policy.Allow
+	Interfaces []netlink.Interface
+	Hostname   string
 	// LinkName, unless it is the root, is the name that the responder holds. It
 	// takes the place of the host name's NAME.local, which may be another's.
 	LinkName wire.Name
@@ -60,18 +63,18 @@ type Machine struct {
 	LinkProblems error
 }
 
-// ReadConfig reads the configuration at path, and its authorities. On an error
-// nothing changes.
+// ReadConfig reads the configuration at path, its authorities and its trust
+// anchors. On an error nothing changes.
 func (s *Machine) ReadConfig(path string) error {
 	c, err := config.Load(path)
 	if err != nil {
 		return err
 	}
 	next := Machine{Config: c}
-	if err := next.ReadAuthorities(); err != nil {
+	if err := errors.Join(next.ReadAuthorities(), next.ReadAnchors()); err != nil {
 		return err
 	}
-	s.Config, s.Authorities = c, next.Authorities
+	s.Config, s.Authorities, s.Anchors = c, next.Authorities, next.Anchors
 	return nil
 }
 
@@ -118,6 +121,7 @@ func (s *Machine) ReadHostname() { s.Hostname, _ = os.Hostname() }
 // into VPNs.
 func (s *Machine) ReadDNS() {
 	s.readLinkDNS()
+	s.readRootAnchors()
 	s.DNS = s.Resolvconf().Load()
 	s.ReadTunnelRoutes()
 }

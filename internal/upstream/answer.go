@@ -48,7 +48,7 @@ func digest(m *wire.Message, k *key, s *server) (a lookup.Answer, ttl uint32, de
 		Answers:    m.Answers,
 		Authority:  m.Authority,
 		Additional: m.Additional,
-		Authentic:  k.group.spec.TrustAD && m.Flags.Has(wire.AD) && !scrubbed,
+		Authentic:  k.group.spec.TrustAD && k.purpose == forwarded && m.Flags.Has(wire.AD) && !scrubbed,
 		Error:      upstreamError(m),
 		Source:     lookup.FromUpstream,
 		Server:     s.address(),
@@ -146,6 +146,7 @@ func (h *hit) answer(k *key) lookup.Answer {
 	}
 	m, _ := wire.ParseReply(h.message)
 	a, _, _ := digest(&m, k, h.server)
+	h.verdict.mark(&a, k)
 	lookup.Rotate(a.Answers, h.turn)
 	a.Cached, a.Lease = true, h.lease
 	for _, section := range [...][]wire.Record{a.Answers, a.Authority, a.Additional} {

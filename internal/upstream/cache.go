@@ -37,6 +37,7 @@ type entry struct {
 	server  *server
 	// failure takes the place of both.
 	failure *lookup.Answer
+	verdict *verdict
 	// leases is advanced when the entry leaves the cache.
 	leases lookup.Generation
 
@@ -49,9 +50,13 @@ type entry struct {
 
 func (e *entry) size() int {
 	if e.failure != nil {
-		return entryOverhead + e.key.name.Len() + failureOverhead
+		return entryOverhead + e.key.name.Len() + failureOverhead + sizeOf(e.failure.Validation)
 	}
-	return entryOverhead + e.key.name.Len() + cap(e.message)
+	size := entryOverhead + e.key.name.Len() + cap(e.message)
+	if e.verdict != nil {
+		size += e.verdict.size
+	}
+	return size
 }
 
 func (e *entry) life() time.Duration { return time.Duration(e.ttl) * time.Second }
@@ -132,6 +137,7 @@ type hit struct {
 	message           []byte
 	server            *server
 	failure           *lookup.Answer
+	verdict           *verdict
 	lease             lookup.Lease
 }
 
@@ -167,7 +173,7 @@ func (c *cache) get(k *key, mode readMode) (h hit) {
 	}
 	e.turn++
 	h.usable, h.message, h.server, h.maxTTL, h.turn = true, e.message, e.server, e.maxTTL, e.turn
-	h.denial, h.stored = e.denial, e.stored
+	h.denial, h.stored, h.verdict = e.denial, e.stored, e.verdict
 	c.promote(e)
 
 	// The lease ends where the next hit would have something to start.
@@ -192,7 +198,7 @@ func (c *cache) get(k *key, mode readMode) (h hit) {
 // spent reports whether e is of no more use, even as a stale answer.
 func (c *cache) spent(e *entry, age time.Duration) bool {
 	if c.serveStale && e.message != nil {
-		age -= maxStale
+		age -= e.verdict.staleFor()
 	}
 	return age >= e.life()
 }
@@ -234,7 +240,7 @@ func (c *cache) unlink(e *entry, hash uint64) {
 	delete(c.index, hash)
 	e.leases.Advance()
 	// A lease may keep e from the garbage collector.
-	e.key, e.message, e.server, e.failure = key{}, nil, nil, nil
+	e.key, e.message, e.server, e.failure, e.verdict = key{}, nil, nil, nil, nil
 }
 
 // put replaces the answer for k. One that may not be cached still ends the old.
@@ -249,7 +255,7 @@ func (c *cache) put(k *key, o *outcome, now instant) {
 	if o.ttl == 0 || c.limit == 0 {
 		return
 	}
-	e := &entry{key: *k, message: o.message, server: o.server, ttl: o.ttl, maxTTL: o.maxTTL, provisional: o.provisional, denial: o.denial}
+	e := &entry{key: *k, message: o.message, server: o.server, ttl: o.ttl, maxTTL: o.maxTTL, provisional: o.provisional, denial: o.denial, verdict: o.verdict}
 	if now != c.putAt {
 		c.putAt, c.putTime = now, time.Duration(c.now().UnixNano())
 	}

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"dotlocal/internal/dns/lookup"
+	"dotlocal/internal/dns/wire"
 )
 
 // DefaultCacheBytes holds about 27,000 ordinary answers.
@@ -20,6 +21,10 @@ type Options struct {
 	Authorities *x509.CertPool
 	// Bootstraps find the servers that are given by name, under those names.
 	Bootstraps map[string]lookup.Bootstrap
+	// Trust and Route are for the groups that validate. Route returns the places,
+	// among the upstreams, of those that may be asked for a name's keys.
+	Trust Trust
+	Route func(wire.Name) []int
 }
 
 // Configure replaces all groups and returns one for each of upstreams, in order.
@@ -53,6 +58,7 @@ func (f *Forwarder) Configure(opts Options, upstreams ...Upstreams) []*Group {
 			g.retire()
 		}
 	}
+	f.configureValidation(&opts, handles)
 	f.cache.configure(opts.CacheBytes, opts.ServeStale)
 	return handles
 }

@@ -30,6 +30,8 @@ type exchange struct {
 	final bool
 	// checked got a canary.
 	checked bool
+	// validating has replied, and waits for the verdict on that.
+	validating bool
 }
 
 func (x *exchange) asked() bool   { return x.askedAt != 0 }
@@ -58,7 +60,7 @@ func (fe *fetch) ask(s *server, now instant) {
 	}
 	t := fe.newTry(s, question)
 	// DNSSEC records are worth finding out again that the server lacks EDNS.
-	t.plain = plain && !fe.key.dnssecOK
+	t.plain = plain && !fe.wantsSignatures()
 	t.send(now)
 	if probing && t.open && fe.health() == dead {
 		// A quick sign of life buys the time that a slow name needs.
@@ -118,11 +120,11 @@ func (fe *fetch) resend(now instant) (next instant) {
 func (fe *fetch) repeat(s *server, now instant) {
 	x, last := fe.exchange(s), fe.lastTry(s)
 	x.resendAt = now + s.resendAfter()
-	if fe.f.shortOfSockets() && last != nil {
+	if x.validating || fe.f.shortOfSockets() && last != nil {
 		return
 	}
 	t := fe.newTry(s, question)
-	t.tcp, t.plain = x.truncated, !s.Encrypted() && (!fe.key.dnssecOK || x.sentPlain)
+	t.tcp, t.plain = x.truncated, !s.Encrypted() && (!fe.wantsSignatures() || x.sentPlain)
 	if last != nil && last.isCarried() && (last.plain || !t.plain) {
 		return // a connection that has not stalled loses nothing
 	}
@@ -185,6 +187,10 @@ func (fe *fetch) hasTry(s *server, such func(*try) bool) bool {
 func (fe *fetch) giveUpOn(s *server, why *lastResort) {
 	fe.exchange(s).done = true
 	fe.noteLastResort(why)
+	fe.closeTries(s)
+}
+
+func (fe *fetch) closeTries(s *server) {
 	for t := fe.lastTry(s); t != nil; t = fe.lastTry(s) {
 		t.close()
 	}

@@ -94,7 +94,7 @@ func (fe *fetch) askNext(now instant) bool {
 func (fe *fetch) passLead(to *server, now instant) {
 	// The backup may settle the fetch before a repeat is due, and a server
 	// that drops EDNS would then never be found out.
-	if s := fe.lead; s != nil && fe.exchange(s).pending() && !fe.exchange(s).sentPlain && !fe.key.dnssecOK {
+	if s := fe.lead; s != nil && fe.exchange(s).pending() && !fe.exchange(s).sentPlain && !fe.wantsSignatures() {
 		fe.repeat(s, now)
 	}
 	fe.lead = to

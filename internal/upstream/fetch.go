@@ -51,6 +51,10 @@ type fetch struct {
 	returned bool
 	// insistent marks a client's retry of an address question: see pair.go.
 	insistent bool
+	// aliased says that a name which is exempt from validation leads to one that is not.
+	aliased bool
+	// checks is nil until a reply is validated.
+	checks *checks
 
 	// The usual fetch needs no allocation but its own.
 	firstTry     try
@@ -79,6 +83,9 @@ func (f *Forwarder) newFetch(k *key, now instant) *fetch {
 	}
 	f.open[*k] = fe
 	f.fetches.push(fe)
+	if k.purpose == validated {
+		fe.renewProofs()
+	}
 	return fe
 }
 
@@ -108,6 +115,9 @@ func (f *Forwarder) shortOfSockets() bool { return f.openTries >= transport.MaxS
 // servers returns those that may get the question, in order of preference.
 func (fe *fetch) servers() []*server {
 	g := fe.key.group
+	if only := int(fe.key.only); only != 0 {
+		return g.servers[only-1 : only]
+	}
 	if fe.returned {
 		return g.servers[g.front:]
 	}
@@ -130,7 +140,7 @@ func (fe *fetch) advance(now instant) {
 		wake = min(wake, fe.checkLoops(now), fe.releaseOverdue(now))
 	}
 	wake = min(wake, fe.expireTries(now))
-	if fe.settled && len(fe.tries) == 0 {
+	if fe.settled && len(fe.tries) == 0 && !fe.checks.busy() {
 		fe.end()
 		return
 	}
@@ -178,6 +188,9 @@ func (fe *fetch) deadline() instant {
 
 // noteLastResort keeps the first; what a server said goes before our own findings.
 func (fe *fetch) noteLastResort(why *lastResort) {
+	if why != nil && !isFailure(&why.Answer) && fe.validates() {
+		why = &lastResort{errUnverifiable, true}
+	}
 	if why != nil && (fe.lastResort == nil || fe.lastResort.Source == lookup.FromLocal || why.Rcode == wire.NoError || isVerdict(why.Error)) {
 		fe.lastResort = why
 	}
@@ -203,6 +216,9 @@ func (fe *fetch) fail(now instant) {
 	g, why := fe.key.group, fe.failure()
 	if Unreachable(why.Answer) {
 		g.failFastUntil = now + failFastFor
+	}
+	if why.Validation.Is(lookup.Bogus) {
+		fe.f.cache.remove(&fe.key) // a stale answer may not overrule it
 	}
 	if why.lasting && fe.partial == nil && !g.retired {
 		fe.f.cache.putFailure(&fe.key, &why.Answer, fe.lastResort == nil)
@@ -240,6 +256,7 @@ func (fe *fetch) abort(a *lookup.Answer) {
 func (fe *fetch) end() {
 	if !fe.ended {
 		fe.ended = true
+		fe.checks.stop()
 		fe.f.fetches.remove(fe)
 	}
 }

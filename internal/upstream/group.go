@@ -26,11 +26,16 @@ type Upstreams struct {
 	Local []netip.Addr
 	// Opportunistic takes any certificate from the servers that speak TLS.
 	Opportunistic bool
+	// Validation, if it is on, takes the place of TrustAD. Insecure adds to Trust's
+	// list, for the answers of these servers.
+	Validation ValidationMode
+	Insecure   []wire.Name
 }
 
 func (u *Upstreams) equal(other *Upstreams) bool {
 	return u.Link == other.Link && slices.Equal(u.Servers, other.Servers) && slices.Equal(u.Behind, other.Behind) &&
 		slices.Equal(u.Local, other.Local) && u.Opportunistic == other.Opportunistic &&
+		u.Validation == other.Validation && slices.Equal(u.Insecure, other.Insecure) &&
 		u.TrustAD == other.TrustAD && u.Timing == other.Timing && u.Rotate == other.Rotate && u.TCP == other.TCP
 }
 
@@ -42,6 +47,8 @@ type Group struct {
 	// servers has the front ones, those of spec.Servers, and then those behind.
 	servers []*server
 	front   int
+	// purpose is that of its clients' questions.
+	purpose purpose
 
 	// These are guarded by f.mu.
 	retired bool
@@ -50,6 +57,8 @@ type Group struct {
 	// failFastUntil is the time until which dead servers get only a last chance.
 	failFastUntil instant
 	pairs         pairs
+	// trust is nil unless its answers are validated.
+	trust *trust
 }
 
 var _ lookup.Resolver = (*Group)(nil)
@@ -62,11 +71,28 @@ type key struct {
 	class            wire.Class
 	dnssecOK         bool
 	checkingDisabled bool
+	purpose          purpose
+	// only, unless it is 0, is one more than the rank of the only server to ask.
+	only uint8
 }
+
+// purpose says what becomes of a reply.
+type purpose uint8
+
+const (
+	forwarded purpose = iota
+	validated
+	// evidence is for the validator, which keeps what it can verify. The cache
+	// keeps it for a moment, so that bad keys cause no storm.
+	evidence
+)
+
+// moveTo makes k the key of the same request to g.
+func (k *key) moveTo(g *Group) { k.group, k.purpose = g, g.purpose }
 
 func (g *Group) key(req *lookup.Request) key {
 	q := req.Question
-	return key{g, q.Name.Fold(), q.Type, q.Class, req.DNSSECOK, req.CheckingDisabled}
+	return key{g, q.Name.Fold(), q.Type, q.Class, req.DNSSECOK, req.CheckingDisabled, g.purpose, 0}
 }
 
 func (k *key) question() wire.Question {
@@ -76,6 +102,9 @@ func (k *key) question() wire.Question {
 func (f *Forwarder) newGroup(u Upstreams) *Group {
 	u.Servers, u.Behind, u.Local = slices.Clone(u.Servers), slices.Clone(u.Behind), slices.Clone(u.Local)
 	g := &Group{f: f, spec: u, timing: u.Timing.withDefaults()}
+	if u.Validation != NoValidation {
+		g.purpose = validated
+	}
 	if u.TCP {
 		g.timing.Attempts = 1 // as glibc makes over TCP
 	}

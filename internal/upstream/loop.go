@@ -44,7 +44,7 @@ func (fe *fetch) checkLoops(now instant) (next instant) {
 	next = never
 	for _, s := range fe.servers() {
 		x := fe.exchange(s)
-		if !x.pending() || x.checked || s.health == dead {
+		if !x.pending() || x.validating || x.checked || s.health == dead {
 			continue
 		}
 		// A question that has gone round joins its own fetch, unless the

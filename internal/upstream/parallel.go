@@ -106,7 +106,7 @@ type tally struct {
 
 func (t *tally) add(a *lookup.Answer) {
 	m := meritOf(a, t.qtype)
-	if t.answers == 0 || m > t.merit {
+	if t.answers == 0 || m > t.merit || m == t.merit && a.Validation.Is(lookup.Bogus) {
 		t.best, t.merit = *a, m
 	}
 	if t.answers == 0 || a.Lease.Until.Before(t.until) {
@@ -136,7 +136,7 @@ func (p Parallel) Cached(req lookup.Request) (lookup.Answer, bool) {
 	hits, k, winner := few[:0], p[0].key(&req), -1
 	hasRecords := func(h *hit) bool { return h.usable && !h.expired && !h.denial && h.failure == nil }
 	for i, g := range p {
-		k.group = g
+		k.moveTo(g)
 		hits = append(hits, g.f.cache.get(&k, modeOf(&req)))
 		if hasRecords(&hits[i]) && (winner < 0 || hits[i].stored < hits[winner].stored) {
 			winner = i
@@ -145,12 +145,12 @@ func (p Parallel) Cached(req lookup.Request) (lookup.Answer, bool) {
 	if winner >= 0 {
 		// The records that came later go, so that the name keeps its answer.
 		for i, g := range p {
-			k.group = g
+			k.moveTo(g)
 			if i != winner && hasRecords(&hits[i]) {
 				g.f.cache.remove(&k)
 			}
 		}
-		k.group = p[winner]
+		k.moveTo(p[winner])
 		return k.group.serve(&k, &hits[winner]), true
 	}
 	if slices.ContainsFunc(hits, func(h hit) bool { return !h.usable }) {
@@ -158,7 +158,7 @@ func (p Parallel) Cached(req lookup.Request) (lookup.Answer, bool) {
 	}
 	t := tally{qtype: k.qtype}
 	for i, g := range p {
-		k.group = g
+		k.moveTo(g)
 		a := g.serve(&k, &hits[i])
 		t.add(&a)
 	}

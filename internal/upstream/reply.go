@@ -25,6 +25,8 @@ type outcome struct {
 	missedRounds int
 	// repeated marks a reply that took a repeat, which libc would not have sent yet.
 	repeated bool
+	// verdict is nil unless the group validates.
+	verdict *verdict
 }
 
 func (o *outcome) limitTTL(limit uint32) {
@@ -117,13 +119,22 @@ func (t *try) onReply(m *wire.Message, damage wire.Damage, msg []byte, now insta
 		fe.giveUpOn(s, t.salvage(m))
 	case !answersQuestion(m) && fe.exchange(s).failedPlain:
 		t.onDeclined(m)
-	case !t.plain && empty && s.doubts(m, fe.hadRecords(), now):
+	case !t.plain && empty && t.doubts(m, now):
 		t.onDoubted(m, msg, now)
 	case !answersQuestion(m):
 		t.onDeclined(m)
 	default:
 		t.conclude(t.outcome(m, msg, now), now)
 	}
+}
+
+// doubts reports whether a reply without records is worth a plain query. One
+// that is to be validated would then lack its signatures.
+func (t *try) doubts(m *wire.Message, now instant) bool {
+	if t.validated || t.fetch.key.purpose == evidence {
+		return refusesEDNS(m)
+	}
+	return t.server.doubts(m, t.fetch.hadRecords(), now)
 }
 
 // hadRecords reports whether the cache holds records that a denial would end.
@@ -142,6 +153,9 @@ func (t *try) onTruncated(m *wire.Message, now instant) {
 	if fe.partial == nil || len(m.Answers) > len(fe.partial.Answers) {
 		a, _, _ := digest(m, &fe.key, t.server)
 		a.Truncated, a.Authentic = true, false
+		if fe.validates() {
+			a.Rcode, a.Answers, a.Authority, a.Additional = wire.NoError, nil, nil, nil
+		}
 		fe.partial = &a
 	}
 	if !x.truncated {
@@ -248,8 +262,20 @@ func (t *try) conclude(o *outcome, now instant) {
 	if x.confirms(o) {
 		o = x.doubted // it may have signatures
 	}
-	x.outcome = o
-	fe.giveUpOn(s, nil)
+	switch fe.key.purpose {
+	case forwarded:
+		fe.take(o, now)
+	case validated:
+		t.validate(o, now)
+	case evidence:
+		fe.takeEvidence(o, now)
+	}
+}
+
+// take makes o its server's answer.
+func (fe *fetch) take(o *outcome, now instant) {
+	fe.exchange(o.server).outcome = o
+	fe.giveUpOn(o.server, nil)
 	if fe.settled && fe.improves(o) {
 		fe.accept(o, now)
 	}
@@ -303,6 +329,6 @@ func declination(m *wire.Message, s *server) lookup.Answer {
 // isVerdict reports whether a server failed on purpose: for DNSSEC, or because
 // it filters the name (RFC 8914 section 4).
 func isVerdict(e *wire.ExtendedError) bool {
-	const bogus, nsecMissing, blocked, filtered = 6, 12, 15, 17
-	return e != nil && (bogus <= e.Code && e.Code <= nsecMissing || blocked <= e.Code && e.Code <= filtered)
+	const blocked, filtered = 15, 17
+	return e != nil && (wire.ErrorBogus <= e.Code && e.Code <= wire.ErrorNSECMissing || blocked <= e.Code && e.Code <= filtered)
 }

@@ -50,6 +50,7 @@ type server struct {
 
 	edns        ednsSupport
 	ipv6Support typeSupport
+	signatures  signatureSupport
 	// loopedAt is when a canary last came back; looped is set if the latest did.
 	loopedAt instant
 	looped   bool
@@ -117,6 +118,7 @@ func (s *server) reconsider() (moved bool) {
 	if moved {
 		s.forgetReplies()
 	}
+	s.signatures.knownUntil = 0
 	s.probedAt, s.edns = 0, ednsSupport{}
 	s.reconnect()
 	return moved
@@ -130,6 +132,7 @@ func (s *server) revive() {
 
 func (s *server) forgetReplies() {
 	s.smoothRTT, s.lastRTT, s.ipv6Support, s.answered = 0, 0, untested, wire.Question{}
+	s.signatures = signatureSupport{}
 }
 
 func (s *server) measure(rtt time.Duration) {

@@ -173,10 +173,10 @@ func (c *cache) snapshot() []*copied {
 	all := make([]*copied, 0, len(c.index))
 	for _, e := range c.index {
 		age := max(now-e.stored, 0)
-		if e.message == nil || c.spent(e, age) {
+		if e.message == nil || e.key.purpose == evidence || c.spent(e, age) {
 			continue
 		}
-		h := hit{expired: age >= e.life(), maxTTL: e.maxTTL, message: e.message, server: e.server}
+		h := hit{expired: age >= e.life(), maxTTL: e.maxTTL, message: e.message, server: e.server, verdict: e.verdict}
 		h.age = uint32(min(age, e.life()) / time.Second)
 		all = append(all, &copied{e.key, h, e.ttl - h.age})
 	}

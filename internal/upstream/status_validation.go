@@ -41,5 +41,18 @@ type StrippingServer struct {
 func (f *Forwarder) ValidationStatus() ValidationStatus {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return ValidationStatus{Verdicts: f.verdicts}
+	st := ValidationStatus{Verdicts: f.validation.verdicts}
+	for _, g := range f.groups {
+		st.On = st.On || g.trust != nil
+		for _, s := range g.servers {
+			if s.signatures.stripped {
+				st.Stripping = append(st.Stripping, StrippingServer{s.Server, g.spec.Link, g.spec.Validation == AllowDowngrade})
+			}
+		}
+	}
+	if st.On {
+		clock := f.validation.trust.clock
+		st.ClockBehind, st.AnchorExpired = clock.lag(), clock.expired.Load()
+	}
+	return st
 }

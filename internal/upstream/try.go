@@ -36,6 +36,8 @@ type try struct {
 	plain    bool // without EDNS
 	tcp      bool // over a stream, though the server may take UDP
 	open     bool
+	// validated has DO and CD for our own sake.
+	validated bool
 }
 
 func (fe *fetch) newTry(s *server, kind tryKind) *try {
@@ -96,6 +98,7 @@ func (t *try) send(now instant) {
 	t.sent, t.signs, t.open = now, s.signs, true
 	t.Receiver, t.ID = t, uint16(f.random.Uint64())
 	if t.kind == question {
+		t.validated = fe.validates()
 		fe.exchange(s).noteSent(t, now)
 	}
 	if t.kind != canary && !t.overTCP() {
@@ -116,7 +119,7 @@ func (t *try) send(now instant) {
 func (t *try) appendQuery(b []byte) []byte {
 	k := &t.fetch.key
 	header := wire.Header{ID: t.ID, Flags: wire.RD}
-	if k.checkingDisabled {
+	if k.checkingDisabled || t.validated { // RFC 6840 section 5.9
 		header.Flags |= wire.CD
 	}
 	if k.group.spec.TrustAD {
@@ -124,7 +127,7 @@ func (t *try) appendQuery(b []byte) []byte {
 	}
 	var edns *wire.EDNS
 	if !t.plain {
-		edns = &wire.EDNS{Size: ednsSize, DNSSECOK: k.dnssecOK}
+		edns = &wire.EDNS{Size: ednsSize, DNSSECOK: k.dnssecOK || t.validated}
 	}
 	query := wire.NewBuilder(b, header, edns, wire.MaxMessage)
 	query.AddQuestions(t.question)
@@ -181,7 +184,7 @@ func (t *try) fail(err error, now instant) {
 	x := fe.exchange(s)
 	x.final = true
 	switch {
-	case fe.lastTry(s) == nil && t.overTCP() && !x.sentPlain && !fe.key.dnssecOK:
+	case fe.lastTry(s) == nil && t.overTCP() && !x.sentPlain && !fe.wantsSignatures():
 		// Without EDNS a reply is often shorter, or is sent whole regardless.
 		fe.noteLastResort(why)
 		t.tcp = false

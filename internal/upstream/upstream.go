@@ -4,6 +4,7 @@
 // join. A fetch has an exchange with each server that it asks, and an exchange
 // has tries, each one message. Fetches have no goroutines of their own: callers,
 // the socket readers and one timer move them on, each holding the Forwarder's mutex.
+// Only the validation of a reply, which may wait for keys, takes a goroutine.
 package upstream
 
 import (
@@ -36,6 +37,8 @@ type Forwarder struct {
 	log   *slog.Logger
 	cache cache
 	epoch time.Time
+	// wall is the clock by which signatures are judged.
+	wall func() time.Time
 	// canarySeed signs the names that reveal loops.
 	canarySeed maphash.Seed
 	waiters    sync.Pool
@@ -52,14 +55,14 @@ type Forwarder struct {
 	open    map[key]*fetch
 	fetches list[fetch, *fetch]
 	// openTries is at least the number of sockets in use.
-	openTries int
-	timer     *time.Timer
-	wakeAt    instant
-	random    *rand.ChaCha8
-	scratch   []byte
-	counts    Counts
-	drops     Drops
-	verdicts  Verdicts
+	openTries  int
+	timer      *time.Timer
+	wakeAt     instant
+	random     *rand.ChaCha8
+	scratch    []byte
+	counts     Counts
+	drops      Drops
+	validation validation
 }
 
 // New returns a Forwarder with no groups. It opens nothing until it is asked.
@@ -69,6 +72,7 @@ func New(log *slog.Logger) *Forwarder {
 	f := &Forwarder{
 		log:        log,
 		epoch:      time.Now().Add(-time.Hour),
+		wall:       time.Now,
 		canarySeed: maphash.MakeSeed(),
 		open:       map[key]*fetch{},
 		wakeAt:     never,
@@ -98,6 +102,7 @@ func (f *Forwarder) NetworkChanged() {
 		}
 		g.failFastUntil = 0
 	}
+	f.forgetEvidence()
 	f.cache.forgetFailures()
 }
 
@@ -116,11 +121,13 @@ func (f *Forwarder) ResetServers() {
 
 // Flush empties the cache and returns how many answers it held.
 func (f *Forwarder) Flush() int {
+	f.forgetKeys()
 	return f.cache.removeIf(func(*entry) bool { return true })
 }
 
 // FlushName drops the answers to all questions for name and returns their number.
 func (f *Forwarder) FlushName(name wire.Name) int {
+	f.forgetKeys() // they may be what is wrong with it
 	name = name.Fold()
 	return f.cache.removeIf(func(e *entry) bool { return e.key.name == name })
 }
@@ -159,11 +166,12 @@ func failure(code wire.ErrorCode, text string) lookup.Answer {
 
 // The failures whose text never varies.
 var (
-	errNoServers = failure(wire.ErrorNoReachableAuthority, "no upstream server is configured")
-	errBusy      = failure(wire.ErrorOther, "too many upstream queries at once")
-	errClosed    = failure(wire.ErrorNotReady, "shutting down")
-	errCanceled  = failure(wire.ErrorOther, "the lookup was canceled")
-	errInternal  = failure(wire.ErrorOther, "internal error")
-	errSlow      = failure(wire.ErrorNetwork, "no upstream server answered this question in time")
-	errLoop      = failure(wire.ErrorOther, "forwarding loop: the upstream server sends the question back")
+	errNoServers    = failure(wire.ErrorNoReachableAuthority, "no upstream server is configured")
+	errBusy         = failure(wire.ErrorOther, "too many upstream queries at once")
+	errClosed       = failure(wire.ErrorNotReady, "shutting down")
+	errCanceled     = failure(wire.ErrorOther, "the lookup was canceled")
+	errInternal     = failure(wire.ErrorOther, "internal error")
+	errSlow         = failure(wire.ErrorNetwork, "no upstream server answered this question in time")
+	errUnverifiable = failure(wire.ErrorIndeterminate, "the server's reply is too incomplete to be validated")
+	errLoop         = failure(wire.ErrorOther, "forwarding loop: the upstream server sends the question back")
 )

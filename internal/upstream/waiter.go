@@ -57,12 +57,16 @@ func (g *Group) Resolve(ctx context.Context, req lookup.Request) lookup.Answer {
 		return errNoServers
 	}
 	k := g.key(&req)
+	return g.await(ctx, &k, &req)
+}
+
+func (g *Group) await(ctx context.Context, k *key, req *lookup.Request) lookup.Answer {
 	w := g.f.waiters.Get().(*waiter)
-	w.prepare(&req)
-	h := g.enter(&k, w)
+	w.prepare(req)
+	h := g.enter(k, w)
 	if h.usable {
 		g.f.waiters.Put(w)
-		return g.serve(&k, &h)
+		return g.serve(k, &h)
 	}
 	select {
 	case <-w.done:
@@ -75,7 +79,7 @@ func (g *Group) Resolve(ctx context.Context, req lookup.Request) lookup.Answer {
 	w.answer = lookup.Answer{}
 	g.f.waiters.Put(w)
 	if h.expired && isFailure(&a) {
-		g.takeStale(&k, &a)
+		g.takeStale(k, &a)
 	}
 	return a
 }

@@ -19,6 +19,7 @@ import (
 	"dotlocal/internal/base/textfile"
 	"dotlocal/internal/config"
 	"dotlocal/internal/config/cafile"
+	"dotlocal/internal/dns/anchors"
 )
 
 const (
@@ -32,11 +33,13 @@ type Store struct {
 	path, main string
 }
 
-// Config is what a Store keeps. The certificates are kept too, since their file
-// may be what fails.
+// Config is what a Store keeps. The certificates and the trust anchors are kept
+// too, since their files may be what fails.
 type Config struct {
 	Config      *config.Config
 	Authorities cafile.Authorities
+	// Anchors are those of dnssec.trust_anchors, and never the distribution's.
+	Anchors anchors.Set
 }
 
 // stored is the file's form. It holds the admin's text, which every later
@@ -45,6 +48,7 @@ type stored struct {
 	Version     int             `json:"version"`
 	Files       []config.Source `json:"files"`
 	Authorities string          `json:"ca_certificates,omitempty"`
+	Anchors     string          `json:"trust_anchors,omitempty"`
 }
 
 // New returns the store in dir for the main file at the absolute path main. Each
@@ -59,7 +63,7 @@ func New(dir, main string) Store {
 
 // Save replaces the file whole, or not at all. If that has c already, nothing is written.
 func (s Store) Save(c Config) error {
-	data, err := json.MarshalIndent(stored{version, append([]config.Source{}, c.Config.Sources()...), c.Authorities.PEM()}, "", "  ")
+	data, err := json.MarshalIndent(stored{version, append([]config.Source{}, c.Config.Sources()...), c.Authorities.PEM(), c.Anchors.Text()}, "", "  ")
 	if err != nil {
 		return err
 	}
@@ -108,6 +112,9 @@ func (s Store) parse(text string) (c Config, err error) {
 	}
 	if c.Config.Upstream.CAFile != "" {
 		c.Authorities, err = cafile.Parse(file.Authorities)
+	}
+	if d := &c.Config.DNSSEC; err == nil && (file.Anchors != "" || d.Validate && len(d.TrustAnchors) > 0) {
+		c.Anchors, err = anchors.Parse("the stored trust anchors", file.Anchors)
 	}
 	return c, err
 }

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"net/netip"
 	"slices"
+	"time"
 )
 
 var be = binary.BigEndian
@@ -193,6 +194,19 @@ func (r Record) SOA() (SOA, bool) {
 	}
 	number := func(i int) uint32 { return uint32At(r.Data, off+4*i) }
 	return SOA{server, mailbox, number(0), number(1), number(2), number(3), number(4)}, true
+}
+
+// SignaturePeriod returns when an RRSIG record begins and ends. Its times wrap
+// round, so they are the ones nearest to now (RFC 4034 section 3.1.5).
+func (r Record) SignaturePeriod(now time.Time) (begins, ends time.Time, ok bool) {
+	const endsAt, beginsAt = 8, 12
+	if r.Type != TypeRRSIG || len(r.Data) < beginsAt+4 {
+		return begins, ends, false
+	}
+	nearest := func(off int) time.Time {
+		return time.Unix(now.Unix()+int64(int32(uint32At(r.Data, off)-uint32(now.Unix()))), 0)
+	}
+	return nearest(beginsAt), nearest(endsAt), true
 }
 
 // NewNSEC returns an NSEC record that lists types (RFC 4034 section 4.1).
