@@ -71,6 +71,8 @@ func TestBadAnchorsAreRefusedWithTheCause(t *testing.T) {
 		"org. DS 1 3 2 " + digest:                "algorithm is not supported, and there is no other",
 		"org. DNSKEY 385 3 15 AAAA":              "revoked",
 		"\ntrust-anchors {\n};":                  "/a:2: this is not zone-file form",
+		"\x1b[32m" + sampleDS:                    "printable ASCII",
+		"bücher." + sampleDS:                     "xn-- form",
 		"$INCLUDE /etc/passwd":                   "$INCLUDE",
 		"$GENERATE 1-65535 $ DS 1 8 2 " + digest: "$GENERATE",
 		strings.Repeat(sampleDS, 1<<14):          "/a",

@@ -74,6 +74,8 @@ func anchorOf(rr dns.RR) (wire.Record, error) {
 	switch h := rr.Header(); {
 	case h.Name == "":
 		return wire.Record{}, errors.New("the line must begin with a name")
+	case strings.ContainsFunc(h.Name, func(c rune) bool { return c < ' ' || c > '~' }):
+		return wire.Record{}, errors.New("its name must be printable ASCII; write an international name in its xn-- form")
 	case h.Class != dns.ClassINET:
 		return wire.Record{}, errors.New("its class must be IN")
 	}
