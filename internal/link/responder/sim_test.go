@@ -47,6 +47,7 @@ type node struct {
 	// What the machine has reported.
 	hostChanges     []HostChange
 	loopbackChanges []LoopbackChange
+	sleeperEvents   []SleeperEvent
 }
 
 type delivery struct {
@@ -66,7 +67,7 @@ func newSim(t testing.TB, seed uint64) *sim {
 }
 
 func newLink(index int, prefixes ...string) inet.Link {
-	l := inet.Link{Index: index, MTU: 1500}
+	l := inet.Link{Index: index, Name: fmt.Sprint("eth", index), MTU: 1500}
 	for _, text := range prefixes {
 		p := netip.MustParsePrefix(text)
 		l.Addrs, l.Families = append(l.Addrs, p), l.Families|inet.FamilyOf(p.Addr())
@@ -109,6 +110,7 @@ func (s *sim) advance(n *node) {
 	out := n.Advance(s.now)
 	n.next = out.Next
 	n.hostChanges, n.loopbackChanges = append(n.hostChanges, out.Host...), append(n.loopbackChanges, out.Loopback...)
+	n.sleeperEvents = append(n.sleeperEvents, out.Sleepers...)
 	for _, c := range out.groups {
 		c.group.Changed(c.state)
 	}

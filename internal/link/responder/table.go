@@ -112,12 +112,27 @@ func (m *Machine) rebuild() {
 		old := l.linkClaims
 		l.linkClaims = make(map[*claim]*linkClaim, len(claims))
 		m.addLinkClaims(l, claims, old)
-		had := l.detach(slices.Collect(maps.Values(l.sets)), func(*linkClaim) bool { return true })
-		l.sets, l.byName = make(map[setKey]*set, len(had)), map[wire.Name][]*set{}
-		l.sayGoodbye(m.fill(l, had, claims), m.now)
+		// Sleepers' records are many, and follow from nothing here, so they stay in place.
+		stays := func(c *claim) bool { return c.sleeper != nil && old[c] != nil && l.linkClaims[c] != nil }
+		leaves := func(o *linkClaim) bool { return !stays(o.claim) }
+		had := l.detach(l.setsOf(leaves), leaves)
+		if len(l.sets) == 0 {
+			l.sets, l.byName = make(map[setKey]*set, len(had)), map[wire.Name][]*set{}
+		}
+		l.sayGoodbye(m.fill(l, had, slices.DeleteFunc(slices.Clone(claims), stays)), m.now)
 	}
 	m.own.endRebuild(m.now)
 	m.out.Changed = true
+}
+
+// setsOf returns the sets that have an owner for which match is true.
+func (l *linkState) setsOf(match func(*linkClaim) bool) (sets []*set) {
+	for _, s := range l.sets {
+		if slices.ContainsFunc(s.owners, match) {
+			sets = append(sets, s)
+		}
+	}
+	return sets
 }
 
 // addLinkClaims continues those of the claims that are in old, and starts the others.
