@@ -3,6 +3,7 @@ package link
 import (
 	"errors"
 	"net/netip"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -29,8 +30,8 @@ type memberKey struct {
 }
 
 type member struct {
-	conn  Conn
-	epoch uint64
+	conn Conn
+	link inet.Link
 }
 
 type byFamily [inet.IPv6 + 1]Conn
@@ -54,8 +55,8 @@ func (s *Sockets) Join(links []inet.Link, failed func(index int, family inet.Fam
 		for _, family := range l.Families.Each() {
 			key := memberKey{l.Index, family}
 			// A membership may not outlast a flap, so each epoch joins anew.
-			if m, ok := old[key]; ok && m.epoch == l.Epoch {
-				s.members[key] = m
+			if m, ok := old[key]; ok && m.link.Epoch == l.Epoch {
+				s.members[key] = member{m.conn, l}
 				delete(old, key)
 				continue
 			}
@@ -64,7 +65,7 @@ func (s *Sockets) Join(links []inet.Link, failed func(index int, family inet.Fam
 				failed(l.Index, family, err)
 				continue
 			}
-			s.members[key] = member{conn, l.Epoch}
+			s.members[key] = member{conn, l}
 			s.serve(conn, false)
 		}
 	}
@@ -107,14 +108,30 @@ func (s *Sockets) Close() {
 // that was given when the socket could not be had.
 func (s *Sockets) Send(p inet.Outgoing) error {
 	family := inet.FamilyOf(p.To.Addr())
-	conn := s.members[memberKey{p.Link, family}].conn
+	m := s.members[memberKey{p.Link, family}]
+	conn := m.conn
 	if p.Ephemeral {
 		conn = s.ephemeral[family]
 	}
 	if conn == nil {
 		return nil
 	}
+	if !p.From.IsValid() && family == inet.IPv4 {
+		p.From = source(&m.link, p.To.Addr())
+	}
 	return conn.Send(p.Link, p.From, p.To, p.Data)
+}
+
+// source returns the IPv4 address to send from, where that cannot be left to the kernel.
+func source(l *inet.Link, to netip.Addr) netip.Addr {
+	if to.IsMulticast() {
+		return l.Successor() // the kernel would take the link-local one, deprecated or not
+	}
+	if l.LinkLocalOnly() {
+		// Named, it keeps the datagram from any router.
+		return l.Addrs[slices.IndexFunc(l.Addrs, func(p netip.Prefix) bool { return p.Addr().Is4() })].Addr()
+	}
+	return netip.Addr{}
 }
 
 func (s *Sockets) open(conns *byFamily, family inet.Families, port uint16) error {

@@ -86,8 +86,12 @@ func (c *Conn) Send(index int, from netip.Addr, to netip.AddrPort, data []byte) 
 	} else {
 		control = (&ipv6.ControlMessage{IfIndex: index, Src: source}).Marshal()
 	}
+	flags := 0
+	if inet.IsLinkLocal4(from) || inet.IsLinkLocal4(to.Addr()) {
+		flags = unix.MSG_DONTROUTE // never to a router (RFC 3927 section 2.7)
+	}
 	var err error
-	if closed := c.raw.Control(func(fd uintptr) { err = unix.Sendmsg(int(fd), data, control, sockaddr(to, index), 0) }); closed != nil {
+	if closed := c.raw.Control(func(fd uintptr) { err = unix.Sendmsg(int(fd), data, control, sockaddr(to, index), flags) }); closed != nil {
 		return closed
 	}
 	return err
