@@ -25,7 +25,10 @@ NFPM         := $(CACHE)/nfpm-$(NFPM_VERSION)/nfpm
 MAINTAINER   ?= The dotlocal authors <maintainers@dotlocal.invalid>
 
 MODULE_FILES := $(foreach m,mdns mdns4 mdns6 mdns_minimal mdns4_minimal mdns6_minimal,libnss_$(m).so.2)
-UNIT_FILES   := dotlocal.service dotlocal.socket dotlocal-stub.socket
+# The admin enables these, not "dotlocal install".
+OPT_IN_UNITS := dotlocal-ipv4ll@.service dotlocal-sleep-proxy@.service dotlocal-sleep.service
+SERVICES     := dotlocal.service $(OPT_IN_UNITS)
+UNIT_FILES   := $(SERVICES) dotlocal.socket dotlocal-stub.socket
 # "dotlocal install" puts these in force. In a package they would clash with the
 # files of avahi-daemon and systemd-resolved.
 BUS_EXAMPLES := org.freedesktop.Avahi.service org.freedesktop.resolve1.service org.freedesktop.resolve1.policy
@@ -57,8 +60,10 @@ install-files:
 	install -D -m 755 -t '$(DESTDIR)$(BINDIR)' build/dotlocal
 	install -D -m 644 -t '$(DESTDIR)$(LIBDIR)' $(addprefix build/lib/,$(MODULE_FILES))
 	install -D -m 644 -t '$(DESTDIR)$(UNITDIR)' install/systemd/*.socket
-	sed 's|@BINDIR@|$(BINDIR)|' install/systemd/dotlocal.service.in >'$(DESTDIR)$(UNITDIR)/dotlocal.service'
-	chmod 644 '$(DESTDIR)$(UNITDIR)/dotlocal.service'
+	for unit in $(SERVICES); do \
+		sed 's|@BINDIR@|$(BINDIR)|' install/systemd/$$unit.in >'$(DESTDIR)$(UNITDIR)'/$$unit && \
+		chmod 644 '$(DESTDIR)$(UNITDIR)'/$$unit || exit; \
+	done
 	install -D -m 644 install/systemd/sysusers.conf '$(DESTDIR)$(SYSUSERSDIR)/dotlocal.conf'
 	install -D -m 644 internal/config/sample.toml '$(DESTDIR)$(DOCDIR)/examples/config.toml'
 	install -D -m 644 -t '$(DESTDIR)$(BUSDIR)' install/bus/dotlocal.conf
@@ -71,6 +76,8 @@ install-files:
 # Unhooks first: without the program, resolv.conf would name nothing.
 uninstall:
 	if test -z '$(DESTDIR)' && test -x '$(BINDIR)/dotlocal'; then '$(BINDIR)/dotlocal' uninstall; fi
+	if test -z '$(DESTDIR)' && test -d /run/systemd/system; then systemctl stop 'dotlocal-ipv4ll@*' 'dotlocal-sleep-proxy@*'; fi
+	if test -z '$(DESTDIR)'; then systemctl --quiet --no-reload disable $(OPT_IN_UNITS) 2>/dev/null || true; fi
 	for module in $(MODULE_FILES); do \
 		if grep -qs dotlocal '$(DESTDIR)$(LIBDIR)'/$$module; then rm '$(DESTDIR)$(LIBDIR)'/$$module || exit; fi; \
 	done
