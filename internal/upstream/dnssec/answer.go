@@ -152,12 +152,13 @@ func (w *validation) judgeDenial(m *wire.Message, l *link, n *node) *fault {
 }
 
 // settleRcode reports whether d proves a denial. The code is not signed, and
-// servers get it wrong for empty non-terminals and after aliases, so the proof decides.
+// servers get it wrong for empty non-terminals and after aliases. Where Unbound
+// lets the proof decide, it does here.
 func (w *validation) settleRcode(d *denials, found finding, l *link) bool {
 	nameError := w.rcode == wire.NXDomain
 	switch {
 	case nameError && (found.types.has(typeNXNAME) || d.provesNoName(found)):
-	case d.provesNoData(found, l.name, l.rrtype) && (!nameError || !found.optOut):
+	case d.provesNoData(found, l.name, l.rrtype) && (!nameError || len(d.nsec) > 0):
 		w.rcode = wire.NoError
 	case l.aliased && d.provesNoName(found):
 		w.rcode = wire.NXDomain
@@ -171,7 +172,9 @@ func (w *validation) settleRcode(d *denials, found finding, l *link) bool {
 // have to: the name can be in an unsigned zone further down, or the server has
 // stopped at an alias.
 func (w *validation) judgeBelow(m *wire.Message, l *link, d *denials) *fault {
-	n, f := w.walk(route{anchor: l.route.anchor, target: l.authoritative().Fold()})
+	r := route{target: l.authoritative().Fold()}
+	r.anchor, _ = w.v.anchors.Closest(r.target)
+	n, f := w.walk(r)
 	switch {
 	case f == nil && n.insecure != nil:
 		w.keepInsecure(m, l)

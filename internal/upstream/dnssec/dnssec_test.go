@@ -178,6 +178,17 @@ func TestAZoneSignsOnlyWhatIsItsOwn(t *testing.T) {
 	w.expect(t, "example.org. DS", w.replies["example.org. DS"], lookup.Insecure, "no trust anchor")
 }
 
+func TestAnAnchorBelowAnUnsignedDelegationHolds(t *testing.T) {
+	w := newWorld(org, example)
+	w.delegateUnsigned(example)
+	w.trust(".", example)
+	w.otherwise = denial(wire.NoError, w.zones[example].sign("www.example.org. NSEC example.org. A"))
+	w.expect(t, wwwA, denial(wire.NXDomain, w.replies["example.org. DS"].Authority), lookup.Bogus, "do not prove")
+	w.expect(t, wwwA, answer(dnstest.Records(wwwRecord)), lookup.Bogus, "no signature")
+	w.expect(t, wwwA, answer(w.zones[example].sign(wwwRecord)), lookup.Secure, "")
+	w.expect(t, wwwA, denial(wire.NXDomain, w.zones[org].sign("org. NSEC org. NS SOA")), lookup.Secure, "")
+}
+
 func TestAliasesAreFollowedAsTheyAreSigned(t *testing.T) {
 	w := newWorld(org, example)
 	w.delegateUnsigned("plain.org.")

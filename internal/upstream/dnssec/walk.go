@@ -27,6 +27,7 @@ type node struct {
 
 // route is a walk to be made.
 type route struct {
+	// anchor is the closest to target, so that each name has one node.
 	anchor, target wire.Name
 	// apex is where the zone is said to begin: at a signer or an SOA record. For
 	// want of either it is a guess.
