@@ -8,4 +8,4 @@ import (
 	"dotlocal/tests/lab"
 )
 
-func TestMain(m *testing.M) { lab.Main(m, lab.Peers, zones.Packages) }
+func TestMain(m *testing.M) { lab.Main(m, lab.Peers, lab.BusPackages, zones.Packages) }

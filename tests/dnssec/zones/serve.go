@@ -7,7 +7,7 @@ import (
 	"dotlocal/tests/lab"
 )
 
-// NSDPort is where, on its host's loopback address, the authoritative server listens.
+// NSDPort is where, on its host's IPv4 addresses, the authoritative server listens.
 const NSDPort = 5300
 
 // unblocked turns off Unbound's own answers for the names that tests use.
@@ -24,7 +24,7 @@ const unblocked = `
 func (tree *Tree) StartNSD(h *lab.Host) *lab.Process {
 	var config strings.Builder
 	fmt.Fprintf(&config, `server:
-  ip-address: 127.0.0.1@%d
+  ip-address: 0.0.0.0@%d
   username: ""
   database: ""
   zonesdir: /run/zones
