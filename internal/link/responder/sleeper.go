@@ -64,9 +64,6 @@ type proxiedLink struct {
 }
 
 func (p *proxiedLink) find(mac sleep.MAC) *sleeper {
-	if p == nil {
-		return nil
-	}
 	if i := slices.IndexFunc(p.sleepers, func(s *sleeper) bool { return s.MAC == mac }); i >= 0 {
 		return p.sleepers[i]
 	}
@@ -191,34 +188,41 @@ func (m *Machine) giveUp(s *sleeper, e SleeperEvent) {
 // against its owner.
 func (m *Machine) hearAboutSleepers(l *linkState, p *mdns.Packet) {
 	owner, hasOwner := sleep.OwnerOf(p.EDNS)
-	if s := m.proxied[l.Name].find(owner.MAC); hasOwner && s != nil {
-		e := SleeperEvent{SleeperID: s.SleeperID, News: OwnerHeard, Seq: owner.Seq}
-		if owner.Seq != s.seq {
-			m.giveUp(s, e)
-		} else {
-			m.out.Sleepers = append(m.out.Sleepers, e)
-		}
+	if hasOwner {
+		m.hearOwner(l, owner)
 	}
 	response := p.Flags.Has(wire.QR)
-	for i, section := range sections(&p.Message) {
-		if !response && (wire.Section(i+1) != wire.Authority || !isProbe(p)) {
+	var claimed []wire.Record
+	if response {
+		claimed = slices.Concat(p.Answers, p.Authority, p.Additional)
+	} else if isProbe(p) {
+		claimed = p.Authority
+	}
+	for _, r := range claimed {
+		s := m.sleeperAt(l, r.Name)
+		if s == nil || r.Class != wire.ClassIN || r.Type == wire.TypeNSEC {
 			continue
 		}
-		for _, r := range section {
-			s := m.sleeperAt(l, r.Name)
-			if s == nil || r.Class != wire.ClassIN || r.Type == wire.TypeNSEC {
-				continue
-			}
-			held, addr := l.find(r) != nil, addrOf(r)
-			// A machine that has restarted may have a new address beside an old one.
-			fromOwner := hasOwner && owner.MAC == s.MAC || slices.Contains(s.addrs, p.Source.Addr()) || !response && slices.Contains(s.addrs, addr)
-			switch {
-			case fromOwner && (!response || !held || r.TTL == 0):
-				m.giveUp(s, SleeperEvent{SleeperID: s.SleeperID, News: OwnerReturned, Name: r.Name})
-			case response && !held && r.TTL > 0 && l.contradictsSleeper(s, r):
-				m.giveUp(s, SleeperEvent{SleeperID: s.SleeperID, News: NameLost, Name: r.Name})
-			}
+		// A machine that has restarted may probe from a new address, with an old one beside it.
+		fromOwner := hasOwner && owner.MAC == s.MAC || slices.Contains(s.addrs, p.Source.Addr()) || !response && slices.Contains(s.addrs, addrOf(r))
+		switch held := l.find(r) != nil; {
+		case fromOwner && (!response || !held || r.TTL == 0):
+			m.giveUp(s, SleeperEvent{SleeperID: s.SleeperID, News: OwnerReturned, Name: r.Name})
+		case response && !held && r.TTL > 0 && l.contradictsSleeper(s, r):
+			m.giveUp(s, SleeperEvent{SleeperID: s.SleeperID, News: NameLost, Name: r.Name})
 		}
+	}
+}
+
+func (m *Machine) hearOwner(l *linkState, owner sleep.Owner) {
+	s := m.proxied[l.Name].find(owner.MAC)
+	if s == nil {
+		return
+	}
+	if e := (SleeperEvent{SleeperID: s.SleeperID, News: OwnerHeard, Seq: owner.Seq}); owner.Seq != s.seq {
+		m.giveUp(s, e)
+	} else {
+		m.out.Sleepers = append(m.out.Sleepers, e)
 	}
 }
 

@@ -12,8 +12,9 @@ import (
 // maxSleeperTTL is the longest that RFC 6762 section 10 recommends.
 const maxSleeperTTL = 75 * 60
 
-// screen returns the records that s may have, and the names of the others. A name is
-// kept or refused as a whole.
+// screen returns the records that s may have, and the names of the others. A name is kept
+// or refused as a whole, and is unique as a whole. A list of services never is: it would
+// flush the others' from caches.
 func (m *Machine) screen(p *proxiedLink, s *sleeper, records []wire.Record) (kept []wire.Record, refused []wire.Name) {
 	type verdict struct {
 		name            wire.Name
