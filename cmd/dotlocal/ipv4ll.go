@@ -1,8 +1,11 @@
 package main
 
 import (
+	"context"
 	"log"
 	"os"
+	"os/signal"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -38,7 +41,14 @@ runs it with those alone.`,
 				log.SetFlags(0) // the journal has the time
 			}
 			opts.Link = args[0]
-			return ipv4ll.Run(cmd.Context(), opts)
+			ctx := cmd.Context()
+			if !signal.Ignored(syscall.SIGHUP) { // as under nohup
+				// A closed terminal must not leave an address that nobody defends.
+				var stop context.CancelFunc
+				ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
+				defer stop()
+			}
+			return ipv4ll.Run(ctx, opts)
 		},
 	}
 	cmd.Flags().BoolVar(&opts.Always, "always", false, "keep the address beside a routable one")

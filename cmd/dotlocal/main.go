@@ -67,11 +67,23 @@ Exit status: 0 success, 1 failure or nothing found, 2 wrong usage,
 	addVersionFlag(root)
 	root.SetFlagErrorFunc(explainFlagError)
 	for _, newCommand := range commands {
-		cmd := newCommand()
-		cmd.Args = checkCount(cmd.Args)
-		root.AddCommand(cmd)
+		root.AddCommand(newCommand())
 	}
+	addChecks(root)
 	return root
+}
+
+// addChecks has the commands below parent check their arguments. One that only
+// groups others behaves as parent does.
+func addChecks(parent *cobra.Command) {
+	for _, cmd := range parent.Commands() {
+		if cmd.Runnable() {
+			cmd.Args = checkCount(cmd.Args)
+		} else {
+			cmd.Args, cmd.RunE, cmd.SuggestionsMinimumDistance = parent.Args, parent.RunE, parent.SuggestionsMinimumDistance
+		}
+		addChecks(cmd)
+	}
 }
 
 func main() {

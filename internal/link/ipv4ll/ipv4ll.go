@@ -42,7 +42,9 @@ type service struct {
 	log             *slog.Logger
 	loop            *link.Loop
 	machine         *machine
-	fail            context.CancelCauseFunc
+	cancel          context.CancelFunc
+	// err is the first failure, which ends the run.
+	err error
 
 	link netlink.Interface
 	conn *ether.Conn
@@ -76,20 +78,16 @@ func Run(ctx context.Context, opts Options) error {
 	}
 	defer unlock()
 
-	running, fail := context.WithCancelCause(context.WithoutCancel(ctx))
-	defer fail(nil)
-	defer context.AfterFunc(ctx, func() { fail(nil) })()
-	s := newService(opts, fail)
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	s := newService(opts, cancel)
 	s.setInterfaces(interfaces)
-	watcher.Run(running, interfaces, s.setInterfaces)
+	watcher.Run(ctx, interfaces, s.setInterfaces)
 	s.loop.Stop(func(now time.Time) {
 		s.machine.setLink(now, linkState{})
 		s.closeSocket()
 	})
-	if err := context.Cause(running); !errors.Is(err, context.Canceled) {
-		return err
-	}
-	return nil
+	return s.err
 }
 
 func (o Options) check(interfaces []netlink.Interface) error {
@@ -119,8 +117,8 @@ func named(interfaces []netlink.Interface, name string) netlink.Interface {
 	return netlink.Interface{}
 }
 
-func newService(opts Options, fail context.CancelCauseFunc) *service {
-	s := &service{name: opts.Link, statePath: filepath.Join(StateDir, opts.Link+".json"), log: slog.With("link", opts.Link), fail: fail}
+func newService(opts Options, cancel context.CancelFunc) *service {
+	s := &service{name: opts.Link, statePath: filepath.Join(StateDir, opts.Link+".json"), log: slog.With("link", opts.Link), cancel: cancel}
 	var err error
 	s.remembered, err = load(s.statePath)
 	if err != nil {
@@ -130,6 +128,11 @@ func newService(opts Options, fail context.CancelCauseFunc) *service {
 	s.machine = &machine{always: opts.Always, candidate: s.remembered, delays: system.NewRand(), inUse: s.inUse, log: s.log}
 	s.loop = link.NewLoop(system, link.Protocol{Name: "ipv4ll", Advance: s.advance, Resume: s.machine.resume})
 	return s
+}
+
+func (s *service) fail(err error) {
+	s.err = cmp.Or(s.err, err)
+	s.cancel()
 }
 
 func (s *service) setInterfaces(interfaces []netlink.Interface) {

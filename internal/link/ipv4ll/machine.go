@@ -102,7 +102,10 @@ func (m *machine) setLink(now time.Time, l linkState) {
 		m.sequence = newSequence(l.mac)
 	}
 	if l.rival != old.rival && l.rival != "" {
-		m.log.Warn("another program does IPv4 link-local addressing here; standing by", "program", l.rival)
+		m.log.Warn("another program does IPv4 link-local addressing here, and its address goes first", "program", l.rival)
+		if !m.held {
+			m.stop()
+		}
 	}
 	// It may be on another network now, so the address must be probed for before it
 	// is used again (section 2.2).
@@ -183,6 +186,9 @@ func (m *machine) step(now time.Time) {
 			m.due = clock.Latest(m.due, m.wantedSince.Add(rivalPatience))
 		}
 		if !now.Before(m.due) {
+			if m.link.rival != "" {
+				m.log.Info("the other program has added no address, so going ahead", "program", m.link.rival)
+			}
 			m.choose()
 			m.probe(now)
 		}

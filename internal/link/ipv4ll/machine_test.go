@@ -277,8 +277,7 @@ func TestAlwaysKeepsTheAddressWithoutADefaultRoute(t *testing.T) {
 func TestStandsByForAnotherProgram(t *testing.T) {
 	s := newSim()
 	h := s.add()
-	h.change(func(l *linkState) { l.up, l.rival = false, "dhcpcd" })
-	h.change(func(l *linkState) { l.up = true })
+	h.change(func(l *linkState) { l.rival = "dhcpcd" })
 	s.run(rivalPatience)
 	if len(h.sent) > 0 {
 		t.Fatalf("sent %v in its turn", h.sent)
