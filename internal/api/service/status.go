@@ -40,6 +40,7 @@ func (s *Service) Status(context.Context) (reply api.StatusReply, err error) {
 
 // addFeatures gives each feature that is on its section.
 func (s *Service) addFeatures(reply *api.StatusReply, r *Runtime) {
+	s.addSleepProxies(reply)
 	if r.LLMNR != nil {
 		name, state := r.LLMNR.Status()
 		api.LLMNRSection.Set(reply, api.LLMNRStatus{Name: name, State: nameState(state)})
