@@ -143,7 +143,7 @@ func TestDoctor(t *testing.T) {
 	}
 }
 
-var doctorCases = append(busCases, []doctorCase{
+var doctorCases = slices.Concat(busCases, dnssecCases, []doctorCase{
 	{name: "healthy", says: "1 device was heard"},
 	{name: "healthy for a user", user: true, says: "1 device was heard"},
 	{name: "a quiet link is no firewall", before: func(h *home) { h.printer.Set() }, says: "no device there"},
@@ -368,7 +368,7 @@ var doctorCases = append(busCases, []doctorCase{
 	}},
 	{name: "a name that the admin gives", arg: "db.corp.local", want: []string{"problem local_not_routed"}, says: `domain = "corp.local"`,
 		before: func(h *home) { h.upstream.Set("db.corp.local. A 198.51.100.9") }},
-}...)
+})
 
 func TestDoctorsRemedyMendsAnUnroutedDomain(t *testing.T) {
 	t.Parallel()

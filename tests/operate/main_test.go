@@ -10,10 +10,13 @@ import (
 
 	"dotlocal/internal/api"
 	"dotlocal/internal/dnstest"
+	"dotlocal/tests/dnssec/zones"
 	"dotlocal/tests/lab"
 )
 
-func TestMain(m *testing.M) { lab.Main(m, lab.Peers, lab.BusPackages, lab.Packages{"avahi-utils"}) }
+func TestMain(m *testing.M) {
+	lab.Main(m, lab.Peers, zones.Packages, lab.BusPackages, lab.Packages{"avahi-utils"})
+}
 
 const (
 	hostsLine = "files mdns_minimal [NOTFOUND=return] dns"

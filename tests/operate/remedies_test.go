@@ -42,7 +42,7 @@ var steps = []struct {
 	pattern string
 	do      func(v *caseRun, m []string)
 }{
-	{`^Mend |mend it|^Make it a plain file`, func(v *caseRun, _ []string) { v.mend(v.home) }},
+	{`^Mend |^Set the clock|mend it|^Make it a plain file`, func(v *caseRun, _ []string) { v.mend(v.home) }},
 	{`^Once its configuration is valid and its port free`, func(v *caseRun, _ []string) {
 		if v.mend != nil {
 			v.mend(v.home)

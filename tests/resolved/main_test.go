@@ -14,12 +14,13 @@ import (
 	"github.com/godbus/dbus/v5"
 	"github.com/miekg/dns"
 
+	"dotlocal/tests/dnssec/zones"
 	"dotlocal/tests/lab"
 )
 
 func TestMain(m *testing.M) {
 	buildTailscale()
-	lab.Main(m, lab.Peers, lab.BusPackages, lab.Packages{"network-manager", "polkitd", "vpnc-scripts"})
+	lab.Main(m, lab.Peers, zones.Packages, lab.BusPackages, lab.Packages{"network-manager", "polkitd", "vpnc-scripts"})
 }
 
 const (

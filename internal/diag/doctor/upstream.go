@@ -35,15 +35,20 @@ type server struct {
 	origin string
 	// link is the index of the interface for which it was set, or 0.
 	link  int
+	spec  upstream.Upstreams
 	group *upstream.Group
 	// status is what the questions showed.
 	status upstream.ServerStatus
 }
 
 func (s *server) ask(ctx context.Context, name wire.Name, t wire.Type) lookup.Answer {
+	return ask(ctx, s.group, name, t)
+}
+
+func ask(ctx context.Context, group *upstream.Group, name wire.Name, t wire.Type) lookup.Answer {
 	ctx, cancel := context.WithTimeout(ctx, serverPatience)
 	defer cancel()
-	return s.group.Resolve(ctx, lookup.Request{Question: wire.NewQuestion(name, t)})
+	return group.Resolve(ctx, lookup.Request{Question: wire.NewQuestion(name, t)})
 }
 
 func (e *exam) checkUpstream(ctx context.Context, f *findings) {
@@ -56,10 +61,15 @@ func (e *exam) checkUpstream(ctx context.Context, f *findings) {
 	servers := probeServers(ctx, forwarder, e.State, &plan)
 	if len(e.State.Config.Stub.Listen) > 0 && !e.standalone() {
 		e.judgeServers(servers, f)
+		e.checkDNSSEC(ctx, &plan, servers, f)
 	}
 	if at := slices.IndexFunc(servers, func(s *server) bool { return s.domain.IsRoot() && s.status.Replies > 0 }); at >= 0 {
 		e.checkUnicastLocal(ctx, &plan, servers[at], f)
 	}
+}
+
+func forwarderOptions(machine *state.Machine) upstream.Options {
+	return upstream.Options{Authorities: machine.Authorities.Pool(), Bootstraps: machine.Bootstraps()}
 }
 
 func probeServers(ctx context.Context, forwarder *upstream.Forwarder, machine *state.Machine, plan *state.Plan) []*server {
@@ -72,8 +82,8 @@ func probeServers(ctx context.Context, forwarder *upstream.Forwarder, machine *s
 				// A server need not take TLS that is only opportunistic.
 				isOptional := u.Opportunistic && s.Encrypted()
 				if len(servers) < maxProbedServers && !isKnown && !isOptional {
-					servers = append(servers, &server{Server: s, domain: domain, origin: u.Origin, link: u.Link})
-					specs = append(specs, upstream.Upstreams{Servers: []lookup.Server{s}, TCP: machine.Querying(u).UseVC, Link: u.Link, Local: u.Local})
+					spec := upstream.Upstreams{Servers: []lookup.Server{s}, TCP: machine.Querying(u).UseVC, Link: u.Link, Local: u.Local}
+					servers, specs = append(servers, &server{Server: s, domain: domain, origin: u.Origin, link: u.Link, spec: spec}), append(specs, spec)
 				}
 			}
 		}
@@ -84,7 +94,7 @@ func probeServers(ctx context.Context, forwarder *upstream.Forwarder, machine *s
 			add(plan.Policy.Domains[i].Name, u)
 		}
 	}
-	groups := forwarder.Configure(upstream.Options{Authorities: machine.Authorities.Pool(), Bootstraps: machine.Bootstraps()}, specs...)
+	groups := forwarder.Configure(forwarderOptions(machine), specs...)
 	var asking sync.WaitGroup
 	for i, s := range servers {
 		s.group = groups[i]
@@ -136,7 +146,7 @@ func (e *exam) judgeServers(servers []*server, f *findings) {
 			replace = fmt.Sprintf("Or have another named for %s. By hand, with its address for ADDRESS: sudo resolvectl dns %d ADDRESS", s.origin, s.link)
 		}
 		f.add(level, "upstream_down", fmt.Sprintf("%s %s does not answer (%s).", role, s.Server, cmp.Or(s.status.Problem, "no reply")),
-			"Mend the server, or the network and the firewall on the way to it.", replace)
+			mendServer(s.status.Problem), replace)
 	}
 	// What comes back from a resolver in front of the stub goes to the servers behind it.
 	if e.Status == nil || len(e.State.Plan().Default.Behind) > 0 {
@@ -149,6 +159,17 @@ func (e *exam) judgeServers(servers []*server, f *findings) {
 				"Or, with a real server's address for ADDRESS, "+e.set("upstream.servers", `["ADDRESS"]`))
 		}
 	}
+}
+
+// mendServer goes by the reason, which the status has only as text.
+func mendServer(problem string) string {
+	switch {
+	case strings.Contains(problem, "not yet valid: current time") && strings.Contains(problem, "is before"):
+		return setClock + " No certificate is valid until then, so a time server must be given by its address, or have a [[route]] to a plain server."
+	case strings.Contains(problem, "captive portal"):
+		return "Mend the server's URL, or log in to the network."
+	}
+	return "Mend the server, or the network and the firewall on the way to it."
 }
 
 // checkUnicastLocal looks for a domain in local that a DNS server serves, but
