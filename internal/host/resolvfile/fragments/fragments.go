@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 
 	"dotlocal/internal/base/rootpath"
 	"dotlocal/internal/base/textfile"
@@ -22,7 +23,11 @@ const maxFragments = 1024
 var ErrNotFound = errors.New("no such interface")
 
 // validName admits any sane interface name with its suffixes, and no path.
-var validName = regexp.MustCompile(`^[\w@+=][\w@+=.:-]{0,127}$`)
+var validName = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`^[\w@+=][\w@+=.:-]*$`) })
+
+const maxName = 128
+
+func isValidName(name string) bool { return len(name) <= maxName && validName().MatchString(name) }
 
 // A Store holds the fragments of the system at Root.
 type Store struct{ Root string }
@@ -37,7 +42,7 @@ func (s Store) dir() string { return filepath.Join(s.Root, resolvfile.FragmentDi
 
 // Put adds or replaces a fragment.
 func (s Store) Put(f Fragment) error {
-	if !validName.MatchString(f.Name) {
+	if !isValidName(f.Name) {
 		return fmt.Errorf("%.64q is not an interface name", f.Name)
 	}
 	if err := rootpath.MkdirAll(s.dir()); err != nil {
