@@ -41,7 +41,11 @@ func (e *exam) checkLinks(ctx context.Context, f *findings) {
 	results := make([]findings, len(links))
 	var probing sync.WaitGroup
 	for i, link := range links {
-		probing.Go(func() { e.judgeLink(link, probeLink(ctx, link, e.State.Config.MDNS, e.standalone()), &results[i]) })
+		probing.Go(func() {
+			probes := probeLink(ctx, link, e.State.Config.MDNS, e.standalone())
+			e.judgeLink(link, probes, &results[i])
+			e.checkLinkLocal(ctx, link, probes, &results[i])
+		})
 	}
 	probing.Wait()
 	*f = append(*f, slices.Concat(results...)...)
@@ -76,7 +80,7 @@ func (e *exam) enableLink(l api.UnusedLink) string {
 	c := e.State.Config
 	// A name that a shell would act on, or that only the daemon knows, goes into no command.
 	at := slices.IndexFunc(e.State.Interfaces, func(i netlink.Interface) bool { return i.Name == l.Name })
-	if at < 0 || strings.ContainsAny(l.Name, "\"'`$&;|<>(){}[]*?!#~") {
+	if at < 0 || !isPlainWord(l.Name) {
 		return ""
 	}
 	switch link := e.State.Interfaces[at]; {
@@ -96,6 +100,11 @@ func (e *exam) enableLink(l api.UnusedLink) string {
 		return e.set("mdns.interfaces", with(c.MDNS.Interfaces, l.Name))
 	}
 	return fmt.Sprintf("turn multicast on: sudo ip link set %s multicast on", l.Name)
+}
+
+// isPlainWord reports whether a link's name can stand in a command.
+func isPlainWord(name string) bool {
+	return wire.Printable(name) == name && !strings.ContainsAny(name, "\"'`$&;|<>(){}[]*?!#~")
 }
 
 // links goes by the daemon if there is one, since it knows the switches.

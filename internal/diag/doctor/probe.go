@@ -26,6 +26,8 @@ const (
 	settleWait = 2 * time.Second
 	settlePoll = 20 * time.Millisecond
 	maxDevices = 4096
+	// tapSize bytes of a packet reach to the end of an IPv4 source.
+	tapSize = 16
 )
 
 // anyService is answered by every device that offers one (RFC 6763 section 9).
@@ -44,6 +46,8 @@ type probe struct {
 	err      error
 	// onWire says that another machine's packet reached the interface.
 	onWire bool
+	// unrouted is that packet's source instead, if no route leads back to it.
+	unrouted netip.Addr
 
 	mu     sync.Mutex
 	echoed bool
@@ -111,8 +115,9 @@ func (p *probe) run(ctx context.Context) {
 	}
 	pause(ctx, probeWait)
 	if tapErr == nil {
-		_, err := unix.Read(tap, make([]byte, 1))
-		p.onWire = err == nil
+		var header [tapSize]byte
+		_, err := unix.Read(tap, header[:])
+		p.onWire = err == nil && !p.noteUnrouted(header)
 	}
 	for end := time.Now().Add(settleWait); p.blocked() && time.Now().Before(end) && ctx.Err() == nil; {
 		pause(ctx, settlePoll)
@@ -195,5 +200,5 @@ func (p *probe) tapFilter() []unix.SockFilter {
 			unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: 0},
 		)
 	}
-	return append(filter, unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: 1})
+	return append(filter, unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: tapSize})
 }
