@@ -15,7 +15,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// AllTypes stands for every EtherType in Listen.
+// AllTypes stands for every EtherType in Listen. Such a socket also gets the frames that
+// this machine sends, but for its own.
 const AllTypes ethernet.EtherType = unix.ETH_P_ALL
 
 // MaxFrame is how much of a frame is read. Only headers are ever of interest.
@@ -59,8 +60,8 @@ func Listen(index int, kind ethernet.EtherType, filter Filter) (*Conn, error) {
 	return &Conn{conn, raw, index}, nil
 }
 
-// assemble puts before f what keeps out the frames that the link did not bring to
-// this machine: its own, other machines', and those of a VLAN on the interface.
+// assemble puts before f what keeps out other machines' frames, looped ones, and those
+// of a VLAN on the interface. The kernel shows outgoing ones to AllTypes alone.
 func (f Filter) assemble(index int) ([]bpf.RawInstruction, error) {
 	const vlanID = 0xfff
 	if len(f) == 0 {
@@ -68,6 +69,7 @@ func (f Filter) assemble(index int) ([]bpf.RawInstruction, error) {
 	}
 	return bpf.Assemble(slices.Concat(Filter{
 		bpf.LoadExtension{Num: bpf.ExtType},
+		bpf.JumpIf{Val: unix.PACKET_OUTGOING, SkipTrue: 1},
 		bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: unix.PACKET_MULTICAST, SkipTrue: 6},
 		bpf.LoadExtension{Num: bpf.ExtInterfaceIndex},
 		bpf.JumpIf{Val: uint32(index), SkipFalse: 4},
