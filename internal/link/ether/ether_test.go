@@ -85,13 +85,15 @@ func TestOnlyWantedFramesOfTheLinkArrive(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	select {
-	case got := <-gotC:
-		if got != "wanted" {
-			t.Errorf("received %q", got)
+	for _, want := range []string{"our own", "wanted"} { // the first only for AllTypes
+		select {
+		case got := <-gotC:
+			if got != want {
+				t.Errorf("received %q, want %q", got, want)
+			}
+		case <-time.After(lab.Patience):
+			t.Error("received nothing")
 		}
-	case <-time.After(lab.Patience):
-		t.Error("received nothing")
 	}
 	conn.Close()
 	for got := range gotC {
