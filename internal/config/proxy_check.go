@@ -241,7 +241,11 @@ func (c *Config) checkProxyListeners() error {
 		if slices.Contains(uses, u) {
 			return nil
 		}
-		if i := slices.IndexFunc(uses, func(o use) bool { return portowner.Overlap(o.addr, u.addr) }); i >= 0 {
+		// Our sockets each serve one family, [::] too.
+		collides := func(o use) bool {
+			return o.addr.Addr().Is4() == u.addr.Addr().Is4() && portowner.Overlap(o.addr, u.addr)
+		}
+		if i := slices.IndexFunc(uses, collides); i >= 0 {
 			return c.Errorf(key, "%s collides with %s, where %s listens; give each its own address or port", u.addr, uses[i].addr, uses[i].by)
 		}
 		counts[u.by]++
