@@ -16,7 +16,7 @@ import (
 // those that only watch for a reachQuestion stop earlier.
 const maxWatches, maxReachWatches = 3072, 2048
 
-// source serves the zones of one DNS Push listener.
+// source serves the zones of one DNS Push listener. Long-Lived Queries use its feeds too.
 type source struct {
 	zones  zoneTable
 	topics *topics

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -163,6 +164,20 @@ func TestSubscriberSeesAvahiPrinterComeAndGo(t *testing.T) {
 		t.Errorf("want a Retry Delay after a change, got %x", msg)
 	}
 	c.connect(c.client)
+}
+
+func TestKernelProbesAQuietSubscriber(t *testing.T) {
+	t.Parallel()
+	c := newCampus(t)
+	c.certify()
+	c.proxy.StartDaemon(pushSample)
+	s, err := c.dialPush(c.client)
+	if err != nil {
+		t.Fatal(err)
+	}
+	s.mustSubscribe(1, browse, dns.TypePTR)
+	withinAMinute := regexp.MustCompile(`timer:\(keepalive,(\d+sec|1min),`)
+	lab.Eventually(t, "a keepalive timer", func() bool { return withinAMinute.MatchString(c.proxy.MustRun("ss", "-Htno", "sport", "853")) })
 }
 
 func TestBrowseWatchUsesPush(t *testing.T) {

@@ -19,6 +19,10 @@ import (
 
 const guardName = "DNS Push session"
 
+// clientFaults are the ends of a session that count as dropped. The last three are
+// how TCP gives up on a peer.
+var clientFaults = []error{errProtocol, dso.ErrMalformed, dso.ErrTCPKeepalive, syscall.ETIMEDOUT, syscall.EHOSTUNREACH, syscall.ENETUNREACH}
+
 // session is the server's side of one connection. One goroutine reads it and
 // responds; another sends the changes (updates.go).
 type session struct {
@@ -83,7 +87,7 @@ func (s *session) run() {
 			err = s.next(ctx)
 		}
 	})
-	if errors.Is(err, errProtocol) || errors.Is(err, dso.ErrMalformed) || errors.Is(err, dso.ErrTCPKeepalive) || errors.Is(err, syscall.ETIMEDOUT) {
+	if slices.ContainsFunc(clientFaults, func(fault error) bool { return errors.Is(err, fault) }) {
 		s.drop()
 	}
 	for _, sub := range s.byQuestion { // only this goroutine changes it
