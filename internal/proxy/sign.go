@@ -58,7 +58,12 @@ func (s replySigner) signSections(answer lookup.Answer) (_ lookup.Answer, err er
 		if n := len(answer.Answers); n > 0 {
 			name, _ = answer.Answers[n-1].Target()
 		}
-		answer.Authority = append(slices.Clip(answer.Authority), s.zones.find(name).noData(name, s.req.Question.Type))
+		nsec := s.zones.find(name).noData(name, s.req.Question.Type)
+		if s.req.Question.Type == wire.TypeANY { // it cannot deny every type, being of one
+			answer.Answers, answer.Authority = []wire.Record{nsec}, nil
+		} else {
+			answer.Authority = append(slices.Clip(answer.Authority), nsec)
+		}
 	}
 	answer.Answers, err = s.signAll(fitting(answer.Answers))
 	if err == nil {

@@ -168,6 +168,7 @@ func TestADenialLeavesOtherTypesOpen(t *testing.T) {
 func TestQuestionsForDNSSECsOwnTypes(t *testing.T) {
 	simulateSigned(t, func(s signedSim) {
 		s.announce(printerA)
+		dnstest.Equal(t, "ANY of nothing", types(s.verified("nobody"+hosts, wire.TypeANY).Answer), "NSEC")
 		for name, list := range map[string]string{"prnt" + hosts: "A RRSIG NSEC", "nobody" + hosts: "RRSIG NSEC"} {
 			dnstest.Lines(t, name, dnstest.Texts(s.verified(name, wire.TypeNSEC).Answer), fmt.Sprintf("%s\t0\tIN\tNSEC\t\\000.%[1]s %s", name, list))
 			s.denied(name, wire.TypeNSEC3)
