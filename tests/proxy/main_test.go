@@ -14,7 +14,7 @@ import (
 	"dotlocal/tests/lab"
 )
 
-func TestMain(m *testing.M) { lab.Main(m, lab.Peers) }
+func TestMain(m *testing.M) { lab.Main(m, lab.Peers, lab.Packages{"ldnsutils", "openssl"}) }
 
 // sample is the entry that the manual starts from.
 const sample = `[[proxy]]
@@ -66,15 +66,21 @@ func (c *campus) startResolver() netip.Addr {
 	parent, resolver := lab.NewHost(c.t, "parent", c.office), lab.NewHost(c.t, "resolver", c.office)
 	resolver.UseGateway(c.router)
 	parent.StartNSD(lab.Zones{".": fmt.Sprintf("ns.example. A %s\n%s", parent.V4(), printed.Stdout)})
-	resolver.StartUnbound(fmt.Sprintf(`interface: %s
+	resolver.StartUnbound(unboundConfig(resolver, parent, ""))
+	return resolver.V4()
+}
+
+// unboundConfig has resolver take parent for the root. more continues its "server:" section.
+func unboundConfig(resolver, parent *lab.Host, more string) string {
+	return fmt.Sprintf(`interface: %s
 qname-minimisation: yes
 qname-minimisation-strict: yes
 local-zone: "2.0.192.in-addr.arpa." nodefault
 local-zone: "8.b.d.0.1.0.0.2.ip6.arpa." nodefault
+%s
 stub-zone:
   name: "."
-  stub-addr: %s`, resolver.V4(), parent.V4()))
-	return resolver.V4()
+  stub-addr: %s`, resolver.V4(), more, parent.V4())
 }
 
 // dig returns the sorted lines that dig prints on the client.
