@@ -118,8 +118,8 @@ func (w *validation) recordsAt(m *wire.Message, name wire.Name) (sets []rrset) {
 
 // newLink plans the walk for a set that answers for name.
 func (w *validation) newLink(m *wire.Message, s rrset, name wire.Name) link {
-	if len(s.records) > 0 && len(s.signatures) == 0 { // they may be in the wrong section
-		s.signatures = append(pick(m.Authority, s.name, s.rrtype).signatures, pick(m.Additional, s.name, s.rrtype).signatures...)
+	if len(s.records) > 0 && len(s.signatures) == 0 && len(m.Authority)+len(m.Additional) > 0 { // they may be in the wrong section
+		s.signatures = pick(slices.Concat(m.Authority, m.Additional), s.name, s.rrtype).signatures
 	}
 	l := link{rrset: s}
 	lowest := s.authoritative().Fold()

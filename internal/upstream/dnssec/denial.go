@@ -133,8 +133,6 @@ func (d *denials) provesNoData(found finding, name wire.Name, t wire.Type) bool 
 		return false
 	case t == wire.TypeDS:
 		return !types.has(wire.TypeSOA) || name.IsRoot() // only the parent knows
-	case t == wire.TypeANY && types.hasData():
-		return false
 	default:
 		return !types.isDelegation() // only the child knows (RFC 6840 section 4.1)
 	}

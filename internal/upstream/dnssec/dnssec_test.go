@@ -159,7 +159,7 @@ func TestOnlyValidatedRecordsAreLeftInASecureReply(t *testing.T) {
 	w.otherwise = denial(wire.NoError, z.sign("www.example.org. NSEC example.org. A"))
 	w.expect(t, "www.example.org. ANY", answer(z.sign(wwwRecord), z.sign("www.example.org. TXT a")), lookup.Secure, "")
 	w.expect(t, "www.example.org. ANY", answer(z.sign(wwwRecord), dnstest.Records("www.example.org. TXT a")), lookup.Bogus, "TXT: no signature")
-	w.expect(t, "www.example.org. ANY", w.otherwise, lookup.Bogus, "do not prove")
+	w.expect(t, "www.example.org. ANY", w.otherwise, lookup.Secure, "") // it need not list all (RFC 8482)
 }
 
 func TestAZoneSignsOnlyWhatIsItsOwn(t *testing.T) {
@@ -213,6 +213,21 @@ func TestAliasesAreFollowedAsTheyAreSigned(t *testing.T) {
 	w.asked = nil
 	if got := w.Validate(t.Context(), r); got.Verdict != lookup.Insecure || len(got.Reply.Answers) != 3 || w.asked != nil {
 		t.Errorf("an exempt target: got %+v after %q", got, w.asked)
+	}
+}
+
+func TestRecordsOfUnknownKindsAreIgnored(t *testing.T) {
+	w := newWorld(org, example)
+	z, hash := w.zones[example], dns.HashName(example, dns.SHA1, 0, "")
+	for kind, verdict := range map[string]lookup.Verdict{"1 0": lookup.Secure, "2 0": lookup.Bogus, "1 2": lookup.Bogus} {
+		w.expect(t, wwwA, denial(wire.NXDomain, z.sign(fmt.Sprintf("%s.example.org. NSEC3 %s 0 - %[1]s NS SOA", hash, kind))), verdict, "")
+	}
+	for _, change := range []func(*dns.DNSKEY){func(k *dns.DNSKEY) { k.Flags = 0 }, func(k *dns.DNSKEY) { k.Protocol = 2 }} {
+		other := newSigner(example, dns.ED25519, 256)
+		change(other.key)
+		w.replies["example.org. DNSKEY"] = answer(z.sign(z.key.String(), other.key.String()))
+		w.trust(".")
+		w.expect(t, wwwA, answer(other.sign(wwwRecord)), lookup.Bogus, "not a zone key")
 	}
 }
 

@@ -18,11 +18,6 @@ func (b bitmap) isDelegation() bool { return b.has(wire.TypeNS) && !b.has(wire.T
 // (RFC 6840 section 4.1).
 func (b bitmap) hidesDescendants() bool { return b.isDelegation() || b.has(wire.TypeDNAME) }
 
-// hasData reports whether there is more at the name than denial itself needs.
-func (b bitmap) hasData() bool {
-	return slices.ContainsFunc(b, func(t wire.Type) bool { return t != wire.TypeNSEC && t != wire.TypeRRSIG && t != typeNXNAME })
-}
-
 // nsec is an NSEC record, with its names folded.
 type nsec struct {
 	owner, next wire.Name

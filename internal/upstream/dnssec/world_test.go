@@ -4,6 +4,9 @@ import (
 	"cmp"
 	"context"
 	"crypto"
+	"crypto/ed25519"
+	"crypto/sha256"
+	"encoding/base64"
 	"errors"
 	"slices"
 	"strings"
@@ -90,7 +93,11 @@ type world struct {
 func newWorld(zones ...string) *world {
 	w := &world{zones: map[string]*signer{}, replies: map[string]*wire.Message{}, now: today}
 	for _, zone := range append([]string{"."}, zones...) {
-		w.add(newSigner(zone, dns.ED25519, 256))
+		// Each process of a fuzzer needs the same keys.
+		s, seed := newSigner(zone, dns.ED25519, 256), sha256.Sum256([]byte(zone))
+		private := ed25519.NewKeyFromSeed(seed[:])
+		s.private, s.key.PublicKey = private, base64.StdEncoding.EncodeToString(private[ed25519.SeedSize:])
+		w.add(s)
 	}
 	w.trust(".")
 	return w
