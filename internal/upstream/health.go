@@ -71,10 +71,10 @@ func (s *server) judge(now instant) (next instant) {
 	case s.quietSince == 0 || s.health == dead:
 		return never
 	case quiet >= s.deadAfter():
-		s.demote(dead, "no reply", now)
+		s.demote(dead, s.whySilent(), now)
 		return never
 	case quiet >= s.silentAfter():
-		s.demote(silent, "no reply", now)
+		s.demote(silent, s.whySilent(), now)
 		return s.quietSince + s.deadAfter()
 	}
 	return s.quietSince + s.silentAfter()

@@ -31,6 +31,14 @@ func (s *server) address() netip.AddrPort {
 	return s.Addr
 }
 
+// whySilent does not blame a server that could not be asked yet.
+func (s *server) whySilent() string {
+	if s.locating.Load() && s.found.Load() == nil {
+		return "cannot find the address of " + s.TLSName + ": no reply from the servers that are asked for it"
+	}
+	return "no reply"
+}
+
 // onQueryError notes that s has failed t over HTTP. That may be for its name alone,
 // so s is dead only if it fails a probe too.
 func (t *try) onQueryError(text string, now instant) *lastResort {
@@ -60,6 +68,8 @@ func (s *server) OnConnect(addr netip.AddrPort) {
 // it cannot wait for itself; one of them that sends the question back to the stub is
 // found out as any loop is.
 func (s *server) Locate() ([]netip.Addr, error) {
+	s.locating.Store(true)
+	defer s.locating.Store(false)
 	f := s.group.f
 	f.mu.Lock()
 	bootstrap := f.bootstraps[s.TLSName]

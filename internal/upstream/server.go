@@ -25,6 +25,8 @@ type server struct {
 	to    transport.Destination
 	// found is where a server that is given by name was last reached.
 	found atomic.Pointer[netip.AddrPort]
+	// locating is set while its name is being looked up.
+	locating atomic.Bool
 	// window is how long libc would wait for it before asking the next.
 	window time.Duration
 	// usual carries its queries. If that is UDP, whole is TCP, for the answers that

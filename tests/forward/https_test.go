@@ -178,6 +178,14 @@ func TestWhereAServersNameIsLookedUp(t *testing.T) {
 	}
 }
 
+func TestAServerIsNotBlamedForTheSilenceOfThoseThatKnowItsName(t *testing.T) {
+	laptop, _, _, _ := network(t)
+	drop(laptop, port53)
+	laptop.SetResolvConf("nameserver 192.0.2.3", "options timeout:1 attempts:2")
+	laptop.StartDaemon(upstreams(byName))
+	dnstest.Contains(t, dig(laptop, www), "SERVFAIL", "cannot find the address of dns.example")
+}
+
 func TestASystemServerThatSendsTheNameBackIsPassedOver(t *testing.T) {
 	laptop, server, router, _ := network(t)
 	startScripted(t, server, nil)

@@ -70,7 +70,7 @@ func (r linkReader) withDefaults(link state.LinkDNS) linkdns.Settings {
 	mdns, switched := r.machine.Switches[state.AllLinks]
 	s.MDNS = cmp.Or(s.MDNS, multicastMode(mdns || !switched && c.MDNS.Enabled, c.Responder.Enabled))
 	s.LLMNR = cmp.Or(s.LLMNR, multicastMode(c.Policy.SingleLabel == policy.SingleLabelLLMNR || c.Responder.LLMNR, c.Responder.LLMNR))
-	s.TLS, s.DNSSEC = r.machine.TLSMode(link), cmp.Or(s.DNSSEC, linkdns.Bool(c.DNSSEC.Validate))
+	s.TLS, s.DNSSEC = r.machine.TLSMode(link), r.machine.DNSSECMode(link)
 	return s
 }
 
