@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/miekg/dns"
@@ -39,30 +40,32 @@ func TestWeAgreeWithAValidatingUnbound(t *testing.T) {
 	}
 	tree := zones.Sign(t, server, list...)
 	tree.Serve(server)
+	askServer := connect(t, router, server.Addr().String()+":53")
 	router.StartUpstream().Handle(func(w dns.ResponseWriter, query *dns.Msg) {
-		reply, err := router.Exchange(w.LocalAddr().Network(), server.Addr().String()+":53", query)
+		reply, err := askServer(query)
 		if err != nil {
 			return
 		}
 		q := query.Question[0]
 		labels := dns.SplitDomainName(strings.ToLower(q.Name))
 		if at := len(labels) - 2; at >= 0 && tamper[labels[at]] != nil && q.Qtype != dns.TypeDNSKEY && (q.Qtype != dns.TypeDS || at > 0) {
-			tamper[labels[at]](reply.Msg)
+			tamper[labels[at]](reply)
 		}
 		reply.Compress = true
-		_ = w.WriteMsg(reply.Msg)
+		_ = w.WriteMsg(reply)
 	})
 	// Each answer is to be judged as it comes, and not made from earlier ones.
 	tree.StartValidator(judge, router, "  aggressive-nsec: no\n  harden-below-nxdomain: no\n  val-max-restart: 0")
 	laptop.WriteFile("/etc/dotlocal/root.key", tree.Anchor)
 	laptop.StartDaemon(fmt.Sprintf("[upstream]\nservers = [%q]\n[dnssec]\nvalidate = true\ntrust_anchors = [\"/etc/dotlocal/root.key\"]\n", router.Addr()))
 
-	ask := func(h *lab.Host, address, name, kind string) (outcome, *dns.Msg) {
-		reply, err := h.Exchange("udp", address, lab.Question(name, dns.StringToType[kind]).SetEdns0(4096, true))
+	askJudge, askStub := connect(t, judge, judge.Addr().String()+":53"), connect(t, laptop, lab.StubAddress)
+	ask := func(exchange exchanger, name, kind string) (outcome, *dns.Msg) {
+		reply, err := exchange(lab.Question(name, dns.StringToType[kind]).SetEdns0(4096, true))
 		if err != nil {
-			t.Fatalf("%s %s from %s: %v", name, kind, h.Name, err)
+			t.Fatalf("%s %s: %v", name, kind, err)
 		}
-		return outcome{dns.RcodeToString[reply.Rcode], reply.AuthenticatedData}, reply.Msg
+		return outcome{dns.RcodeToString[reply.Rcode], reply.AuthenticatedData}, reply
 	}
 	seen := map[outcome]int{}
 	for _, label := range slices.Sorted(maps.Keys(all)) {
@@ -76,8 +79,8 @@ func TestWeAgreeWithAValidatingUnbound(t *testing.T) {
 		for _, question := range questions {
 			name, kind, _ := strings.Cut(question, " ")
 			name = strings.TrimPrefix(name+"."+label+".test.", "@.")
-			want, theirs := ask(judge, judge.Addr().String()+":53", name, kind)
-			got, ours := ask(laptop, lab.StubAddress, name, kind)
+			want, theirs := ask(askJudge, name, kind)
+			got, ours := ask(askStub, name, kind)
 			seen[want]++
 			switch {
 			case got != want:
@@ -94,6 +97,29 @@ func TestWeAgreeWithAValidatingUnbound(t *testing.T) {
 		if seen[o] < 20 {
 			t.Errorf("only %d questions end in %+v", seen[o], o)
 		}
+	}
+}
+
+type exchanger func(*dns.Msg) (*dns.Msg, error)
+
+// connect keeps one socket for many queries: entering a host costs more than a query does.
+func connect(t *testing.T, h *lab.Host, address string) exchanger {
+	conn, err := h.Dial("udp", address)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = conn.Close() })
+	var mu sync.Mutex
+	client, framed := dns.Client{Timeout: lab.Patience}, &dns.Conn{Conn: conn}
+	return func(query *dns.Msg) (*dns.Msg, error) {
+		mu.Lock()
+		defer mu.Unlock()
+		reply, _, err := client.ExchangeWithConn(query, framed)
+		if err == nil && reply.Truncated {
+			whole, err := h.Exchange("tcp", address, query)
+			return whole.Msg, err
+		}
+		return reply, err
 	}
 }
 

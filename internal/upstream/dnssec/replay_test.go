@@ -191,7 +191,8 @@ func (r *resolver) deepest(name wire.Name, t wire.Type) (best *wire.Message) {
 			m, rank := &e.Message, 0
 			switch cut, referral := e.referral(); {
 			case referral && t == wire.TypeDS && cut.Equal(name):
-				if m = e.asDS(cut); m == nil {
+				m = e.asDS(cut)
+				if m == nil {
 					continue
 				}
 				rank = 1 // below any server's own word
