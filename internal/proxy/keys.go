@@ -23,10 +23,10 @@ type signingKeys struct {
 	byPath  map[string]*keyFile
 }
 
-// reread returns the keys of c, which are to take the place of old.
-func (old signingKeys) reread(c *config.Config) (signingKeys, error) {
-	if c == old.readFor {
-		return old, nil
+// reread returns the keys of c, which are to take the place of s.
+func (s signingKeys) reread(c *config.Config) (signingKeys, error) {
+	if c == s.readFor {
+		return s, nil
 	}
 	next := signingKeys{c, map[string]*keyFile{}}
 	for i, p := range c.Proxies {
@@ -35,17 +35,17 @@ func (old signingKeys) reread(c *config.Config) (signingKeys, error) {
 		}
 		info, _ := os.Stat(p.SigningKey)
 		keys, err := c.ReadSigningKeys(i)
-		file, last := &keyFile{keys, info}, old.byPath[p.SigningKey]
+		file, last := &keyFile{keys, info}, s.byPath[p.SigningKey]
 		switch {
 		case err == nil:
 		case !errors.Is(err, fs.ErrPermission):
-			return old, err
+			return s, err
 		case last != nil && !last.differsFrom(info):
 			slog.Warn("keeping the signing key that was read at the start", "error", err)
 			file = last
 		default:
 			// To go on in silence would let the admin publish a DS for a key that is not in use.
-			return old, fmt.Errorf("%w; let the daemon's user (uid %d) read it, and reload", err, os.Geteuid())
+			return s, fmt.Errorf("%w; let the daemon's user (uid %d) read it, and reload", err, os.Geteuid())
 		}
 		next.byPath[p.SigningKey] = file
 	}
