@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"dotlocal/tests/dnssec/zones"
 	"dotlocal/tests/lab"
 )
 
@@ -28,6 +29,8 @@ var rows = []struct {
 }{
 	{"cached", measureCached},
 	{"forwarded", measureForwarded},
+	{"validated", measureValidated},
+	{"cold", measureColdValidation},
 	{"getaddrinfo", measureCachedLookups},
 	{"first", measureFirstLookup},
 	{"missing", measureMissingName},
@@ -64,7 +67,7 @@ func main() {
 		if *publish {
 			check(t, writeDocs(lab.Root(t)+"/docs", measures, conditions(t, s)))
 		}
-	}, lab.Peers, lab.BusPackages, busClients)
+	}, lab.Peers, lab.BusPackages, busClients, zones.Packages)
 }
 
 func run(t lab.T, s settings, chosen []string) (measures []*measure) {

@@ -54,9 +54,13 @@ func (c *cores) move(to *unix.CPUSet) {
 
 // start starts servers on the servers' core.
 func (c *cores) start(n *network, names ...contender) []server {
+	return c.pin(func() []server { return n.start(names...) })
+}
+
+func (c *cores) pin(start func() []server) []server {
 	c.move(&c.server)
 	defer c.move(&c.load)
-	servers := n.start(names...)
+	servers := start()
 	for _, s := range servers {
 		var got unix.CPUSet
 		check(c.t, unix.SchedGetaffinity(s.process.Pid(), &got))
