@@ -33,6 +33,9 @@ func (d *daemon) fallBack(machine *state.Machine, fault error) error {
 		return d.refusal(fault, err)
 	}
 	machine.Config, machine.Authorities, machine.Anchors = good.Config, good.Authorities, good.Anchors
+	if len(machine.AnchorFiles()) == 0 {
+		_ = machine.ReadAnchors() // only a named file can fail
+	}
 	d.fallback = &api.Fallback{StoredAt: savedAt.Truncate(time.Second), Errors: strings.Split(fault.Error(), "\n")}
 	configureLog(good.Config.Log)
 	slog.Error("the configuration cannot be used; running on the last good one until it is mended and reloaded", "error", fault, "stored", d.fallback.StoredAt)

@@ -13,13 +13,14 @@ import (
 // validationOf returns the mode of a group's link, and its negative trust anchors.
 func validationOf(machine *state.Machine, u *state.Upstreams) (upstream.ValidationMode, []wire.Name) {
 	link := machine.LinkDNS[u.Link]
-	switch mode := machine.DNSSECMode(link); {
-	case mode == linkdns.No:
+	switch machine.DNSSECMode(link) {
+	case linkdns.No:
 		return upstream.NoValidation, nil
-	case mode == linkdns.AllowDowngrade:
+	case linkdns.AllowDowngrade:
 		return upstream.AllowDowngrade, link.NegativeAnchors
+	default:
+		return upstream.Validate, link.NegativeAnchors
 	}
-	return upstream.Validate, link.NegativeAnchors
 }
 
 // addTrust tells the forwarder what to validate, and whom to ask for keys.

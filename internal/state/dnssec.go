@@ -48,7 +48,7 @@ func (s *Machine) ReadAnchors() error {
 
 // readRootAnchors is for the first link that turns validation on.
 func (s *Machine) readRootAnchors() {
-	if len(s.AnchorFiles()) == 0 && s.Validates() && s.Anchors.Equal(anchors.Set{}) {
+	if !s.Config.DNSSEC.Validate && len(s.AnchorFiles()) == 0 && s.Validates() && s.Anchors.Equal(anchors.Set{}) {
 		_ = s.ReadAnchors() // only a named file can fail
 	}
 }

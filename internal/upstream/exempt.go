@@ -37,8 +37,9 @@ func localZones() []string {
 // exemptions are the names that are not validated. The maps have folded names, and
 // do not change.
 type exemptions struct {
-	anchors  anchors.Set
-	insecure map[wire.Name]bool
+	anchors anchors.Set
+	// insecure has the reason for each domain.
+	insecure map[wire.Name]string
 	private  map[wire.Name]*privateDomain
 }
 
@@ -55,14 +56,15 @@ type privateDomain struct {
 }
 
 func newExemptions(t *Trust, insecure []wire.Name) *exemptions {
-	e := &exemptions{t.Anchors, map[wire.Name]bool{}, map[wire.Name]*privateDomain{}}
+	e := &exemptions{t.Anchors, map[wire.Name]string{}, map[wire.Name]*privateDomain{}}
 	for _, text := range localZones() {
 		zone := wire.MustName(text)
-		anchor, _ := t.Anchors.Closest(zone)
-		e.insecure[zone] = anchor != zone // the admin may have signed it
+		if anchor, _ := t.Anchors.Closest(zone); anchor != zone { // else the admin has signed it
+			e.insecure[zone] = "the zone is local to each network"
+		}
 	}
 	for _, name := range slices.Concat(t.Insecure, insecure) {
-		e.insecure[name.Fold()] = true
+		e.insecure[name.Fold()] = "the domain is listed as insecure"
 	}
 	for _, name := range t.Private {
 		e.private[name.Fold()] = &privateDomain{name: name.Fold()}
@@ -71,29 +73,34 @@ func newExemptions(t *Trust, insecure []wire.Name) *exemptions {
 }
 
 // find looks from name up to its trust anchor, which overrules what is above it
-// (RFC 7646 section 2.1). Unless name is listed, it returns the private domains on
-// the way, the highest first.
-func (e *exemptions) find(name wire.Name) (listed bool, private []*privateDomain) {
+// (RFC 7646 section 2.1). It returns why name is always exempt, or else the private
+// domains on the way, the highest first.
+func (e *exemptions) find(name wire.Name) (why string, private []*privateDomain) {
 	anchor, ok := e.anchors.Closest(name)
-	for name = name.Fold(); ok && !e.insecure[name]; name = name.Parent() {
+	if !ok {
+		return "no trust anchor covers the name", nil
+	}
+	for name = name.Fold(); e.insecure[name] == ""; name = name.Parent() {
 		if name == anchor {
 			slices.Reverse(private)
-			return false, private
+			return "", private
 		}
 		if d := e.private[name]; d != nil {
 			private = append(private, d)
 		}
 	}
-	return true, nil
+	return e.insecure[name], nil
 }
 
-// cover reports whether name is known to be exempt.
-func (e *exemptions) cover(name wire.Name) bool {
-	listed, private := e.find(name)
-	return listed || slices.ContainsFunc(private, func(d *privateDomain) bool {
-		unsigned, _ := d.state()
-		return unsigned
-	})
+// why returns the reason for which name is known to be exempt, or "".
+func (e *exemptions) why(name wire.Name) string {
+	why, private := e.find(name)
+	for _, d := range private {
+		if unsigned, _ := d.state(); unsigned {
+			return "the public tree proves its routed or search domain absent or unsigned"
+		}
+	}
+	return why
 }
 
 func (d *privateDomain) state() (unsigned bool, provedUntil time.Time) {
@@ -126,10 +133,10 @@ func (fe *fetch) renewProofs() {
 	}
 }
 
-// isExempt is cover, after waiting for the proofs that are missing.
+// isExempt waits for the proofs that are missing.
 func (c *check) isExempt(ctx context.Context, name wire.Name) bool {
-	listed, private := c.trust.exemptions.find(name)
-	return listed || c.aliased && name.Equal(c.key.name) || slices.ContainsFunc(private, func(d *privateDomain) bool {
+	why, private := c.trust.exemptions.find(name)
+	return why != "" || c.aliased && name.Equal(c.key.name) || slices.ContainsFunc(private, func(d *privateDomain) bool {
 		unsigned, until := d.state()
 		if !unsigned && !c.key.group.f.cache.now().Before(until) {
 			c.prove(ctx, d)

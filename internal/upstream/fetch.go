@@ -89,9 +89,13 @@ func (f *Forwarder) newFetch(k *key, now instant) *fetch {
 	return fe
 }
 
-// makeRoom reports whether there can be another fetch.
-func (f *Forwarder) makeRoom(now instant) bool {
-	full := func() bool { return f.fetches.len >= maxFetches || f.openTries >= transport.MaxSockets }
+// makeRoom reports whether there can be a fetch for k.
+func (f *Forwarder) makeRoom(k *key, now instant) bool {
+	limit := maxFetches
+	if k.purpose == evidence {
+		limit += transport.MaxSockets // the others may all be waiting for it, and hold none
+	}
+	full := func() bool { return f.fetches.len >= limit || f.openTries >= transport.MaxSockets }
 	if full() {
 		f.udp.CatchUp()
 	}

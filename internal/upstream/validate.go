@@ -22,11 +22,12 @@ func (fe *fetch) validates() bool {
 	if k.purpose != validated {
 		return false
 	}
-	return fe.aliased || !fe.isExempt(k.name) && !(k.qtype.IsAddress() && slices.ContainsFunc(k.group.trust.Own, k.name.Equal))
+	own := k.qtype.IsAddress() && slices.ContainsFunc(k.group.trust.Own, k.name.Equal)
+	return fe.aliased || !own && !fe.isExempt(k.name)
 }
 
 func (fe *fetch) isExempt(name wire.Name) bool {
-	return fe.key.group.trust.exemptions.cover(name)
+	return fe.key.group.trust.exemptions.why(name) != ""
 }
 
 func (fe *fetch) wantsSignatures() bool { return fe.key.dnssecOK || fe.validates() }
@@ -48,10 +49,10 @@ func (t *try) validate(o *outcome, now instant) {
 	if exempt && !t.plain && fe.leavesExemption(&o.answer) {
 		fe.aliased, exempt = true, false
 	}
-	switch {
-	case fe.settled && (!fe.improves(o) || !t.validated):
+	switch askAgain := !exempt && !t.validated && !t.plain; {
+	case fe.settled && (askAgain || !fe.improves(o)):
 		fe.giveUpOn(s, nil)
-	case !exempt && !t.validated && !t.plain:
+	case askAgain:
 		fe.ask(s, now)
 	case exempt || fe.aliased && !isSigned(&o.answer):
 		// Who can strip the target's signatures can as well forge the alias.
@@ -61,10 +62,9 @@ func (t *try) validate(o *outcome, now instant) {
 	}
 }
 
-var exemption = lookup.Validation{Verdict: lookup.Insecure, Reason: "the name is exempt from validation"}
-
 func (fe *fetch) takeExempt(o *outcome, now instant) {
-	fe.key.pass(o, &judgement{Validation: exemption, reply: messageOf(fe.key.question(), &o.answer), ttl: maxTTL})
+	why := cmp.Or(fe.key.group.trust.exemptions.why(fe.key.name), "it is this machine's own name")
+	fe.key.pass(o, &judgement{Validation: lookup.Validation{Verdict: lookup.Insecure, Reason: why}, reply: messageOf(fe.key.question(), &o.answer), ttl: maxTTL})
 	fe.take(o, now)
 }
 

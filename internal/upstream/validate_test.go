@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -259,5 +260,13 @@ func TestParallelGroupsEachKeepTheirMode(t *testing.T) {
 		time.Sleep(failureTTL)
 		s.ask(p, signedName).judged(lookup.Secure)
 		s.ask(p, signedName).judged(lookup.Secure).within(0)
+	})
+}
+
+func TestBurstOfLookupsLeavesRoomForTheirKeys(t *testing.T) {
+	simulate(t, func(s *sim) {
+		tr := s.tree()
+		g := tr.validate(tr.relay())
+		concurrently(maxFetches, func(i int) { s.ask(g, fmt.Sprintf("n%d.unsigned.example.", i)).judged(lookup.Insecure) })
 	})
 }

@@ -124,7 +124,7 @@ func (g *Group) enter(k *key, w *waiter) hit {
 	case f.closed:
 		w.give(&errClosed)
 		return h
-	case fe == nil && f.makeRoom(now):
+	case fe == nil && f.makeRoom(k, now):
 		fe = f.newFetch(k, now)
 		// Over TCP it is rather glibc repeating the pair after TC.
 		fe.insistent = w.datagram && g.pairs.isRetry(k, now)
