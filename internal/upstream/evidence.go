@@ -47,9 +47,9 @@ func messageOf(q wire.Question, a *lookup.Answer) *wire.Message {
 func (src keySource) route(ctx context.Context, q wire.Question) lookup.Answer {
 	f := src.group.f
 	f.mu.Lock()
-	route := f.validation.route
+	route := src.group.route
 	f.mu.Unlock()
-	if src.direct || route == nil {
+	if src.direct {
 		return src.group.evidence(ctx, q, src.server)
 	}
 	groups := route(q.Name)

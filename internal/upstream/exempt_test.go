@@ -154,3 +154,17 @@ func TestPrivateDomainThatAppearsIsValidated(t *testing.T) {
 		s.ask(g, "db.corp.example.").is("SERVFAIL")
 	})
 }
+
+func TestLookupUnderWayKeepsTheRoutesThatItBeganWith(t *testing.T) {
+	simulate(t, func(s *sim) {
+		tr := s.tree()
+		outside := tr.relay()
+		g, _ := tr.split("signed.example.", tr.relay(), outside)
+		time.AfterFunc(simRTT/2, func() {
+			tr.opts.Trust.Private, tr.opts.Route = nil, func(wire.Name) []int { return []int{0} }
+			tr.validate(outside)
+		})
+		s.ask(g, signedName).judged(lookup.Secure)
+		dnstest.Equal(s, "public questions", len(outside.queries("signed.example.")), 0)
+	})
+}

@@ -57,8 +57,10 @@ type Group struct {
 	// failFastUntil is the time until which dead servers get only a last chance.
 	failFastUntil instant
 	pairs         pairs
-	// trust is nil unless its answers are validated.
+	// trust is nil unless its answers are validated, and route says who has their keys.
+	// A retired group keeps both, so a VPN's last lookups do not go to the uplink.
 	trust *trust
+	route func(wire.Name) []*Group
 }
 
 var _ lookup.Resolver = (*Group)(nil)

@@ -61,13 +61,16 @@ func newTrust(t Trust, insecure []wire.Name, clock *clockCheck) *trust {
 
 // configureValidation ends the answers that were judged by other rules.
 func (f *Forwarder) configureValidation(opts *Options, handles []*Group) {
-	v, route := &f.validation, opts.Route
+	v, places := &f.validation, opts.Route
 	if !slices.ContainsFunc(f.groups, func(g *Group) bool { return g.purpose == validated }) {
-		v.trust, v.route = nil, nil
+		v.trust = nil
 		return
 	}
-	v.route = func(name wire.Name) []*Group {
-		return lists.Map(route(name), func(place int) *Group { return handles[place] })
+	route := func(name wire.Name) []*Group {
+		return lists.Map(places(name), func(place int) *Group { return handles[place] })
+	}
+	for _, g := range f.groups {
+		g.route = route
 	}
 	if v.trust == nil || !v.trust.equal(&opts.Trust) {
 		f.setTrust(newTrust(opts.Trust, nil, &clockCheck{f: f}))
