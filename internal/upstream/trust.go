@@ -40,7 +40,6 @@ func (t *Trust) equal(other *Trust) bool {
 type validation struct {
 	// trust is nil while no group validates.
 	trust    *trust
-	route    func(wire.Name) []*Group
 	verdicts Verdicts
 }
 
