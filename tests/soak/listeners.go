@@ -46,6 +46,7 @@ allow = ["192.0.2.0/24"]
 tls_cert = "/etc/dotlocal/cert.pem"
 tls_key = "/etc/dotlocal/key.pem"
 push_port = %d
+llq = true
 `, r.laptop.V4(), proxyDomain, pushPort))
 	r.awaitName("laptop.local.")
 	return r
@@ -83,7 +84,7 @@ func (r *rig) listeners() []listener {
 			[]byte(`{"method":"io.systemd.Resolve.DumpDNSConfiguration"}` + "\x00"),
 		}},
 		{"metrics", r.laptop, "tcp", "127.0.0.1:9153", false, lines("GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r")},
-		{"proxy, UDP", r.server, "udp", at(53), false, proxied},
+		{"proxy, UDP", r.server, "udp", at(53), false, append([][]byte{setupRequest("_http._tcp." + proxyDomain)}, proxied...)},
 		{"proxy, TCP", r.server, "tcp", at(53), false, framed(proxied)},
 		{"push, before TLS", r.server, "tcp", at(pushPort), false, pushed},
 		{"push", r.server, "tcp", at(pushPort), true, pushed},

@@ -26,6 +26,7 @@ var scenarios = []scenario{
 	{"misses", "10,000 missing .local names a second", misses},
 	{"mutants", "mutated packets on every listener", mutants},
 	{"idlers", "thousands of idle and slow clients, and subscribers that never read", idlers},
+	{"llq", "Long-Lived Queries whose clients never answer", silentLLQs},
 	{"buses", "floods on both bus names, a client that never reads, and 20 restarts of the bus", buses},
 	{"upstreams", "upstreams that are dead, slow, truncating or wrong", badUpstreams},
 	{"flaps", "1,000 link flaps under load", flaps},
