@@ -56,7 +56,7 @@ type Link struct {
 // OnLink reports whether addr is a neighbour's (RFC 6762 section 11).
 func (l *Link) OnLink(addr netip.Addr) bool {
 	addr = addr.WithZone("")
-	return addr.IsLinkLocalUnicast() || l.InSubnet(addr) || l.Routed(addr)
+	return addr.IsLinkLocalUnicast() || l.InSubnet(addr) || addr.Is4() && l.LinkLocalOnly() || l.Routed(addr)
 }
 
 // InSubnet reports whether addr shares a subnet with an address of this machine.
