@@ -175,7 +175,7 @@ func TestKernelProbesAQuietSubscriber(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s.mustSubscribe(1, browse, dns.TypePTR)
+	s.mustSubscribe(0x5c1e, browse, dns.TypePTR) // with no Keepalive first, like Apple's client
 	withinAMinute := regexp.MustCompile(`timer:\(keepalive,(\d+sec|1min),`)
 	lab.Eventually(t, "a keepalive timer", func() bool { return withinAMinute.MatchString(c.proxy.MustRun("ss", "-Htno", "sport", "853")) })
 }

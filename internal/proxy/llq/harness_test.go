@@ -98,7 +98,7 @@ func withServer(t *testing.T, scenario func(*testing.T, *rig)) {
 		r := &rig{Server: NewServer(time.Now), zone: &zone{feeds: map[*zoneFeed]func(){}}, t: t}
 		m := r.machine
 		defer func() {
-			r.Server.Close()
+			r.Close()
 			if left := len(r.feeds) + len(m.byID) + len(m.byQuestion) + len(m.byClient); left > 0 || m.bytes != 0 || guard.Panics() > 0 {
 				t.Errorf("%d entries and %d bytes are left, after %d panics", left, m.bytes, guard.Panics())
 			}
