@@ -30,7 +30,7 @@ func buses(t lab.T) {
 	daemon.WaitUntil("own both names", func() bool { return strings.Count(daemon.Stderr(), "serving on the system bus") == 2 })
 	r.adopt(daemon)
 	for _, flood := range r.busFloods() {
-		r.endure(r.allProbes(), func() { r.floodBus(flood) })
+		r.endure(r.allProbes(), func() { r.floodBus(flood, 2500, 250) })
 	}
 	r.endure(r.allProbes(), r.starveBrowser)
 	r.endure(r.allProbes(), func() {
@@ -87,8 +87,8 @@ func (r *rig) busFloods() []busFlood {
 	}
 }
 
-func (r *rig) floodBus(flood busFlood) {
-	const connections, calls, perSecond = 8, 2500, 250
+func (r *rig) floodBus(flood busFlood, calls, perSecond int) {
+	const connections = 8
 	var clients sync.WaitGroup
 	began := time.Now()
 	for range connections {

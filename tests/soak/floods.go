@@ -14,7 +14,7 @@ import (
 )
 
 func junk(t lab.T) {
-	const records, perPacket, packetsPerSecond = 500_000, 20, 2000
+	const records, packetsPerSecond = 500_000, 2000
 	r := newRig(t).start("")
 	before := r.laptop.Status().MDNS.Links[0].Heard
 	r.endure(r.allProbes(), func() {
@@ -23,18 +23,22 @@ func junk(t lab.T) {
 			time.Sleep(10 * time.Second) // The cache is full, and the flood still runs.
 			r.wantNewDevice(r.peer)
 		})
-		paced(records/perPacket, packetsPerSecond, func(packet int) {
-			m := lab.Response()
-			for i := range perPacket {
-				m.Answer = append(m.Answer, junkRecord(packet*perPacket+i))
-			}
-			r.peer.Send(lab.Group4, lab.Pack(m))
-		})
+		paced(records/junkPerPacket, packetsPerSecond, r.announceJunk)
 		newcomer.Wait()
 		r.wantNewDevice(r.peer)
 		heard := r.laptop.Status().MDNS.Links[0].Heard - before
-		figure("junk", "%d records in %d packets; the daemon read %d packets", records, records/perPacket, heard)
+		figure("junk", "%d records in %d packets; the daemon read %d packets", records, records/junkPerPacket, heard)
 	})
+}
+
+const junkPerPacket = 20
+
+func (r *rig) announceJunk(packet int) {
+	m := lab.Response()
+	for i := range junkPerPacket {
+		m.Answer = append(m.Answer, junkRecord(packet*junkPerPacket+i))
+	}
+	r.peer.Send(lab.Group4, lab.Pack(m))
 }
 
 // junkRecord returns the nth of a mix that strains a cache in each direction:

@@ -16,33 +16,35 @@ import (
 // idlers holds every stream listener with three kinds of bad client. They stay
 // connected to the end, so it is the daemon that has to let go.
 func idlers(t lab.T) {
-	const perListener, perSecond, hold = 1500, 150, 5
 	r := newRig(t).startEverything()
-	r.endure(r.allProbes(), func() {
-		var crowds sync.WaitGroup
-		for _, l := range r.listeners() {
-			if l.network == "udp" {
-				continue
-			}
-			crowds.Go(func() {
-				var clients sync.WaitGroup
-				var connected int
-				paced(perListener, perSecond, func(i int) {
-					conn, err := l.dial()
-					if err != nil {
-						return
-					}
-					connected++
-					t.Cleanup(func() { _ = conn.Close() })
-					clients.Go(func() { misbehave(conn, i, l.seeds[0], hold) })
-				})
-				clients.Wait()
-				figure(l.name, "%d of %d clients connected", connected, perListener)
-			})
+	r.endure(r.allProbes(), func() { r.crowdListeners(1500, 150) })
+	r.endure(r.allProbes(), func() { r.starveSubscribers(20_000, 2000) })
+}
+
+func (r *rig) crowdListeners(perListener, perSecond int) {
+	const hold = 5
+	var crowds sync.WaitGroup
+	for _, l := range r.listeners() {
+		if l.network == "udp" {
+			continue
 		}
-		crowds.Wait()
-	})
-	r.endure(r.allProbes(), r.starveSubscribers)
+		crowds.Go(func() {
+			var clients sync.WaitGroup
+			var connected int
+			paced(perListener, perSecond, func(i int) {
+				conn, err := l.dial()
+				if err != nil {
+					return
+				}
+				connected++
+				r.t.Cleanup(func() { _ = conn.Close() })
+				clients.Go(func() { misbehave(conn, i, l.seeds[0], hold) })
+			})
+			clients.Wait()
+			figure(l.name, "%d of %d clients connected", connected, perListener)
+		})
+	}
+	crowds.Wait()
 }
 
 // misbehave makes conn a client that says nothing, one that sends a byte a
@@ -64,8 +66,8 @@ func misbehave(conn net.Conn, kind int, request []byte, seconds int) {
 
 // starveSubscribers gives each kind of subscriber far more than its socket
 // holds, while it reads nothing.
-func (r *rig) starveSubscribers() {
-	const changes, perSecond, service = 20_000, 2000, "_churn._tcp."
+func (r *rig) starveSubscribers(changes, perSecond int) {
+	const service = "_churn._tcp."
 	push := r.listeners()[slices.IndexFunc(r.listeners(), func(l listener) bool { return l.tls })]
 	conn, err := push.dial()
 	r.must(err)

@@ -25,6 +25,7 @@ func (r *rig) startEverything() *rig {
 	certificate := dnstest.NewCertificate("example.com")
 	r.laptop.WriteFile("/etc/dotlocal/cert.pem", certificate.PEM)
 	r.laptop.WriteFile("/etc/dotlocal/key.pem", certificate.KeyPEM)
+	r.laptop.WriteFile("/etc/dotlocal/zone.key", dnstest.NewZoneKey())
 	r.laptop.WriteFile("/etc/dotlocal/services/web.service", lab.Service{Instance: "Web", Type: "_http._tcp", Port: 80}.XML())
 	r.start(fmt.Sprintf(`
 [nss]
@@ -45,6 +46,7 @@ nameserver = "example.com"
 allow = ["192.0.2.0/24"]
 tls_cert = "/etc/dotlocal/cert.pem"
 tls_key = "/etc/dotlocal/key.pem"
+signing_key = "/etc/dotlocal/zone.key"
 push_port = %d
 llq = true
 `, r.laptop.V4(), proxyDomain, pushPort))

@@ -22,7 +22,7 @@ const (
 	lastReply = 10 * time.Second
 )
 
-// A load sends A queries to the stub without waiting, and counts the outcomes.
+// A load sends queries, by default to the stub, without waiting, and counts the outcomes.
 type load struct {
 	conns   []net.Conn
 	readers sync.WaitGroup
@@ -45,10 +45,12 @@ func (t tally) String() string {
 	return text
 }
 
-func (r *rig) newLoad() *load {
+func (r *rig) newLoad() *load { return r.newLoadOn(r.laptop, lab.StubAddress) }
+
+func (r *rig) newLoadOn(from *lab.Host, server string) *load {
 	l := &load{tally: tally{outcomes: make(map[string]int)}}
 	for range loadSockets {
-		conn, err := r.laptop.Dial("udp", lab.StubAddress)
+		conn, err := from.Dial("udp", server)
 		r.must(err)
 		l.conns = append(l.conns, conn)
 		l.readers.Go(func() { l.read(conn) })
@@ -57,7 +59,7 @@ func (r *rig) newLoad() *load {
 }
 
 func (l *load) read(conn net.Conn) {
-	buf := make([]byte, dns.MinMsgSize)
+	buf := make([]byte, dns.DefaultMsgSize)
 	for {
 		n, err := conn.Read(buf)
 		if err != nil {
@@ -69,6 +71,8 @@ func (l *load) read(conn net.Conn) {
 			outcome = dns.RcodeToString[reply.Rcode]
 			if len(reply.Answer) > 0 {
 				outcome = lab.Data(reply.Answer)[0]
+			} else if reply.Truncated {
+				outcome = "truncated"
 			}
 		}
 		l.mu.Lock()
@@ -78,12 +82,14 @@ func (l *load) read(conn net.Conn) {
 	}
 }
 
-func (l *load) ask(name string) {
+func (l *load) ask(name string) { l.send(lab.Question(name, dns.TypeA)) }
+
+func (l *load) send(query *dns.Msg) {
 	l.mu.Lock()
 	l.tally.sent++
 	conn := l.conns[l.tally.sent%len(l.conns)]
 	l.mu.Unlock()
-	_, _ = conn.Write(lab.Pack(lab.Question(name, dns.TypeA))) // A failure counts as unanswered.
+	_, _ = conn.Write(lab.Pack(query)) // A failure counts as unanswered.
 }
 
 func (l *load) finish() tally {

@@ -28,6 +28,8 @@ var scenarios = []scenario{
 	{"idlers", "thousands of idle and slow clients, and subscribers that never read", idlers},
 	{"llq", "Long-Lived Queries whose clients never answer", silentLLQs},
 	{"buses", "floods on both bus names, a client that never reads, and 20 restarts of the bus", buses},
+	{"signing", "5,000 made-up names a second in a signed zone of the proxy", signing},
+	{"everything", "all floods at once", everything},
 	{"upstreams", "upstreams that are dead, slow, truncating or wrong", badUpstreams},
 	{"flaps", "1,000 link flaps under load", flaps},
 	{"reloads", "1,000 reloads under load", reloads},

@@ -1,0 +1,61 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	"dotlocal/tests/lab"
+)
+
+// maxMemoryOfAllMB is what docs/limits.md states for every bound filled at once.
+const maxMemoryOfAllMB = 192
+
+// everything runs the floods of the other scenarios together. Each is slowed to what
+// still fills its bounds, since the soak shares its cores with the daemon.
+func everything(t lab.T) {
+	const seconds = 30
+	r := newRig(t)
+	r.memoryLimitMB = maxMemoryOfAllMB
+	r.laptop.StartBus()
+	r.laptop.WriteFile("/etc/dotlocal/conf.d/avahi.toml", "[bus]\navahi = true\n")
+	r.startEverything()
+	r.daemon.WaitUntil("own both names", func() bool { return strings.Count(r.daemon.Stderr(), "serving on the system bus") == 2 })
+	r.atStart = r.resources()
+
+	// These come late, to find the caches and the tables of waiting queries full.
+	late := []func(){
+		func() { r.crowdListeners(50*seconds/2, 50) },
+		func() { r.starveSubscribers(300*seconds/2, 300) },
+	}
+	for _, flood := range r.busFloods() {
+		late = append(late, func() { r.floodBus(flood, 40*seconds/2, 40) })
+	}
+	start, before := time.Now(), r.cpu()
+	r.endure(append(cachedProbes(), r.signedProbe()), func() {
+		var floods sync.WaitGroup
+		floods.Go(func() { paced(150*seconds, 150, r.announceJunk) })
+		floods.Go(func() { r.floodStub("local.", 800, seconds, 1) })
+		floods.Go(func() { r.floodStub("example.com.", 1000, seconds, 2) })
+		floods.Go(func() { r.floodSigner(1000, seconds) })
+		floods.Go(func() { r.floodLLQs(500, seconds) })
+		time.Sleep(seconds / 2 * time.Second)
+		for _, flood := range late {
+			floods.Go(flood)
+		}
+		floods.Wait()
+		figure("CPU", "%v in %v", (r.cpu() - before).Round(time.Second), time.Since(start).Round(time.Second))
+	})
+}
+
+// floodStub asks for new names in domain. One that is asked again enters the reply cache.
+func (r *rig) floodStub(domain string, perSecond, seconds, times int) {
+	l, first := r.newLoad(), r.fresh(domain)
+	paced(perSecond*seconds, perSecond, func(i int) {
+		for earlier := range times {
+			l.ask(fmt.Sprintf("n%d.%s", i-earlier*perSecond, first))
+		}
+	})
+	figure("new names in "+domain, "%v", l.finish())
+}
