@@ -38,6 +38,7 @@ func TestUsageLinesDecideTheCountOfArguments(t *testing.T) {
 	for line, want := range map[string]string{
 		"query": "NAME is missing", "query a": "", "query a b c": `"c" is an argument too many`, "status x": "takes no argument",
 		"publish a b": "PORT is missing", "publish a b c d e f": "",
+		"sleep-proxy resume x": "takes no argument", "sleep-proxy sevre": "did you mean serve?", "sleep-proxy": "",
 	} {
 		cmd, args, _ := newRoot().Find(strings.Fields(line))
 		if err := cmd.ValidateArgs(args); want != "" {

@@ -61,6 +61,8 @@ func TestClaimsDefendsAndGivesWay(t *testing.T) {
 		w.await(1, "broadcast request", addr, "169.254.0.9")
 		dnstest.Equal(t, "unicasts", w.count("unicast"), 0)
 		dnstest.Equal(t, "replies", w.count("broadcast reply"), 1)
+		// A firewall that was saved with the table in it still loads at the next boot.
+		printer.Firewall(laptop.MustRun("nft", "list", "ruleset"))
 	}
 
 	w.announce(addr)

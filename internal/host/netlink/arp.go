@@ -20,7 +20,7 @@ func BroadcastARP(link Interface, addr netip.Addr) (io.Closer, error) {
 	const (
 		ownedTable       = 2 // NFT_TABLE_F_OWNER
 		typeAt, senderAt = 12, 28
-		chain            = "arp"
+		chain            = "broadcast_arp" // nft cannot read a name back that is one of its keywords
 	)
 	table := fmt.Sprint("dotlocal_ipv4ll_", link.Index)
 	batch := []netlink.Message{
