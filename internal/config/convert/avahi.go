@@ -26,7 +26,7 @@ func Avahi(m Machine) (Result, error) {
 		return Result{}, err
 	}
 	a := avahi{d, parseAvahi(d, text)}
-	d.require("bus.avahi", true, Setting{})
+	d.require("bus.avahi", Setting{})
 	d.set("nss.avahi_socket", true, Setting{})
 	a.publishing()
 	a.hostName(m)

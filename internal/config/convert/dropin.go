@@ -62,9 +62,9 @@ func (d *dropIn) set(key string, value any, from Setting) {
 	}
 }
 
-// require is set for a key without which the replacement must not go ahead.
-func (d *dropIn) require(key string, value any, from Setting) {
-	if obstacle, ok := d.try(entry{key, literal(value), from}); !ok {
+// require turns on a key without which the replacement must not go ahead.
+func (d *dropIn) require(key string, from Setting) {
+	if obstacle, ok := d.try(entry{key, literal(true), from}); !ok {
 		obstacle.Why += "; remove that line first"
 		d.result.Refused = append(d.result.Refused, obstacle)
 	}

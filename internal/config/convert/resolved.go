@@ -26,7 +26,7 @@ func Resolved(m Machine) (Result, error) {
 		r.assign(s)
 	}
 	maps.DeleteFunc(r.modes, func(_ string, m mode) bool { return m.isDistributionsDefault() })
-	d.require("bus.resolved", true, Setting{})
+	d.require("bus.resolved", Setting{})
 	r.servers()
 	r.domains()
 	r.listeners()

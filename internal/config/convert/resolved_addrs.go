@@ -59,7 +59,7 @@ func (r resolved) servers() {
 	switch tls.is {
 	case "yes":
 		protocols, r.result.TLS = []lookup.Protocol{lookup.TLS}, true
-		r.require("upstream.require_tls", true, tls.Setting)
+		r.require("upstream.require_tls", tls.Setting)
 		own := r.admin.Upstream.Servers
 		if i := slices.IndexFunc(own, func(s lookup.Server) bool { return !s.Encrypted() && !s.Addr.Addr().IsLoopback() }); i >= 0 {
 			r.refuse(tls.Setting, "dotlocal would ask %s in the clear, as upstream.servers at %s says. Write it as tls://, or remove that line", own[i], r.admin.Origin("upstream.servers"))

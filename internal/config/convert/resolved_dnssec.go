@@ -25,7 +25,7 @@ func (r resolved) dnssec(m Machine) error {
 		r.drop(mode.Setting, "dotlocal downgrades only a link that is set to, so validation stays off; dnssec.validate = true turns it on, and refuses the answers of a server that strips signatures")
 		return nil
 	case "yes":
-		r.require("dnssec.validate", true, mode.Setting)
+		r.require("dnssec.validate", mode.Setting)
 	default:
 		return nil
 	}

@@ -1,7 +1,7 @@
 // Package metrics serves the daemon's status in Prometheus's text format.
 //
-// It speaks just enough HTTP for a scraper. Linking package net/http would add to
-// the resident memory of every daemon, whether or not the endpoint is on.
+// It speaks just enough HTTP for a scraper. Linking the server of net/http would add
+// to the resident memory of every daemon, whether or not the endpoint is on.
 package metrics
 
 import (

@@ -26,7 +26,7 @@ func TestAgeIsTakenOffTTLs(t *testing.T) {
 	dnstest.Equal(t, "TTLs", []uint32{m.Answer[0].Header().Ttl, m.Answer[1].Header().Ttl, m.Ns[0].Header().Ttl}, []uint32{350, 0, 50})
 	dnstest.Equal(t, "DO", m.IsEdns0().Do(), true)
 
-	for text, want := range map[string]uint32{"": 0, "7": 7, " 7, 9": 7, "-7": 0, "soon": 0, "1.5": 0, "99999999999999999999": math.MaxUint32} {
+	for text, want := range map[string]uint32{"": 0, "7": 7, "7 , 9": 7, "-7": 0, "soon": 0, "1.5": 0, "99999999999999999999": math.MaxUint32} {
 		dnstest.Equal(t, "Age: "+text, parseAge(text), want)
 	}
 }
