@@ -69,6 +69,7 @@ func (l *lan) setRecords(count int) {
 func (l *lan) register() (Result, time.Duration) {
 	start, sockets := time.Now(), l.host.Sockets()
 	result := l.client.Register(l.t.Context())
+	synctest.Wait()
 	if left := l.host.Sockets(); !slices.Equal(left, sockets) {
 		l.t.Errorf("sockets before: %q; after: %q", sockets, left)
 	}
