@@ -65,7 +65,6 @@ dotlocal-sleep-proxy@LINK.service runs it with no more than that.`,
 		Example: `  sudo dotlocal sleep-proxy serve eth0
   sudo dotlocal sleep-proxy serve br0 --port 5354 --metrics 20-40-10-50
   sudo systemctl enable --now dotlocal-sleep-proxy@eth0`,
-		Args:              checkCount(nil),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	port := cmd.Flags().Uint16("port", 0, "take registrations on this UDP `port`, as for a firewall (default: any, kept over restarts)")

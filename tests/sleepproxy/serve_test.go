@@ -246,6 +246,74 @@ func TestTenThousandRecordsAreHeld(t *testing.T) {
 	lab.Eventually(t, "an answer", func() bool { return resolves(nas.Host, "r9999.local.") })
 }
 
+func TestOtherTrafficNeverReachesTheProcess(t *testing.T) {
+	t.Parallel()
+	lan := lab.NewLink(t, lab.DualStack)
+	pi, nas, laptop := startProxy(t, lan), newMac(t, "nas", lan), lab.NewHost(t, "laptop", lan)
+	pi.Listen("tcp", ":445")
+	nas.sleep(pi, 7200)
+	pi.awaitSleepers("nas.local. asleep")
+	pi.MustRun("ip", "neighbour", "flush", "all") // or its kernel would soon ask after the sleeper
+	// A stopped process leaves in its socket whatever the filter lets through.
+	pi.serve.Signal(syscall.SIGSTOP)
+	defer pi.serve.Signal(syscall.SIGCONT)
+	lab.Eventually(t, "it to stop", func() bool {
+		return strings.Contains(pi.ReadFile(fmt.Sprintf("/proc/%d/stat", pi.serve.Pid())), ") T ")
+	})
+	queued := func() string {
+		const rmem = 6
+		return strings.Fields(strings.Split(pi.ReadFile("/proc/thread-self/net/packet"), "\n")[1])[rmem]
+	}
+	before := queued()
+	for _, addr := range pi.NICs[0].Addrs() {
+		laptop.MustRun("ping", "-c1", addr.String())
+		for _, network := range []string{"tcp", "udp"} {
+			conn := dnstest.Must(laptop.Dial(network, netip.AddrPortFrom(addr, 445).String()))
+			dnstest.Must(conn.Write(make([]byte, 1000)))
+			_ = conn.Close()
+		}
+	}
+	dnstest.Equal(t, "an answer", resolves(laptop, "pi.local."), true)
+	dnstest.Equal(t, "bytes queued", queued(), before)
+	laptop.Run("ping", "-c1", "-W0.2", nas.V4().String())
+	lab.Eventually(t, "the request for the sleeper to be queued", func() bool { return queued() != before })
+}
+
+func TestTheUnitsUserTakesOverFromRoot(t *testing.T) {
+	t.Parallel()
+	if lab.Rootless() {
+		lab.Unavailable(t, "there is no other user")
+	}
+	lan := lab.NewLink(t, lab.DualStack)
+	pi, nas := &proxyHost{Host: lab.NewHost(t, "pi", lan), t: t}, newMac(t, "nas", lan)
+	pi.MustRun("install", "-d", "-o", "1234", "/var/lib/dotlocal-sleep-proxy")
+	pi.daemon = pi.StartDaemon("")
+	pi.startServing()
+	nas.sleep(pi, 7200)
+	pi.serve.Stop()
+
+	var group uint32
+	dnstest.Must(fmt.Sscan(pi.MustRun("stat", "-c", "%g", "/run/dotlocal"), &group))
+	pi.Install(lab.Binary(t), "/usr/bin/dotlocal")
+	serveAs := func(gid uint32, capabilities ...uintptr) *lab.Process {
+		cmd := pi.Command("/usr/bin/dotlocal", "sleep-proxy", "serve", "eth0")
+		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 1234, Gid: gid}, AmbientCaps: capabilities}
+		return pi.StartCmd(cmd)
+	}
+	for want, capabilities := range map[string][]uintptr{"CAP_NET_RAW": nil, "the group dotlocal": {unix.CAP_NET_RAW}} {
+		result := serveAs(1234, capabilities...).Wait()
+		dnstest.Equal(t, "exit status", result.Code, 4)
+		dnstest.Contains(t, result.Stderr, want)
+	}
+	pi.serve = serveAs(group, unix.CAP_NET_RAW, unix.CAP_NET_ADMIN)
+	pi.awaitSleepers("nas.local. asleep")
+	pi.MustRun("ip", "neighbour", "flush", "all")
+	nas.wakesFor(pi.Host, nas.V6())
+	if log := pi.serve.Stderr(); strings.Contains(log, "WARN") {
+		t.Errorf("it warns:\n%s", log)
+	}
+}
+
 func TestServeSaysWhyItCannotRun(t *testing.T) {
 	t.Parallel()
 	pi := startProxy(t, lab.NewLink(t, lab.DualStack))
@@ -262,14 +330,6 @@ func TestServeSaysWhyItCannotRun(t *testing.T) {
 		result := pi.Dotlocal(strings.Fields("sleep-proxy " + args)...)
 		dnstest.Equal(t, args, result.Code, want.code)
 		dnstest.Contains(t, result.Stderr, want.text)
-	}
-	if !lab.Rootless() {
-		pi.Install(lab.Binary(t), "/usr/bin/dotlocal")
-		cmd := pi.Command("/usr/bin/dotlocal", "sleep-proxy", "serve", "eth0")
-		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 1234, Gid: 1234}}
-		result := pi.RunCmd(cmd)
-		dnstest.Equal(t, "without privilege", result.Code, 4)
-		dnstest.Contains(t, result.Stderr, "CAP_NET_RAW")
 	}
 	pi.NICs[0].Delete()
 	dnstest.Contains(t, pi.serve.Wait().Stderr, "the interface eth0 has gone")

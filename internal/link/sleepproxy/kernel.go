@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"maps"
 	"net/netip"
 	"os"
 	"slices"
@@ -73,7 +72,7 @@ func (k *kernel) listenAnywhere(preferred uint16) (err error) {
 }
 
 func (k *kernel) closePort() {
-	for conn := range maps.Values(k.udp) {
+	for _, conn := range k.udp {
 		conn.Close()
 	}
 	clear(k.udp)

@@ -1,7 +1,6 @@
 package sleepproxy
 
 import (
-	"context"
 	"log/slog"
 	"net/netip"
 	"slices"
@@ -44,7 +43,9 @@ type machine struct {
 	addresses map[netip.Addr]*address
 	out       output
 
-	lastWake, lastRefusal time.Time
+	lastWake time.Time
+	// Any neighbour can cause lines in the log.
+	sleeperLog, refusalLog budget
 }
 
 // output is what the machine wants done.
@@ -70,7 +71,14 @@ type change struct {
 }
 
 func newMachine() *machine {
-	return &machine{sleepers: map[sleep.MAC]*sleeper{}, addresses: map[netip.Addr]*address{}}
+	lines := budget{burst: 64, interval: 5 * time.Second}
+	return &machine{sleepers: map[sleep.MAC]*sleeper{}, addresses: map[netip.Addr]*address{}, sleeperLog: lines, refusalLog: lines}
+}
+
+func (m *machine) log(now time.Time, s *sleeper, message string, more ...any) {
+	if m.sleeperLog.spend(now) {
+		slog.Info(message, append([]any{"host", s.name().Short(), "mac", s.owner.MAC}, more...)...)
+	}
 }
 
 // setLink takes the link's new state. What may have happened unheard starts probing anew.
@@ -170,12 +178,12 @@ func (m *machine) step(now time.Time, s *sleeper) {
 		m.setPhase(s, Asleep)
 		s.hasSlept, s.awakeSince, s.due = true, time.Time{}, now.Add(announceInterval)
 		m.announce(s)
-		slog.Info("standing in", "host", s.name().Short(), "mac", s.owner.MAC)
+		m.log(now, s, "standing in")
 	case s.phase == Asleep:
 		m.announce(s)
 	case s.phase == Waking:
 		m.setPhase(s, Asleep)
-		slog.Warn("a sleeper has not woken; is Wake-on-LAN off?", "host", s.name().Short(), "mac", s.owner.MAC)
+		m.log(now, s, "a sleeper has not woken; is Wake-on-LAN off?")
 	}
 }
 
@@ -228,11 +236,7 @@ func (m *machine) letGo(now time.Time, s *sleeper, reason string) {
 	if s.phase == leaving {
 		return
 	}
-	level := slog.LevelInfo
-	if now.Sub(s.registered) < probeInterval {
-		level = slog.LevelDebug // or a neighbour could fill the log
-	}
-	slog.Log(context.Background(), level, "letting go", "host", s.name().Short(), "mac", s.owner.MAC, "reason", reason)
+	m.log(now, s, "letting go", "reason", reason)
 	m.setPhase(s, leaving)
 	s.records, s.ports, s.wakeWanted = recordSet{}, nil, false
 	s.due, s.probesLeft = now, probesAfterWake

@@ -41,14 +41,13 @@ type proxy struct {
 	machine *machine
 	// pending has the sleepers that the responder has yet to be told of, and whether their
 	// records end with goodbyes. It is nil while no offer stands.
-	pending map[sleep.MAC]bool
-	// savesPaid is when the saves so far will have had a saveInterval each.
-	savesPaid          time.Time
+	pending            map[sleep.MAC]bool
+	saves              budget
 	unsaved, saveFails bool
 }
 
 func newProxy(system link.System, h host) *proxy {
-	p := &proxy{host: h, machine: newMachine(), changedC: make(chan struct{}, 1)}
+	p := &proxy{host: h, machine: newMachine(), changedC: make(chan struct{}, 1), saves: budget{burst: saveBurst, interval: saveInterval}}
 	p.loop = link.NewLoop(system, link.Protocol{Name: "sleep proxy", Advance: p.advance, Resume: p.machine.probeAll})
 	return p
 }
@@ -85,10 +84,9 @@ func (p *proxy) saveIfDue(now time.Time) (later time.Time) {
 	if !p.unsaved {
 		return time.Time{}
 	}
-	if at := p.savesPaid.Add(-(saveBurst - 1) * saveInterval); now.Before(at) {
-		return at
+	if !p.saves.spend(now) {
+		return p.saves.next()
 	}
-	p.savesPaid = clock.Latest(p.savesPaid, now).Add(saveInterval)
 	err := p.host.save(now, p.machine.saved(now))
 	if err != nil && !p.saveFails {
 		slog.Warn("registrations will not survive a restart", "error", err)
@@ -137,6 +135,6 @@ func (p *proxy) NameLost(mac sleep.MAC) {
 func (p *proxy) stop() {
 	p.loop.Stop(func(time.Time) {
 		p.machine.stop()
-		p.savesPaid = time.Time{}
+		p.saves.paid = time.Time{}
 	})
 }

@@ -27,9 +27,6 @@ const (
 	maxRecordBytes         = 2 << 20
 )
 
-// refusalLogInterval keeps a flood out of the log.
-const refusalLogInterval = time.Second
-
 // receiveUpdate takes a datagram from the proxy's port, and replies to a neighbour's.
 func (m *machine) receiveUpdate(now time.Time, d inet.Datagram) {
 	if d.Link != m.link.Index || d.Source.Port() == 0 || !m.link.isUnicastTo(d.Dest) || !m.link.OnLink(d.Source.Addr()) {
@@ -47,8 +44,7 @@ func (m *machine) receiveUpdate(now time.Time, d inet.Datagram) {
 	}
 	if err == nil {
 		reply.Rcode, reply.Lease = wire.NoError, r.Lease
-	} else if now.Sub(m.lastRefusal) >= refusalLogInterval {
-		m.lastRefusal = now
+	} else if m.refusalLog.spend(now) {
 		slog.Warn("refused a registration", "from", d.Source.Addr(), "reason", err)
 	}
 	m.out.replies = append(m.out.replies, inet.Outgoing{Link: d.Link, To: d.Source, From: d.Dest, Data: reply.Pack()})

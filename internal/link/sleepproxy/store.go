@@ -7,8 +7,11 @@ import (
 	"io/fs"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"slices"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"dotlocal/internal/base/textfile"
 	"dotlocal/internal/dns/sleep"
@@ -113,6 +116,9 @@ func (m *machine) restore(now time.Time, sleepers []storedSleeper, elapsed time.
 
 // load reads what save wrote. No file is no error.
 func load(path string) (s stored, err error) {
+	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
+		return stored{}, fmt.Errorf("%s is not a regular file", path)
+	}
 	text, err := textfile.Read(path, maxStoreSize)
 	if errors.Is(err, fs.ErrNotExist) {
 		return stored{}, nil
@@ -137,9 +143,26 @@ func save(path string, s stored) error {
 		return err
 	}
 	next := path + ".new"
+	_ = os.Remove(next) // a leftover
+	file, err := create(next)
+	if err != nil {
+		return err
+	}
 	defer os.Remove(next)
-	if err := os.WriteFile(next, append(data, '\n'), 0o600); err != nil {
+	_, err = file.Write(append(data, '\n'))
+	if err := errors.Join(err, file.Close()); err != nil {
 		return err
 	}
 	return os.Rename(next, path)
+}
+
+// create makes a new file, never through a link. It gets its directory's owner, so that a
+// run by root does not lock the unit's user out.
+func create(path string) (*os.File, error) {
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	var dir unix.Stat_t
+	if err == nil && os.Geteuid() == 0 && unix.Stat(filepath.Dir(path), &dir) == nil {
+		_ = file.Chown(int(dir.Uid), int(dir.Gid)) // root has no need of it
+	}
+	return file, err
 }

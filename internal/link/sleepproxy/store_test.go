@@ -59,6 +59,21 @@ func TestADamagedFileIsNamed(t *testing.T) {
 	}
 }
 
+func TestNoLinkIsFollowed(t *testing.T) {
+	dir := t.TempDir()
+	path, victim := filepath.Join(dir, "eth0.json"), filepath.Join(dir, "victim")
+	for _, name := range []string{"eth0.json", "eth0.json.new", "eth0.lock"} {
+		dnstest.Equal(t, "link", os.Symlink(victim, filepath.Join(dir, name)), nil)
+	}
+	_, err := load(path)
+	dnstest.ErrorContains(t, err, "not a regular file")
+	_, err = lockLink(dir, "eth0")
+	dnstest.ErrorContains(t, err, "symbolic links")
+	dnstest.Equal(t, "save", save(path, stored{}), nil)
+	_, err = os.Stat(victim)
+	dnstest.ErrorContains(t, err, "no such file")
+}
+
 func TestTheWallClockCountsOnlyOverAReboot(t *testing.T) {
 	at := time.Unix(1e9, 0)
 	saved := moment{Wall: at, Boot: "a", Clock: at}

@@ -2,7 +2,6 @@ package sleepproxy
 
 import (
 	"bytes"
-	"log/slog"
 	"slices"
 	"time"
 
@@ -40,7 +39,7 @@ func (m *machine) wakeIfDue(now time.Time, s *sleeper) (later time.Time) {
 	m.send(ether.Frame(m.link.MAC, mac, etherTypeWake, magic))
 	m.send(ether.Frame(m.link.MAC, ether.Broadcast, etherTypeWake, magic))
 	if s.phase == Asleep {
-		slog.Info("waking", "host", s.name().Short(), "mac", s.owner.MAC)
+		m.log(now, s, "waking")
 		m.setPhase(s, Waking)
 		s.due = now.Add(firstWakeProbe)
 	}
