@@ -102,6 +102,16 @@ func TestOnlyTheChallengedClientCanRespond(t *testing.T) {
 	})
 }
 
+func TestAResponseMayRepeatTheLeaseThatWasAskedFor(t *testing.T) {
+	t.Parallel()
+	withServer(t, func(_ *testing.T, r *rig) {
+		r.set(printer(0))
+		c := r.client(1)
+		granted := c.ask("setup ok 900", ipp, llq(opSetup, 0, 7200)).options[0]
+		c.ask("setup ok 900 +p0", ipp, llq(opSetup, granted.Id, 7200))
+	})
+}
+
 func TestRepeatedRequestsGetTheSameReply(t *testing.T) {
 	t.Parallel()
 	withServer(t, func(t *testing.T, r *rig) {

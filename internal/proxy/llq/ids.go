@@ -93,9 +93,11 @@ func (i *issuer) issue(now time.Time, client netip.AddrPort, q wire.Question, le
 	return 0
 }
 
-// issued reports whether o echoes a challenge whose lease has not run out.
+// issued reports whether o echoes a challenge whose lease has not run out. A client
+// may repeat the lease that it asked for in place of the one that it was granted.
 func (i *issuer) issued(now time.Time, client netip.AddrPort, q wire.Question, o option) bool {
-	return i.valid(now, o.id, i.subject(client, q, o.lease), o.lease)
+	lease := grant(o.lease)
+	return i.valid(now, o.id, i.subject(client, q, lease), lease)
 }
 
 func (i *issuer) retire(now time.Time, id uint64) { i.retired.Add(now, id, maxLease+time.Second) }
