@@ -161,7 +161,7 @@ func (c *check) prove(ctx context.Context, d *privateDomain) {
 			return
 		}
 		res, _ := c.validateInTime(ctx, reply, nil)
-		if res.Cause != 0 {
+		if res.Cause != 0 || res.AboveAnchor {
 			return
 		}
 		life = min(life, time.Duration(res.TTL)*time.Second)

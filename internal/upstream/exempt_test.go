@@ -124,6 +124,19 @@ func TestRouteAloneExemptsNothing(t *testing.T) {
 	}
 }
 
+func TestADenialFromAboveTheAnchorExemptsNothing(t *testing.T) {
+	simulate(t, func(s *sim) {
+		tr := s.tree()
+		tr.opts.Trust.Anchors = dnstest.Must(anchors.Parse("test", tr.zones["signed.example."].String()))
+		deny := about(dns.TypeDS, func(m *dns.Msg) {
+			m.Rcode, m.Answer = dns.RcodeNameError, nil
+			m.Ns = lab.Records("example. NSEC z.example. NSEC", "example. RRSIG NSEC 15 1 60 20300101000000 20000101000000 1 example. AAAA")
+		})
+		g, _ := tr.split(signedName, s.server(signedName+" A 10.0.0.1"), tr.relay(deny))
+		s.ask(g, signedName).is("SERVFAIL")
+	})
+}
+
 func TestKeysOfARoutedZoneComeByTheRoutes(t *testing.T) {
 	simulate(t, func(s *sim) {
 		tr := s.tree()

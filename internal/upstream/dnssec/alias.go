@@ -129,6 +129,7 @@ func (w *validation) newLink(m *wire.Message, s rrset, name wire.Name) link {
 		// does of a private one. As in Unbound, that is as secure as the zone above.
 		if above := routeTo(m, &s, wire.Name{}, lowest); above.signed && anchor.Below(above.apex) {
 			anchor, anchored = w.v.anchors.Closest(above.apex)
+			w.result.AboveAnchor = true
 		}
 	}
 	switch {
