@@ -48,6 +48,16 @@ const (
 	FromLLMNR    = lookup.FromLLMNR
 )
 
+// Validation is what DNSSEC validation made of an Answer: a Verdict, its Reason, and
+// the Chain of trust. It is for the Resolver's own use; clients get only Authentic.
+type Validation = lookup.Validation
+
+// ChainStep is one record set, or the proof that there is none, in a chain of trust.
+type ChainStep = lookup.ChainStep
+
+// Verdict is "secure", "insecure", "bogus" or "indeterminate" (RFC 4035 section 4.3).
+type Verdict = lookup.Verdict
+
 // Lease lets the Server repeat an Answer from Cached, to any client, without asking
 // again: before Until, and while the stamps Data and Policy are current. If AgesFrom
 // is set, the TTLs count down from then. The zero value allows nothing.
