@@ -298,6 +298,8 @@ var doctorCases = slices.Concat(busCases, dnssecCases, []doctorCase{
 		before: func(h *home) { h.Firewall(filter("input", "ip saddr != 192.0.2.1 udp dport 5353 drop")) }},
 	{name: "firewall for IPv6", want: []string{"warning firewall"}, before: func(h *home) { h.Firewall(filter("input", "meta nfproto ipv6 udp dport 5353 drop")) }},
 	{name: "firewall on the way out", want: []string{"problem cannot_send"}, before: func(h *home) { h.Firewall(filter("output", "udp dport 5353 drop")) }},
+	{name: "a device with only a 169.254 address", arg: "camera.local", want: []string{"warning link_local_no_route"}, says: "camera.local 169.254.0.10",
+		before: func(h *home) { h.printer.Set("camera.local. A 169.254.0.10") }},
 	{name: "port 5353 held", want: []string{"warning port_5353_held"}, before: func(h *home) { h.holds(h.ListenUDP("udp4", "0.0.0.0:5353")) }},
 	{name: "firewall and one-shot queries", want: []string{"problem firewall", "warning port_5353_held"}, says: "udp sport 5353", before: func(h *home) {
 		h.holds(h.ListenUDP("udp4", "0.0.0.0:5353"))

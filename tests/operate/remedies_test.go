@@ -112,6 +112,7 @@ var steps = []struct {
 		v.MustRun("rm", "-f", control.SocketPath) // a mock's would outlive it
 	}},
 	{`: sudo dotlocal serve`, func(v *caseRun, _ []string) { v.daemon = v.StartDaemon("") }},
+	{`: sudo dotlocal ipv4ll (\w+)`, func(v *caseRun, m []string) { v.Start(lab.Binary(v.t), "ipv4ll", m[1]) }},
 	{`: sudo dotlocal ((?:install|reload|mdns).*)`, func(v *caseRun, m []string) { v.expect(0, m[1]) }},
 	{`: sudo (resolvectl dns \d+) ADDRESS`, func(v *caseRun, m []string) { v.MustRun(append(strings.Fields(m[1]), "192.0.2.2")...) }},
 	{`: sudo ((?:chmod|ip) .*)`, func(v *caseRun, m []string) { v.MustRun(strings.Fields(m[1])...) }},
