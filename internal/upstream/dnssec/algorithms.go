@@ -3,6 +3,9 @@ package dnssec
 import (
 	"bytes"
 	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/elliptic"
 	"encoding/base64"
 	"encoding/binary"
 	"encoding/hex"
@@ -47,7 +50,32 @@ func verifierOf(algorithm uint8) verifier {
 	case dns.ED448:
 		return verifyEd448
 	}
-	return verifyCommon
+	return verifyCurve
+}
+
+// isRootWildcard is the one owner that miekg/dns cannot check: it spells it "*..".
+func (s *signedSet) isRootWildcard() bool { return s.labels == 0 && !s.name.IsRoot() }
+
+// verifyCurve is for Ed25519 (RFC 8080) and ECDSA (RFC 6605 section 4).
+func verifyCurve(k *key, s *signedSet) bool {
+	if !s.isRootWildcard() {
+		return verifyCommon(k, s)
+	}
+	public, value := k.data[anchors.DataHead:], []byte(s.value)
+	curve := elliptic.P256()
+	switch k.Algorithm {
+	case dns.ED25519:
+		return len(public) == ed25519.PublicKeySize && ed25519.Verify([]byte(public), s.appendTo(nil), value)
+	case dns.ECDSAP384SHA384:
+		curve = elliptic.P384()
+	}
+	point, err := ecdsa.ParseUncompressedPublicKey(curve, []byte("\x04"+public))
+	if err != nil || len(value) != len(public) {
+		return false
+	}
+	h, half := dns.AlgorithmToHash[k.Algorithm].New(), len(value)/2
+	h.Write(s.appendTo(nil))
+	return ecdsa.Verify(point, h.Sum(nil), new(big.Int).SetBytes(value[:half]), new(big.Int).SetBytes(value[half:]))
 }
 
 // verifyCommon gives miekg/dns the data as opaque bytes, so that it checks what
@@ -97,7 +125,7 @@ func verifyRSA(k *key, s *signedSet) bool {
 	switch {
 	case n.BitLen() < minModulus || n.BitLen() > maxModulus || e.BitLen() < 2 || e.BitLen() > maxExponent:
 		return false
-	case n.BitLen() >= minCommonModulus && e.BitLen() <= maxCommonExponent:
+	case n.BitLen() >= minCommonModulus && e.BitLen() <= maxCommonExponent && !s.isRootWildcard():
 		return verifyCommon(k, s)
 	}
 	want := encodePKCS1(dns.AlgorithmToHash[k.Algorithm], s.appendTo(nil), (n.BitLen()+7)/8)
