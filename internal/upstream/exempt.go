@@ -11,6 +11,7 @@ import (
 	"dotlocal/internal/dns/anchors"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
+	"dotlocal/internal/upstream/dnssec"
 )
 
 // A proof about a private domain is renewed within these times.
@@ -156,18 +157,14 @@ func (c *check) prove(ctx context.Context, d *privateDomain) {
 	}
 	life, unsigned := maxProofLife, false
 	for _, name := range slices.Backward(path) {
-		reply, err := c.source.Fetch(ctx, name, wire.TypeDS)
-		if err != nil {
-			return
-		}
-		res, _ := c.validateInTime(ctx, reply, nil)
-		if res.Cause != 0 || res.AboveAnchor {
+		res, ok := c.delegationOf(ctx, name)
+		if !ok {
 			return
 		}
 		life = min(life, time.Duration(res.TTL)*time.Second)
 		// The verdict on an alias is about its target.
 		isAlias := res.Reply != nil && hasType(res.Reply.Answers, wire.TypeCNAME)
-		unsigned = !isAlias && (res.Absent || res.Verdict == lookup.Insecure)
+		unsigned = !isAlias && (res.Absent || res.UnsignedZone || res.Verdict == lookup.Insecure)
 		if unsigned {
 			break
 		}
@@ -180,4 +177,30 @@ func (c *check) prove(ctx context.Context, d *privateDomain) {
 	if appeared {
 		cache.removeIf(func(e *entry) bool { return e.key.purpose == validated && e.key.name.Under(d.name) })
 	}
+}
+
+// delegationOf returns the verdict on name's DS records, if there is a sound one.
+//
+// A router that serves a domain, as dnsmasq does with local=/lan/, denies or drops
+// that question itself. It does pass on one for the name next to it, and the NSEC
+// record that denies that name speaks for both.
+func (c *check) delegationOf(ctx context.Context, name wire.Name) (res dnssec.Result, ok bool) {
+	try := func(wait context.Context, asked wire.Name) bool {
+		reply, err := c.source.Fetch(wait, asked, wire.TypeDS)
+		if err != nil {
+			return false
+		}
+		reply.Questions[0].Name = name
+		res, _ = c.validateInTime(ctx, reply, nil)
+		return res.Cause == 0 && !res.AboveAnchor
+	}
+	briefly, cancel := context.WithTimeout(ctx, 2*ownServersFirst)
+	defer cancel()
+	if try(briefly, name) {
+		return res, true
+	}
+	overdue := briefly.Err() != nil
+	neighbour, err := name.Parent().Child(name.First() + "0")
+	ok = err == nil && try(ctx, neighbour) || overdue && try(ctx, name)
+	return res, ok
 }

@@ -181,3 +181,50 @@ func TestLookupUnderWayKeepsTheRoutesThatItBeganWith(t *testing.T) {
 		dnstest.Equal(s, "public questions", len(outside.queries("signed.example.")), 0)
 	})
 }
+
+func TestRouterThatKeepsTheQuestionForItsDomainsDS(t *testing.T) {
+	for name, keep := range map[string]func(query){
+		"denies":  func(x query) { x.send(x.reply(dns.RcodeNameError)) },
+		"refuses": func(x query) { x.send(x.reply(dns.RcodeRefused)) },
+		"drops":   func(query) {},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(s *sim) {
+				tr := s.tree()
+				tr.opts.Trust.Private = names("lan", "example")
+				router := s.server()
+				router.handle(func(x query) {
+					m := x.reply(dns.RcodeSuccess)
+					switch x.name() {
+					case "lan.", "example.":
+						keep(x)
+						return
+					case "lan0.", "example0.":
+						m.Rcode, m.Ns = dns.RcodeNameError, tr.signed(".", lab.Records(". NSEC example. SOA")...)
+						m.Ns = append(m.Ns, tr.signed(".", lab.Records("example. NSEC . NS DS")...)...)
+					case "nas.lan.", "nas.example.":
+						m.Answer = lab.Records(x.name() + " A 10.0.0.2")
+					default:
+						m = tr.lookUp(x)
+					}
+					x.send(m)
+				})
+				g := tr.validate(router)
+				s.ask(g, "nas.lan.").is("10.0.0.2").judged(lookup.Insecure).within(2 * time.Second)
+				s.ask(g, "nas.example.").is("SERVFAIL")
+			})
+		})
+	}
+}
+
+func TestRoutedDomainThatIsAnUnsignedZoneOutlastsTheUplink(t *testing.T) {
+	simulate(t, func(s *sim) {
+		tr := s.tree()
+		inside, outside := s.server("db.unsigned.example. A 10.0.0.1", "nas.unsigned.example. A 10.0.0.2"), tr.relay()
+		g, _ := tr.split("unsigned.example.", inside, outside)
+		s.ask(g, "db.unsigned.example.").is("10.0.0.1").judged(lookup.Insecure)
+		outside.silence()
+		time.Sleep(day)
+		s.ask(g, "nas.unsigned.example.").is("10.0.0.2").within(simRTT)
+	})
+}

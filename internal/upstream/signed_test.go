@@ -72,20 +72,24 @@ func (t *tree) find(name string, kind uint16) []dns.RR {
 	return slices.DeleteFunc(slices.Clone(t.records), func(rr dns.RR) bool { return rr.Header().Name != name || rr.Header().Rrtype != kind })
 }
 
+func (t *tree) signed(zone string, set ...dns.RR) []dns.RR {
+	key := t.zones[zone]
+	sig := &dns.RRSIG{Algorithm: key.Algorithm, KeyTag: key.KeyTag(), SignerName: zone, Inception: uint32(key.from.Unix()), Expiration: uint32(key.until.Unix())}
+	sig.Hdr.Ttl = set[0].Header().Ttl
+	if err := sig.Sign(key.signer, set); err != nil {
+		t.Error(err)
+	}
+	return append(set, sig)
+}
+
 func (t *tree) lookUp(x query) *dns.Msg {
 	m, name, kind := x.reply(dns.RcodeSuccess), x.name(), x.Question[0].Qtype
 	sign := func(zone string, set ...dns.RR) []dns.RR {
 		set = (&dns.Msg{Answer: set}).Copy().Answer
-		key := t.zones[zone]
-		if key == nil || !x.wantsSignatures() {
+		if t.zones[zone] == nil || !x.wantsSignatures() {
 			return set
 		}
-		sig := &dns.RRSIG{Algorithm: key.Algorithm, KeyTag: key.KeyTag(), SignerName: zone, Inception: uint32(key.from.Unix()), Expiration: uint32(key.until.Unix())}
-		sig.Hdr.Ttl = set[0].Header().Ttl
-		if err := sig.Sign(key.signer, set); err != nil {
-			t.Error(err)
-		}
-		return append(set, sig)
+		return t.signed(zone, set...)
 	}
 	if alias := t.find(name, dns.TypeCNAME); len(alias) > 0 {
 		m.Answer, name = sign(t.zoneOf(name, 0), alias...), alias[0].(*dns.CNAME).Target

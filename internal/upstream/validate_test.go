@@ -50,6 +50,13 @@ func TestColdLookupTakesTwoRoundTrips(t *testing.T) {
 	})
 }
 
+func TestColdLookupInAnUnsignedZoneTakesTwoRoundTrips(t *testing.T) {
+	simulate(t, func(s *sim) {
+		tr := s.tree()
+		s.ask(tr.validate(tr.relay()), "www.unsigned.example.").is("192.0.2.81").judged(lookup.Insecure).within(2 * simRTT)
+	})
+}
+
 func TestSignaturesGoOnlyToClientsThatSetDO(t *testing.T) {
 	simulate(t, func(s *sim) {
 		tr := s.tree()

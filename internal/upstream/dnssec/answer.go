@@ -146,6 +146,7 @@ func (w *validation) judgeDenial(m *wire.Message, l *link, n *node) *fault {
 		return nil
 	}
 	w.result.Absent = w.rcode == wire.NXDomain || found.types.has(typeNXNAME)
+	w.result.UnsignedZone = l.rrtype == wire.TypeDS && found.types.isDelegation()
 	w.note(lookup.ChainStep{Name: l.name, Type: l.rrtype, Verdict: lookup.Secure,
 		Detail: d.sets[0].rrtype.String() + " proves " + claimOf(w.rcode) + ", " + d.sets[0].key.signedBy})
 	return nil

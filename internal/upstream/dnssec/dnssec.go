@@ -99,6 +99,9 @@ type Result struct {
 	// Absent says that the last name of the chain is proved not to exist, by
 	// NXDOMAIN or by compact denial.
 	Absent bool
+	// UnsignedZone says that the question was for the DS records of a zone, whose
+	// parent proves that there are none.
+	UnsignedZone bool
 	// AboveAnchor says that the denial came from a zone above the name's trust anchor.
 	// The anchor has not vouched for it, whatever the verdict.
 	AboveAnchor bool

@@ -377,3 +377,12 @@ func BenchmarkValidate(b *testing.B) {
 		})
 	}
 }
+
+func TestWildcardAliasInPlaceOfADSRecordIsNotRemembered(t *testing.T) {
+	w := newWorld(org, "bank.org.")
+	sound, m := w.replies["bank.org. DS"], answer(w.zones["bank.org."].sign("bank.org. A 192.0.2.1"))
+	w.replies["bank.org. DS"] = answer(renamed(w.zones[org].sign("*.org. CNAME parked.org."), "bank.org."))
+	w.expect(t, "bank.org. A", m, lookup.Bogus, "its zone is org")
+	w.replies["bank.org. DS"] = sound
+	w.expect(t, "bank.org. A", m, lookup.Secure, "")
+}

@@ -81,7 +81,7 @@ func (w *validation) prefetch(n *node, r route) {
 	for depth := from + 1; depth <= to; depth++ {
 		name := ancestor(r.target, depth)
 		w.fetcher.start(name, wire.TypeDS)
-		if r.signed && (depth == 1 || name == r.apex) { // a top-level domain is a zone
+		if depth == 1 || r.signed && name == r.apex { // nearly every top-level domain is signed
 			w.fetcher.start(name, wire.TypeDNSKEY)
 		}
 	}
@@ -138,6 +138,8 @@ func (w *validation) descend(parent *node, name wire.Name) (*node, *fault) {
 	switch {
 	case f != nil:
 		return nil, f
+	case s.rrtype != wire.TypeDS && good.expanded():
+		return w.within(parent, name, 0), nil // anyone can put it under a zone's name, so it is not kept
 	case s.rrtype != wire.TypeDS:
 		return w.within(parent, name, good.ttl), nil // an alias is no zone cut
 	case good.expanded():
