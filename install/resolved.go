@@ -149,8 +149,8 @@ func (in *installer) forgetLinks() {
 	}
 }
 
-// checkResolved refuses to replace systemd-resolved while it has servers or
-// encryption of which the daemon would never hear.
+// checkResolved refuses to replace systemd-resolved while it has servers,
+// encryption or validation of which the daemon would never hear.
 func (in *installer) checkResolved() error {
 	in.resolvedEncrypts = in.fromResolved.TLS
 	encrypted := ""
@@ -171,6 +171,9 @@ func (in *installer) checkResolved() error {
 		if len(link.TLS) > 0 {
 			in.resolvedEncrypts, encrypted = true, name
 		}
+		if err := in.checkValidation(name, link.DNSSEC); err != nil {
+			return err
+		}
 	}
 	if encrypted == "" || in.fromResolved.TLS {
 		return nil
@@ -186,6 +189,28 @@ func (in *installer) checkResolved() error {
 	return fmt.Errorf(`systemd-resolved was told to use DNS over TLS on %s, and dotlocal would ask the same servers in the clear until it is told too. Put this in %s first:
   [upstream]
   require_tls = true`, encrypted, config.DefaultPath)
+}
+
+// checkValidation is for the mode of DNSSEC that a link was given over D-Bus.
+func (in *installer) checkValidation(link, mode string) error {
+	if mode == "" {
+		return nil
+	}
+	own, err := in.config(resolvedDropIn)
+	if err != nil {
+		return err
+	}
+	carried, err := config.Parse(resolvedDropIn, in.fromResolved.DropIn)
+	switch validates := own.DNSSEC.Validate || err == nil && carried.DNSSEC.Validate; {
+	case mode == "yes" && !validates:
+		return fmt.Errorf(`systemd-resolved was told to validate DNSSEC on %[1]s, and dotlocal would not until it is told too. Put this in %[2]s first:
+  [dnssec]
+  validate = true
+or run "resolvectl dnssec %[1]s no" now, and "resolvectl dnssec %[1]s yes" afterwards`, link, config.DefaultPath)
+	case mode == "allow-downgrade" || mode == "no" && validates:
+		in.notef(`systemd-resolved had a DNSSEC mode for %[1]s, which is lost until "resolvectl dnssec %[1]s %[2]s" is run again`, link, mode)
+	}
+	return nil
 }
 
 // hasAddr disregards zones, which some files give by name and some by number.

@@ -30,7 +30,10 @@ func TestResolvedIsNotReplacedAtTheCostOfAVPNOrOfEncryption(t *testing.T) {
 		"TLS on the bus":            {files{resolvedLinks + "/900": "DNSOVERTLS=yes\nSERVERS=192.0.2.1#a\n", managed: lan}, "in the clear"},
 		"TLS on the bus, and required": {files{resolvedLinks + "/900": "DNSOVERTLS=yes\nSERVERS=192.0.2.1#a\n", managed: lan,
 			config.DefaultPath: "upstream.require_tls = true"}, ""},
-		"TLS on the bus and in the file": {files{resolvedLinks + "/900": "DNSOVERTLS=yes\nSERVERS=192.0.2.1#a\n", managed: lan, conf: encrypts}, ""},
+		"DNSSEC on the bus":                 {files{resolvedLinks + "/900": "DNSSEC=yes\n"}, "told to validate"},
+		"DNSSEC on the bus, and validating": {files{resolvedLinks + "/900": "DNSSEC=yes\n", config.DefaultPath: "dnssec.validate = true"}, ""},
+		"DNSSEC on the bus and in the file": {files{resolvedLinks + "/900": "DNSSEC=yes\n", conf: "[Resolve]\nDNSSEC=yes\n"}, ""},
+		"TLS on the bus and in the file":    {files{resolvedLinks + "/900": "DNSOVERTLS=yes\nSERVERS=192.0.2.1#a\n", managed: lan, conf: encrypts}, ""},
 	} {
 		m := ubuntuWith(t, c.files)
 		before := m.state()

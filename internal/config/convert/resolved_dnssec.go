@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"dotlocal/internal/config"
+	"dotlocal/internal/dns/anchors"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -29,14 +30,50 @@ func (r resolved) dnssec(m Machine) error {
 	default:
 		return nil
 	}
-	positive, err := m.layeredFiles(anchorParents, anchorDir, ".positive")
+	if err := r.positiveAnchors(m, mode.Setting); err != nil {
+		return err
+	}
+	return r.negativeAnchors(m, mode.Setting)
+}
+
+// positiveAnchors lists the files where they are. They add to the root's keys in
+// systemd-resolved and replace them here, so a file of those is listed too.
+func (r resolved) positiveAnchors(m Machine, from Setting) error {
+	paths, err := m.layeredFiles(anchorParents, anchorDir, ".positive")
 	if err != nil {
 		return err
 	}
-	for _, path := range positive {
-		r.drop(Setting{File: path}, "these trust anchors are not used until dnssec.trust_anchors lists them, with the root's")
+	var files []string
+	hasRoot := false
+	for _, path := range paths {
+		text, err := m.readText(path)
+		if err != nil && !isAbsent(err) {
+			return err
+		}
+		switch set, err := anchors.Parse(path, text); {
+		case strings.TrimSpace(text) == "": // masked
+		case err != nil:
+			r.drop(Setting{File: path}, "these trust anchors are not used: %v", err)
+		case strings.HasPrefix(path, "/run/"):
+			r.drop(Setting{File: path}, "these trust anchors are not used, since the file is gone after a reboot; move it to /etc")
+		default:
+			files, hasRoot = append(files, path), hasRoot || len(set.Of(wire.Name{})) > 0
+		}
 	}
-	return r.negativeAnchors(m, mode.Setting)
+	if len(files) > 0 && !hasRoot {
+		root := anchors.RootFile(m.readText)
+		if root == "" {
+			for _, path := range files {
+				r.drop(Setting{File: path}, "these trust anchors are not used until dnssec.trust_anchors lists them, with a file of the root's current keys")
+			}
+			return nil
+		}
+		files = append(files, root)
+	}
+	if len(files) > 0 {
+		r.set("dnssec.trust_anchors", files, from)
+	}
+	return nil
 }
 
 // negativeAnchors reads one domain from each line, as systemd-resolved does.

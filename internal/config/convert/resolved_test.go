@@ -100,6 +100,32 @@ func TestServersPastTheLimitAreNamed(t *testing.T) {
 	}
 }
 
+func TestPositiveAnchorsAreListedWithTheRoots(t *testing.T) {
+	const (
+		corp, rootFile = "/etc/dnssec-trust-anchors.d/corp.positive", "/usr/share/dns/root.ds"
+		older          = " IN DS 20326 8 2 E06D44B80B8F1D39A95C0B0D7C65D08458E880409BBC683457104237C7F8EC8D\n"
+		newer          = " IN DS 38696 8 2 683D2D0ACB8C9B712A1948B27F741219298D0A450D612C483AF444A4C0FB2B16\n"
+	)
+	for name, c := range map[string]struct {
+		files   files
+		listed  []string
+		dropped []string
+	}{
+		"beside the root's": {files{corp: "# ours\r\ncorp.example" + older, rootFile: "." + older + "." + newer}, of(corp, rootFile), nil},
+		"its own root":      {files{corp: "." + older}, of(corp), nil},
+		"an outdated root":  {files{corp: "corp.example" + older, rootFile: "." + older}, nil, of("root's current keys")},
+		"masked, in /run":   {files{corp: "", "/run/dnssec-trust-anchors.d/a.positive": "." + older}, nil, of("reboot")},
+	} {
+		c.files[resolvedConf] = "[Resolve]\nDNSSEC=yes"
+		r := must(t, Resolved, c.files.machine(t))
+		c.files.install(t, ResolvedDropIn, r)
+		got := c.files.config(t).DNSSEC.TrustAnchors
+		if fmt.Sprint(got) != fmt.Sprint(c.listed) || len(r.Dropped) != len(c.dropped) || len(c.dropped) > 0 && !strings.Contains(r.Dropped[0].Why, c.dropped[0]) {
+			t.Errorf("%s: got %v, and lost %v", name, got, r.Dropped)
+		}
+	}
+}
+
 func TestTrustAnchorsOfResolved(t *testing.T) {
 	f := files{
 		resolvedConf:                                 "[Resolve]\nDNSSEC=yes",

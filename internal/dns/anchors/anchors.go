@@ -137,6 +137,23 @@ func loadRoot(root string) Set {
 	return builtIn
 }
 
+// RootFile returns a file of the distribution's that can be listed among others to
+// stand for the root, or "". It has every key that is built in.
+func RootFile(readText func(path string) (string, error)) string {
+	builtIn, _ := Parse(BuiltIn, builtInRoot)
+	for _, path := range rootFiles {
+		text, err := readText(path)
+		if err != nil || strings.Contains(path, "/unbound/") { // it may be closed to the daemon
+			continue
+		}
+		a, _ := Parse(path, text)
+		if !slices.ContainsFunc(builtIn.records, func(ds wire.Record) bool { return !a.trusts(ds) }) {
+			return path
+		}
+	}
+	return ""
+}
+
 // trusts reports whether a has ds, or the key that it names.
 func (a Set) trusts(ds wire.Record) bool {
 	return slices.ContainsFunc(a.records, func(r wire.Record) bool {

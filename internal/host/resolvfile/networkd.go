@@ -22,6 +22,8 @@ type Link struct {
 	Down bool
 	// TLS parallels Servers if they are to be asked over TLS, and is else nil.
 	TLS []TLSServer
+	// DNSSEC is its own mode of validation as it is spelt there, or "".
+	DNSSEC string
 }
 
 // A TLSServer is where a server takes DNS over TLS, and the name, if one is
@@ -66,6 +68,8 @@ func ParseLink(text string) *Link {
 				if word == "opportunistic" {
 					l.report(number, errOpportunistic)
 				}
+			case "DNSSEC":
+				l.DNSSEC = word
 			case "OPER_STATE":
 				l.Down = isDown(word)
 			}
