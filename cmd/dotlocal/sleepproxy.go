@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/front/control"
@@ -120,7 +121,7 @@ func (d daemonResponder) Hold(ctx context.Context, s sleepproxy.Sleeper) ([]wire
 	return reply.Refused, err
 }
 
-func (d daemonResponder) Release(ctx context.Context, mac sleep.MAC, goodbye bool) error {
+func (d daemonResponder) Release(ctx context.Context, mac inet.MAC, goodbye bool) error {
 	_, err := control.SleepRelease.Call(ctx, api.SleepReleaseArgs{Link: d.link, MAC: mac, Goodbye: goodbye})
 	return err
 }

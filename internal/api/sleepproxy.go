@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"time"
 
-	"dotlocal/internal/dns/sleep"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -56,7 +56,7 @@ const (
 type SleepEvent struct {
 	Kind SleepEventKind `json:"kind"`
 	// MAC is the sleeper's primary one.
-	MAC  sleep.MAC `json:"mac"`
+	MAC  inet.MAC  `json:"mac"`
 	Seq  uint8     `json:"seq"`
 	Name wire.Name `json:"name"`
 }
@@ -82,8 +82,8 @@ type SleepHoldReply struct {
 
 // SleepReleaseArgs name a sleeper.
 type SleepReleaseArgs struct {
-	Link string    `json:"link"`
-	MAC  sleep.MAC `json:"mac"`
+	Link string   `json:"link"`
+	MAC  inet.MAC `json:"mac"`
 	// Goodbye takes its records out of the link's caches. That is for a sleeper that
 	// has gone, and not for one that has returned.
 	Goodbye bool `json:"goodbye"`
@@ -131,7 +131,7 @@ type SleepProxyLink struct {
 // Sleeper describes a registered machine, in its proxy's words.
 type Sleeper struct {
 	// MAC is the primary one of its owner option.
-	MAC       sleep.MAC    `json:"mac"`
+	MAC       inet.MAC     `json:"mac"`
 	Name      wire.Name    `json:"name"`
 	State     SleeperState `json:"state"`
 	Addresses []netip.Addr `json:"addresses"`

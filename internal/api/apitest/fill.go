@@ -8,8 +8,8 @@ import (
 	"reflect"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/lookup"
-	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/policy"
 )
@@ -28,7 +28,7 @@ func samples() []any {
 	return []any{
 		wire.MustName("Büro.local"), wire.TypeSRV, policy.Upstream, server, json.RawMessage(`{}`), time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC),
 		netip.MustParseAddr("fe80::1%eth0"), netip.MustParseAddrPort("192.0.2.1:53"), netip.MustParsePrefix("2001:db8::1/64"),
-		sleep.MAC{2, 0, 0x5e, 0x10, 0, 1},
+		inet.MAC{2, 0, 0x5e, 0x10, 0, 1},
 	}
 }
 

@@ -13,7 +13,6 @@ import (
 	"dotlocal/internal/api"
 	"dotlocal/internal/base/guard"
 	"dotlocal/internal/base/lists"
-	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/host/netlink"
 	"dotlocal/internal/link/sleepclient"
@@ -55,7 +54,7 @@ func (s *Service) sleepClients(args api.SleepRegisterArgs) (clients []*sleepclie
 		if at < 0 {
 			continue
 		}
-		if i := machine.Interfaces[at]; machine.Responds(i) && sleep.MAC(i.MAC).IsUnicast() {
+		if i := machine.Interfaces[at]; machine.Responds(i) && i.MAC.IsUnicast() {
 			clients = append(clients, &sleepclient.Client{
 				Querier: s.parts.Links, Responder: s.parts.Publisher, Link: l, MAC: i.MAC, Password: string(args.Passwords[l.Name]),
 				IsOwn: func(host wire.Name, addrs []netip.Addr) bool {

@@ -9,8 +9,8 @@ import (
 	"sync"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/base/lists"
-	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/link/publish"
 	"dotlocal/internal/link/responder"
@@ -28,7 +28,7 @@ type sleepState struct {
 
 type sleepProxy struct {
 	offer    *publish.SleepOffer
-	sleepers map[sleep.MAC]api.Sleeper
+	sleepers map[inet.MAC]api.Sleeper
 }
 
 // OfferSleepProxy implements [api.SleepProxy].
@@ -60,7 +60,7 @@ func (s *sleepState) add(link string, offer *publish.SleepOffer) (remove func())
 	if s.proxies == nil {
 		s.proxies = map[string]*sleepProxy{}
 	}
-	s.proxies[link] = &sleepProxy{offer, map[sleep.MAC]api.Sleeper{}}
+	s.proxies[link] = &sleepProxy{offer, map[inet.MAC]api.Sleeper{}}
 	return func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()

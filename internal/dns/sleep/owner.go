@@ -4,9 +4,7 @@
 package sleep
 
 import (
-	"fmt"
-	"net"
-
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -16,34 +14,13 @@ const (
 	optionOwner wire.OptionCode = 4
 )
 
-// MAC is an Ethernet address.
-type MAC [6]byte
-
-func (m MAC) String() string { return net.HardwareAddr(m[:]).String() }
-
-// IsUnicast reports whether m can be an interface's own.
-func (m MAC) IsUnicast() bool { return m != MAC{} && m[0]&1 == 0 }
-
-// MarshalText implements encoding.TextMarshaler.
-func (m MAC) MarshalText() ([]byte, error) { return []byte(m.String()), nil }
-
-// UnmarshalText implements encoding.TextUnmarshaler.
-func (m *MAC) UnmarshalText(text []byte) error {
-	addr, err := net.ParseMAC(string(text))
-	if err != nil || len(addr) != len(m) {
-		return fmt.Errorf("%.40q is not an Ethernet address", text)
-	}
-	*m = MAC(addr)
-	return nil
-}
-
 // Owner says which machine a message speaks for, and of which of its sleeps.
 type Owner struct {
 	// Seq changes each time that the machine wakes.
 	Seq uint8
 	// MAC names the machine. WakeMAC is that of its interface on this link: the two are
 	// equal where the option has only one.
-	MAC, WakeMAC MAC
+	MAC, WakeMAC inet.MAC
 	// Password follows the magic packet. It has 0, 4 or 6 bytes.
 	Password string
 }
@@ -51,8 +28,8 @@ type Owner struct {
 // The option's version and sequence number come before the addresses.
 const (
 	ownerHeadLen = 2
-	oneMACLen    = ownerHeadLen + len(MAC{})
-	twoMACsLen   = oneMACLen + len(MAC{})
+	oneMACLen    = ownerHeadLen + len(inet.MAC{})
+	twoMACsLen   = oneMACLen + len(inet.MAC{})
 )
 
 // Option returns o in its shortest form.
@@ -99,8 +76,8 @@ func parseOwner(option wire.Option) (o Owner, ok bool) {
 	default:
 		return Owner{}, false
 	}
-	if o.WakeMAC == (MAC{}) {
+	if o.WakeMAC == (inet.MAC{}) {
 		o.WakeMAC = o.MAC
 	}
-	return o, o.MAC != MAC{}
+	return o, o.MAC != inet.MAC{}
 }

@@ -13,12 +13,13 @@ import (
 
 	"github.com/miekg/dns"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
 )
 
 var (
-	primary = MAC{2, 0, 0, 0, 0, 1}
-	second  = MAC{2, 0, 0, 0, 0, 2}
+	primary = inet.MAC{2, 0, 0, 0, 0, 1}
+	second  = inet.MAC{2, 0, 0, 0, 0, 2}
 )
 
 func unhex(s string) []byte {

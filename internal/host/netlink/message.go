@@ -7,6 +7,8 @@ import (
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/base/inet"
 )
 
 // attributes are a message's, by type. Only those in use are ever interpreted:
@@ -50,7 +52,7 @@ func parseLink(data []byte) (Interface, bool) {
 	a := parseAttributes(data[unix.SizeofIfInfomsg:])
 	masterKind := parseAttributes(a[unix.IFLA_LINKINFO]).text(unix.IFLA_INFO_SLAVE_KIND)
 	carrierChanges := uint64(a.number(unix.IFLA_CARRIER_CHANGES))
-	var mac [6]byte
+	var mac inet.MAC
 	if binary.NativeEndian.Uint16(data[2:]) == unix.ARPHRD_ETHER && flags&unix.IFF_NOARP == 0 {
 		copy(mac[:], a[unix.IFLA_ADDRESS])
 	}

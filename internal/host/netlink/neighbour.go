@@ -6,11 +6,13 @@ import (
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/base/inet"
 )
 
 // SetNeighbour tells the kernel that ip is at mac, as an answer from the link would. The
 // entry ages as usual. It takes CAP_NET_ADMIN.
-func SetNeighbour(index int, ip netip.Addr, mac [6]byte) error {
+func SetNeighbour(index int, ip netip.Addr, mac inet.MAC) error {
 	header := [unix.SizeofNdMsg]byte{0: familyOf(ip)}
 	binary.NativeEndian.PutUint32(header[4:], uint32(index))
 	binary.NativeEndian.PutUint16(header[8:], unix.NUD_REACHABLE)

@@ -10,6 +10,8 @@ import (
 
 	"github.com/mdlayher/netlink"
 	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/base/inet"
 )
 
 // Interface is a network interface.
@@ -24,7 +26,7 @@ type Interface struct {
 	// Port marks a member of a bridge or a bond, which speaks through its master.
 	Port bool
 	// MAC is zero unless the interface is like Ethernet, and uses ARP.
-	MAC [6]byte
+	MAC inet.MAC
 	// Addrs leaves out addresses that are tentative or found to be duplicates.
 	Addrs []netip.Prefix
 	// Deprecated are those of Addrs whose preferred lifetime is over.

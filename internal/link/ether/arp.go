@@ -1,21 +1,17 @@
 package ether
 
 import (
-	"net"
 	"net/netip"
 
 	"github.com/mdlayher/arp"
 	"github.com/mdlayher/ethernet"
 	"golang.org/x/sys/unix"
+
+	"dotlocal/internal/base/inet"
 )
 
-// MAC is an Ethernet address.
-type MAC [6]byte
-
 // Broadcast reaches every machine on the link.
-var Broadcast = MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
-
-func (m MAC) String() string { return net.HardwareAddr(m[:]).String() }
+var Broadcast = inet.MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
 
 // Offsets in a frame, for filters.
 const (
@@ -27,7 +23,7 @@ const (
 )
 
 // Frame returns an Ethernet frame, padded to the least size.
-func Frame(from, to MAC, kind ethernet.EtherType, payload []byte) []byte {
+func Frame(from, to inet.MAC, kind ethernet.EtherType, payload []byte) []byte {
 	f := ethernet.Frame{Destination: to[:], Source: from[:], EtherType: kind, Payload: payload}
 	data, _ := f.MarshalBinary() // only a VLAN tag can fail
 	return data
@@ -36,7 +32,7 @@ func Frame(from, to MAC, kind ethernet.EtherType, payload []byte) []byte {
 // ARP is a request or a reply about IPv4 on Ethernet (RFC 826).
 type ARP struct {
 	Reply                bool
-	SenderMAC, TargetMAC MAC
+	SenderMAC, TargetMAC inet.MAC
 	SenderIP, TargetIP   netip.Addr
 }
 
@@ -52,20 +48,20 @@ func ParseARP(frame []byte) (ARP, bool) {
 		return ARP{}, false
 	}
 	// Linux takes either hardware type on Ethernet.
-	onEthernet := (p.HardwareType == unix.ARPHRD_ETHER || p.HardwareType == unix.ARPHRD_IEEE802) && len(p.SenderHardwareAddr) == len(MAC{})
+	onEthernet := (p.HardwareType == unix.ARPHRD_ETHER || p.HardwareType == unix.ARPHRD_IEEE802) && len(p.SenderHardwareAddr) == len(inet.MAC{})
 	forIPv4 := p.ProtocolType == uint16(ethernet.EtherTypeIPv4) && p.SenderIP.Is4()
 	if !onEthernet || !forIPv4 || p.Operation != arp.OperationRequest && p.Operation != arp.OperationReply {
 		return ARP{}, false
 	}
 	return ARP{
 		Reply:     p.Operation == arp.OperationReply,
-		SenderMAC: MAC(p.SenderHardwareAddr), SenderIP: p.SenderIP,
-		TargetMAC: MAC(p.TargetHardwareAddr), TargetIP: p.TargetIP,
+		SenderMAC: inet.MAC(p.SenderHardwareAddr), SenderIP: p.SenderIP,
+		TargetMAC: inet.MAC(p.TargetHardwareAddr), TargetIP: p.TargetIP,
 	}, true
 }
 
 // Frame returns a as a frame from its sender, or nil unless both addresses are IPv4.
-func (a ARP) Frame(to MAC) []byte {
+func (a ARP) Frame(to inet.MAC) []byte {
 	operation := arp.OperationRequest
 	if a.Reply {
 		operation = arp.OperationReply

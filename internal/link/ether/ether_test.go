@@ -11,12 +11,13 @@ import (
 	"github.com/mdlayher/ethernet"
 	"golang.org/x/net/bpf"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/tests/lab"
 )
 
 func TestMain(m *testing.M) { lab.MainOrPure(m) }
 
-var probe = ARP{SenderMAC: MAC{2, 0, 0, 0, 0, 1}, SenderIP: netip.IPv4Unspecified(), TargetIP: netip.MustParseAddr("169.254.7.8")}
+var probe = ARP{SenderMAC: inet.MAC{2, 0, 0, 0, 0, 1}, SenderIP: netip.IPv4Unspecified(), TargetIP: netip.MustParseAddr("169.254.7.8")}
 
 func TestARPIsLaidOutAsInRFC826(t *testing.T) {
 	want, _ := hex.DecodeString("ffffffffffff" + "020000000001" + "0806" + "0001080006040001" + "020000000001" + "00000000" + "000000000000" + "a9fe0708")
@@ -71,13 +72,13 @@ func TestOnlyWantedFramesOfTheLinkArrive(t *testing.T) {
 	here.NICs[0].Down()
 	here.NICs[0].Up()
 
-	frame := func(to MAC, text string) []byte { return Frame(probe.SenderMAC, to, experimental, []byte(text)) }
-	if err := sibling.Send(Frame(MAC{2, 0, 0, 0, 0, 2}, Broadcast, experimental, []byte("our own"))); err != nil {
+	frame := func(to inet.MAC, text string) []byte { return Frame(probe.SenderMAC, to, experimental, []byte(text)) }
+	if err := sibling.Send(Frame(inet.MAC{2, 0, 0, 0, 0, 2}, Broadcast, experimental, []byte("our own"))); err != nil {
 		t.Fatal(err)
 	}
 	for _, f := range [][]byte{
 		probe.Frame(Broadcast),
-		frame(MAC{2, 9, 9, 9, 9, 9}, "another's"),
+		frame(inet.MAC{2, 9, 9, 9, 9, 9}, "another's"),
 		slices.Insert(frame(Broadcast, "on a VLAN"), OffsetType, 0x81, 0, 0, 5),
 		frame(Broadcast, "wanted"),
 	} {

@@ -12,8 +12,8 @@ import (
 
 	"github.com/google/renameio/v2"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/base/textfile"
-	"dotlocal/internal/link/ether"
 )
 
 // StateDir has a file for each link, with the address that it had last.
@@ -28,7 +28,7 @@ const (
 
 // newSequence returns the source of an interface's candidates, which is the same at
 // every start and differs from every other interface's (section 2.1).
-func newSequence(mac ether.MAC) *rand.ChaCha8 {
+func newSequence(mac inet.MAC) *rand.ChaCha8 {
 	var seed [32]byte
 	copy(seed[:], mac[:])
 	return rand.NewChaCha8(seed)

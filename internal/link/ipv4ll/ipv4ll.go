@@ -21,6 +21,7 @@ import (
 	"golang.org/x/net/bpf"
 
 	"dotlocal/internal/base/guard"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/host/netlink"
 	"dotlocal/internal/link"
 	"dotlocal/internal/link/ether"
@@ -96,7 +97,7 @@ func (o Options) check(interfaces []netlink.Interface) error {
 		return fmt.Errorf(`there is no link %q; "ip link" lists them`, o.Link)
 	case i.Index == 0:
 		slog.Info("waiting for the link to appear", "link", o.Link)
-	case i.MAC == ether.MAC{}:
+	case i.MAC == inet.MAC{}:
 		return fmt.Errorf("%s is not a link with Ethernet addresses and ARP", o.Link)
 	case i.Port:
 		return fmt.Errorf("%s is a port of a bridge or bond: name that instead", o.Link)
@@ -197,7 +198,7 @@ func (s *service) removeLeftovers(index int, addrs []netlink.Address) error {
 
 func (s *service) describe(interfaces []netlink.Interface, addrs []netlink.Address) linkState {
 	i := s.link
-	l := linkState{index: i.Index, mac: i.MAC, flaps: i.Flaps, up: i.Up && !i.Dormant && !i.Port && i.MAC != ether.MAC{}}
+	l := linkState{index: i.Index, mac: i.MAC, flaps: i.Flaps, up: i.Up && !i.Dormant && !i.Port && i.MAC != inet.MAC{}}
 	for _, other := range interfaces {
 		if other.Index != i.Index {
 			l.otherMACs = append(l.otherMACs, other.MAC)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/link/ether"
 )
 
@@ -37,7 +38,7 @@ const (
 // linkState is what the machine is told about its interface.
 type linkState struct {
 	index int
-	mac   ether.MAC
+	mac   inet.MAC
 	up    bool
 	flaps uint64
 	// routable is an address outside 169.254/16, foreign one inside that another
@@ -46,7 +47,7 @@ type linkState struct {
 	// rival names the program that gave it foreign, or that is set up to give it one.
 	rival string
 	// otherMACs and otherAddrs belong to this machine's other interfaces.
-	otherMACs  []ether.MAC
+	otherMACs  []inet.MAC
 	otherAddrs []netip.Addr
 }
 
@@ -226,7 +227,7 @@ func (m *machine) choose() {
 
 func (m *machine) probe(now time.Time) { m.enter(probing, now.Add(m.delay(probeWait))) }
 
-func (m *machine) giveWay(now time.Time, to ether.MAC) {
+func (m *machine) giveWay(now time.Time, to inet.MAC) {
 	taken := m.candidate
 	m.log.Warn("the address is another machine's", "address", taken, "holder", to)
 	if m.held {

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/link/ether"
 )
 
@@ -301,7 +302,7 @@ func TestStandsByForAnotherProgram(t *testing.T) {
 
 func TestThisMachinesOtherInterfaces(t *testing.T) {
 	s, h, addr := newBound(t)
-	h.change(func(l *linkState) { l.otherMACs = []ether.MAC{stranger} })
+	h.change(func(l *linkState) { l.otherMACs = []inet.MAC{stranger} })
 	s.announce(stranger, addr)
 	s.announce(stranger, addr)
 	if h.addr() != addr || len(h.sent) > 0 {

@@ -8,13 +8,14 @@ import (
 	"time"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/link/ether"
 )
 
 var (
 	start    = time.Unix(1_000_000, 0)
 	routable = netip.MustParseAddr("192.0.2.1")
-	stranger = ether.MAC{2, 0xff, 0, 0, 0, 1}
+	stranger = inet.MAC{2, 0xff, 0, 0, 0, 1}
 )
 
 // sim is a link on a fake clock. Packets take a millisecond, so they can cross.
@@ -54,7 +55,7 @@ func (s *sim) add(prepare ...func(*host)) *host {
 	}
 	s.hosts = append(s.hosts, h)
 	h.change(func(l *linkState) {
-		*l = linkState{index: 2, up: true, mac: ether.MAC(binary.BigEndian.AppendUint32([]byte{2, 0}, uint32(n)))}
+		*l = linkState{index: 2, up: true, mac: inet.MAC(binary.BigEndian.AppendUint32([]byte{2, 0}, uint32(n)))}
 	})
 	return h
 }
@@ -88,7 +89,7 @@ func (s *sim) send(p ether.ARP) {
 }
 
 // announce has a machine that is not simulated claim addr.
-func (s *sim) announce(mac ether.MAC, addr netip.Addr) {
+func (s *sim) announce(mac inet.MAC, addr netip.Addr) {
 	s.send(ether.ARP{SenderMAC: mac, SenderIP: addr, TargetIP: addr})
 	s.run(time.Millisecond)
 }

@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"path/filepath"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/link/responder"
@@ -23,7 +24,7 @@ func (p *Publisher) CheckOn() error {
 
 // HandOver returns what to register with a sleep proxy on a link, and stores it for a
 // daemon that starts while the proxy still answers.
-func (p *Publisher) HandOver(link string, mac sleep.MAC) (sleep.Owner, []wire.Record, error) {
+func (p *Publisher) HandOver(link string, mac inet.MAC) (sleep.Owner, []wire.Record, error) {
 	d := p.driver.Load()
 	if d == nil {
 		return sleep.Owner{}, nil, responder.ErrStopped

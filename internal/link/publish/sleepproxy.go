@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/base/wake"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/sleep"
@@ -158,7 +159,7 @@ func (o *SleepOffer) Events() []responder.SleeperEvent {
 
 // Hold answers for a sleeper's records, and returns the names that it may not have. It
 // must not be called after Close.
-func (o *SleepOffer) Hold(mac sleep.MAC, seq uint8, records []wire.Record) (refused []wire.Name, err error) {
+func (o *SleepOffer) Hold(mac inet.MAC, seq uint8, records []wire.Record) (refused []wire.Name, err error) {
 	if i := slices.IndexFunc(records, func(r wire.Record) bool { return !sleep.IsWellFormed(r) }); i >= 0 {
 		return nil, fmt.Errorf("the %s record of %s is not one to answer with", records[i].Type, records[i].Name)
 	}
@@ -166,7 +167,7 @@ func (o *SleepOffer) Hold(mac sleep.MAC, seq uint8, records []wire.Record) (refu
 }
 
 // Release forgets a sleeper.
-func (o *SleepOffer) Release(mac sleep.MAC, goodbye bool) {
+func (o *SleepOffer) Release(mac inet.MAC, goodbye bool) {
 	o.driver.ReleaseSleeper(responder.SleeperID{Link: o.link, MAC: mac}, goodbye)
 }
 

@@ -4,8 +4,8 @@ import (
 	"net/netip"
 	"testing"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/config"
-	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/dnstest"
 	"dotlocal/internal/host/netlink"
@@ -73,11 +73,11 @@ func TestAMalformedRecordIsNotHeld(t *testing.T) {
 	o := dnstest.Must(newProxyMachine(t).OfferSleepProxy("eth0", "first", 1))
 	defer o.Close()
 	good := wire.NewAddress(wire.MustName("nas.local"), 120, netip.MustParseAddr("192.0.2.7"))
-	dnstest.Must(o.Hold(sleep.MAC{2}, 0, []wire.Record{good}))
+	dnstest.Must(o.Hold(inet.MAC{2}, 0, []wire.Record{good}))
 	for kind, data := range map[wire.Type]string{wire.TypeA: "abc", wire.TypePTR: "\xc0\x0c", wire.TypeSRV: "\x00", wire.TypeTXT: "\x05ab", wire.TypeOPT: ""} {
 		bad := good
 		bad.Type, bad.Data = kind, data
-		_, err := o.Hold(sleep.MAC{2}, 0, []wire.Record{good, bad})
+		_, err := o.Hold(inet.MAC{2}, 0, []wire.Record{good, bad})
 		dnstest.ErrorContains(t, err, "the "+kind.String()+" record of nas.local.")
 	}
 }

@@ -53,7 +53,7 @@ type Handover struct {
 
 // handOver returns what to register with a proxy on a link, the host's records first.
 // The machine goes on answering until it sleeps.
-func (m *Machine) handOver(now time.Time, link string, mac sleep.MAC) (Handover, error) {
+func (m *Machine) handOver(now time.Time, link string, mac inet.MAC) (Handover, error) {
 	m.now = now
 	l := m.linkNamed(link)
 	if l == nil {

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/sleep"
@@ -60,7 +61,7 @@ func TestAllThatIsPublishedOnTheLinkIsHandedOver(t *testing.T) {
 		Hosts:  []Host{{Name: wire.MustName("camera.local"), Addrs: []netip.Addr{camera}, Reverse: []netip.Addr{camera}}},
 		Shared: map[string][]wire.Record{nas.Link: {wire.NewPointer(wire.MustName("b._dns-sd._udp.local"), wire.TypePTR, 1, wire.Local)}},
 	}, newLink(1, "192.0.2.7/24"), newLink(2, "198.51.100.7/24"))
-	s.hold(n, SleeperID{nas.Link, sleep.MAC{2}}, address("other.local", "192.0.2.6"))
+	s.hold(n, SleeperID{nas.Link, inet.MAC{2}}, address("other.local", "192.0.2.6"))
 	s.publish(n, dnssd.Entry{Record: flushing(address("group.local", "192.0.2.9"))})
 	s.run(100 * ms)
 	dnstest.Lines(t, "records", texts(s.handOver(n).Records),

@@ -3,6 +3,7 @@ package responder
 import (
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
 )
@@ -16,8 +17,8 @@ type storedHandovers struct {
 }
 
 type storedHandover struct {
-	MAC sleep.MAC `json:"mac"`
-	Seq uint8     `json:"seq"`
+	MAC inet.MAC `json:"mac"`
+	Seq uint8    `json:"seq"`
 	// Expires is by the wall clock, as the machine may restart.
 	Expires time.Time      `json:"expires"`
 	Records []storedRecord `json:"records"`

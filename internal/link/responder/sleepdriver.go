@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"dotlocal/internal/dns/sleep"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -23,18 +23,18 @@ func (d *Driver) HoldSleeper(id SleeperID, seq uint8, records []wire.Record) (re
 // ReleaseSleeper forgets a sleeper.
 func (d *Driver) ReleaseSleeper(id SleeperID, goodbye bool) {
 	d.loop.Do(func(now time.Time) {
-		d.machine.releaseSleepers(now, id.Link, goodbye, func(mac sleep.MAC) bool { return mac == id.MAC })
+		d.machine.releaseSleepers(now, id.Link, goodbye, func(mac inet.MAC) bool { return mac == id.MAC })
 	})
 }
 
 // ReleaseSleepers forgets those of a link, without goodbyes.
 func (d *Driver) ReleaseSleepers(link string) {
-	d.loop.Do(func(now time.Time) { d.machine.releaseSleepers(now, link, false, func(sleep.MAC) bool { return true }) })
+	d.loop.Do(func(now time.Time) { d.machine.releaseSleepers(now, link, false, func(inet.MAC) bool { return true }) })
 }
 
 // HandOver returns what to register with a sleep proxy on a link, whose interface has the
 // address mac. It ends an earlier registration there.
-func (d *Driver) HandOver(link string, mac sleep.MAC) (h Handover, err error) {
+func (d *Driver) HandOver(link string, mac inet.MAC) (h Handover, err error) {
 	err = ErrStopped
 	d.loop.Do(func(now time.Time) { h, err = d.machine.handOver(now, link, mac) })
 	return h, err

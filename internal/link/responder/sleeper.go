@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
@@ -17,7 +18,7 @@ const maxSleepers, maxSleeperBytes = 1024, 4 << 20
 // SleeperID names a machine that a sleep proxy here stands in for.
 type SleeperID struct {
 	Link string
-	MAC  sleep.MAC
+	MAC  inet.MAC
 }
 
 // SleeperNews is what a SleeperEvent tells.
@@ -63,7 +64,7 @@ type proxiedLink struct {
 	byName   map[wire.Name]*sleeper
 }
 
-func (p *proxiedLink) find(mac sleep.MAC) *sleeper {
+func (p *proxiedLink) find(mac inet.MAC) *sleeper {
 	if i := slices.IndexFunc(p.sleepers, func(s *sleeper) bool { return s.MAC == mac }); i >= 0 {
 		return p.sleepers[i]
 	}
@@ -106,7 +107,7 @@ func (m *Machine) holdSleeper(now time.Time, id SleeperID, seq uint8, records []
 	return refused, nil
 }
 
-func (p *proxiedLink) checkRoom(mac sleep.MAC, records []wire.Record) error {
+func (p *proxiedLink) checkRoom(mac inet.MAC, records []wire.Record) error {
 	sleepers, count, size := 0, 0, 0
 	add := func(records []wire.Record) {
 		sleepers, count = sleepers+1, count+len(records)
@@ -127,7 +128,7 @@ func (p *proxiedLink) checkRoom(mac sleep.MAC, records []wire.Record) error {
 }
 
 // releaseSleepers forgets those of a link for which leaves is true.
-func (m *Machine) releaseSleepers(now time.Time, link string, goodbye bool, leaves func(sleep.MAC) bool) {
+func (m *Machine) releaseSleepers(now time.Time, link string, goodbye bool, leaves func(inet.MAC) bool) {
 	m.now = now
 	p := m.proxied[link]
 	if p == nil {

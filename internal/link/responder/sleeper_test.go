@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/dnssd"
 	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
@@ -17,7 +18,7 @@ import (
 const nasSeq = 7
 
 var (
-	nas       = SleeperID{"eth1", sleep.MAC{2, 0, 0, 0, 0, 7}}
+	nas       = SleeperID{"eth1", inet.MAC{2, 0, 0, 0, 0, 7}}
 	nasSource = netip.MustParseAddrPort("192.0.2.7:5353")
 	nasA      = flushing(address("nas.local", "192.0.2.7"))
 	nasOtherA = flushing(address("nas.local", "192.0.2.8"))
@@ -147,7 +148,7 @@ func TestASleeperIsGivenUpToItsOwnerWithoutAWord(t *testing.T) {
 func TestASleeperOutlastsWhatIsNoNewsOfIt(t *testing.T) {
 	s, pi := proxying(t)
 	other := withOwner(query(), 0)
-	other.EDNS.Options[0] = sleep.Owner{MAC: sleep.MAC{2}, WakeMAC: nas.MAC}.Option()
+	other.EDNS.Options[0] = sleep.Owner{MAC: inet.MAC{2}, WakeMAC: nas.MAC}.Option()
 	known := query("nas.local A")
 	known.Answers = []wire.Record{nasOtherA}
 	for _, m := range []wire.Message{withOwner(response(nasA), nasSeq), response(nasA), other, known, response(address("nas.local", "2001:db8::7"))} {
@@ -164,7 +165,7 @@ func TestGoodbyesForASleeperOnlyWhenAskedFor(t *testing.T) {
 		s, pi := settled(t, Config{Host: "pi", Services: []dnssd.Service{ipp}})
 		s.hold(pi, nas, nasRecords()...)
 		s.run(10 * time.Second)
-		pi.releaseSleepers(s.now, nas.Link, goodbye, func(sleep.MAC) bool { return true })
+		pi.releaseSleepers(s.now, nas.Link, goodbye, func(inet.MAC) bool { return true })
 		pi.next = s.now
 		// The list of types stays, as this machine has the type too.
 		said := goodbyesIn(s.run(5 * time.Second))
@@ -179,7 +180,7 @@ func TestGoodbyesForASleeperOnlyWhenAskedFor(t *testing.T) {
 func TestASleeperGetsNoNameOfThisMachinesOrOfAnothers(t *testing.T) {
 	s, pi := settled(t, Config{Host: "pi", Aliases: []wire.Name{wire.MustName("wiki.local")}, Services: []dnssd.Service{ipp}})
 	s.publish(pi, dnssd.Entry{Record: flushing(address("group.local", "192.0.2.9"))})
-	s.hold(pi, SleeperID{nas.Link, sleep.MAC{2}}, flushing(address("first.local", "192.0.2.6")))
+	s.hold(pi, SleeperID{nas.Link, inet.MAC{2}}, flushing(address("first.local", "192.0.2.6")))
 	records := slices.Concat(nasRecords(), serviceOnNAS("Laser")[:2], []wire.Record{
 		address("PI.local", "2001:db8::7"), address("wiki.local", "192.0.2.7"), address("group.local", "192.0.2.7"),
 		address("first.local", "192.0.2.7"), address("example.org", "192.0.2.7"), reverseOf(address("nas.local", "192.0.2.1")),
@@ -243,7 +244,7 @@ func TestAFullLoadOfSleepersCostsOtherWorkNothing(t *testing.T) {
 	}
 	dnstest.Equal(t, "the next deadline", pi.next, time.Time{})
 	dnstest.Equal(t, "listed", len(answers(s.ask(query("_ipp._tcp.local PTR")))), (sleep.MaxRecords-2)/4)
-	if _, err := pi.holdSleeper(s.now, SleeperID{nas.Link, sleep.MAC{2}}, 0, nasRecords()); err == nil {
+	if _, err := pi.holdSleeper(s.now, SleeperID{nas.Link, inet.MAC{2}}, 0, nasRecords()); err == nil {
 		t.Error("records past the limit were held")
 	}
 }

@@ -21,7 +21,7 @@ const timeLimit = 10 * time.Second
 // Responder has this machine's records.
 type Responder interface {
 	// HandOver begins a registration on a link.
-	HandOver(link string, mac sleep.MAC) (sleep.Owner, []wire.Record, error)
+	HandOver(link string, mac inet.MAC) (sleep.Owner, []wire.Record, error)
 	// TakeBack ends one that has failed.
 	TakeBack(link string)
 }
@@ -33,7 +33,7 @@ type Client struct {
 	Link      inet.Link
 	// MAC is that of the link's interface, and Password what that wants after the magic
 	// packet, if anything.
-	MAC      sleep.MAC
+	MAC      inet.MAC
 	Password string
 	// IsOwn reports whether a proxy's host name and addresses are this machine's.
 	IsOwn func(host wire.Name, addrs []netip.Addr) bool

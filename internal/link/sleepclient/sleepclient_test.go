@@ -35,7 +35,7 @@ type lan struct {
 	calls []string
 }
 
-func (l *lan) HandOver(_ string, mac sleep.MAC) (sleep.Owner, []wire.Record, error) {
+func (l *lan) HandOver(_ string, mac inet.MAC) (sleep.Owner, []wire.Record, error) {
 	l.calls = append(l.calls, "hand over")
 	return sleep.Owner{Seq: uint8(len(l.calls)), MAC: mac, WakeMAC: mac}, l.records, nil
 }
@@ -50,7 +50,7 @@ func run(t *testing.T, test func(*testing.T, *lan)) {
 		t.Cleanup(service.Close)
 		service.SetLinks(l.host.Interfaces)
 		l.client = Client{
-			Querier: service, Responder: l, Link: service.Links()[0], MAC: sleep.MAC{2, 0, 0, 0, 0, 1},
+			Querier: service, Responder: l, Link: service.Links()[0], MAC: inet.MAC{2, 0, 0, 0, 0, 1},
 			IsOwn: func(host wire.Name, _ []netip.Addr) bool { return host.First() == "own" },
 		}
 		l.setRecords(1)

@@ -3,8 +3,6 @@ package sleepproxy
 import (
 	"net/netip"
 	"time"
-
-	"dotlocal/internal/link/ether"
 )
 
 // receiveFrame takes a frame that has come from the link, or that this machine has sent.
@@ -23,7 +21,7 @@ func (m *machine) receiveResolution(now time.Time, r resolution) {
 		// The kernel gets the sleeper's true MAC, in an entry that ages like any other. Its
 		// packet then goes out, where the proxy sees it, and nothing is left to put right.
 		if wanted.isAnswered() {
-			m.out.neighbours = append(m.out.neighbours, neighbour{wanted.ip, ether.MAC(wanted.sleeper.owner.WakeMAC)})
+			m.out.neighbours = append(m.out.neighbours, neighbour{wanted.ip, wanted.sleeper.owner.WakeMAC})
 		}
 		return
 	}
@@ -117,7 +115,7 @@ func (m *machine) announce(s *sleeper) {
 func (m *machine) handBack(a *address) {
 	if a.taken {
 		a.taken, m.out.rewatch = false, true
-		m.send(m.link.announcement(a.ip, ether.MAC(a.sleeper.owner.WakeMAC)))
+		m.send(m.link.announcement(a.ip, a.sleeper.owner.WakeMAC))
 	}
 }
 
@@ -138,7 +136,7 @@ func (m *machine) send(frame []byte) {
 // watched returns what the proxy needs of the kernel.
 func (m *machine) watched() (w watchList) {
 	for _, s := range m.sleepers {
-		w.macs = append(w.macs, ether.MAC(s.owner.WakeMAC))
+		w.macs = append(w.macs, s.owner.WakeMAC)
 		for _, a := range s.addresses {
 			w.addresses = append(w.addresses, a.ip)
 			if a.isAnswered() {

@@ -11,13 +11,14 @@ import (
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/link/ether"
 )
 
 // watchList is what the proxy needs of the kernel.
 type watchList struct {
 	// ARP and neighbour discovery are wanted from macs, and about addresses.
-	macs      []ether.MAC
+	macs      []inet.MAC
 	addresses []netip.Addr
 	// answered are the addresses for which requests are wanted too.
 	answered []netip.Addr

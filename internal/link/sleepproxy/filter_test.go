@@ -7,12 +7,13 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dnstest"
 	"dotlocal/internal/link/ether"
 )
 
 func nasWatched() watchList {
-	return watchList{macs: []ether.MAC{nas.MAC}, addresses: []netip.Addr{nas4, nas6}, answered: []netip.Addr{nas4, nas6}}
+	return watchList{macs: []inet.MAC{nas.MAC}, addresses: []netip.Addr{nas4, nas6}, answered: []netip.Addr{nas4, nas6}}
 }
 
 func TestOtherTrafficStaysInTheKernel(t *testing.T) {
@@ -38,7 +39,7 @@ func TestOtherTrafficStaysInTheKernel(t *testing.T) {
 func TestTheLargestFilterFitsAndMissesNothing(t *testing.T) {
 	var w watchList
 	for i := range maxSleepers {
-		w.macs = append(w.macs, ether.MAC{2, 1, 4: byte(i >> 8), byte(i)})
+		w.macs = append(w.macs, inet.MAC{2, 1, 4: byte(i >> 8), byte(i)})
 	}
 	for i := range maxAddresses {
 		w.addresses = append(w.addresses, netip.AddrFrom4([4]byte{10, 0, byte(i >> 8), byte(i)}))

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/link/ether"
 )
 
@@ -44,7 +45,7 @@ type request struct {
 // resolution is a message of ARP or of neighbour discovery.
 type resolution struct {
 	// from is the frame's source, and mac the address that the message gives.
-	from, mac ether.MAC
+	from, mac inet.MAC
 	// claimed is the address that mac is said to have. A probe has none.
 	claimed netip.Addr
 	// wanted is the address that it asks for, if any.
@@ -62,7 +63,7 @@ func parseFrame(frame []byte) packet {
 	if len(frame) < ether.OffsetPayload {
 		return nil
 	}
-	from, payload := ether.MAC(frame[len(ether.MAC{}):]), frame[ether.OffsetPayload:]
+	from, payload := inet.MAC(frame[len(inet.MAC{}):]), frame[ether.OffsetPayload:]
 	switch ethernet.EtherType(binary.BigEndian.Uint16(frame[ether.OffsetType:])) {
 	case ethernet.EtherTypeARP:
 		return parseARP(from, frame)
@@ -74,12 +75,12 @@ func parseFrame(frame []byte) packet {
 	return nil
 }
 
-func parseARP(from ether.MAC, frame []byte) packet {
+func parseARP(from inet.MAC, frame []byte) packet {
 	a, ok := ether.ParseARP(frame)
 	if !ok {
 		return nil
 	}
-	r := resolution{from: from, mac: a.SenderMAC, announcement: a.SenderIP == a.TargetIP && ether.MAC(frame) == ether.Broadcast}
+	r := resolution{from: from, mac: a.SenderMAC, announcement: a.SenderIP == a.TargetIP && inet.MAC(frame) == ether.Broadcast}
 	if !a.SenderIP.IsUnspecified() {
 		r.claimed = a.SenderIP
 	}
@@ -100,7 +101,7 @@ func parseIPv4(ip []byte) packet {
 	return parseTransport(netip.AddrFrom4([4]byte(ip[ipv4Dest:])), ip[ipv4Protocol], ip[size:])
 }
 
-func parseIPv6(from ether.MAC, ip []byte) packet {
+func parseIPv6(from inet.MAC, ip []byte) packet {
 	if len(ip) < ipv6.HeaderLen || ip[0]>>4 != ipv6.Version {
 		return nil
 	}
@@ -143,7 +144,7 @@ func parseTransport(to netip.Addr, protocol uint8, header []byte) packet {
 }
 
 // parseND makes the checks of RFC 4861 section 7.1.
-func parseND(from ether.MAC, source, dest netip.Addr, data []byte) packet {
+func parseND(from inet.MAC, source, dest netip.Addr, data []byte) packet {
 	kind := ipv6.ICMPType(data[0])
 	if kind != ipv6.ICMPTypeNeighborSolicitation && kind != ipv6.ICMPTypeNeighborAdvertisement || data[1] != 0 {
 		return nil
@@ -168,10 +169,10 @@ func parseND(from ether.MAC, source, dest netip.Addr, data []byte) packet {
 	return r
 }
 
-func linkAddress(options []ndp.Option, direction ndp.Direction, otherwise ether.MAC) ether.MAC {
+func linkAddress(options []ndp.Option, direction ndp.Direction, otherwise inet.MAC) inet.MAC {
 	for _, option := range options {
 		if o, ok := option.(*ndp.LinkLayerAddress); ok && o.Direction == direction && len(o.Addr) == len(otherwise) {
-			return ether.MAC(o.Addr)
+			return inet.MAC(o.Addr)
 		}
 	}
 	return otherwise
@@ -187,7 +188,7 @@ func (l *segment) solicitation(source, ip netip.Addr) []byte {
 }
 
 // announcement tells every machine that ip is at mac.
-func (l *segment) announcement(ip netip.Addr, mac ether.MAC) []byte {
+func (l *segment) announcement(ip netip.Addr, mac inet.MAC) []byte {
 	if ip.Is4() {
 		frame := ether.ARP{SenderMAC: mac, SenderIP: ip, TargetIP: ip}.Frame(ether.Broadcast)
 		copy(frame[len(mac):], l.MAC[:]) // or switches would look for mac at this machine's port
@@ -215,7 +216,7 @@ func (l *segment) answer(r resolution) []byte {
 }
 
 // ndFrame returns nil if this machine has no IPv6 address on the link.
-func (l *segment) ndFrame(to ether.MAC, dest netip.Addr, message ndp.Message) []byte {
+func (l *segment) ndFrame(to inet.MAC, dest netip.Addr, message ndp.Message) []byte {
 	source := l.sourceFor(dest)
 	if !source.IsValid() {
 		return nil
@@ -228,7 +229,7 @@ func (l *segment) ndFrame(to ether.MAC, dest netip.Addr, message ndp.Message) []
 	return ether.Frame(l.MAC, to, ethernet.EtherTypeIPv6, slices.Concat(header, source.AsSlice(), dest.AsSlice(), body))
 }
 
-func linkOption(direction ndp.Direction, mac ether.MAC) []ndp.Option {
+func linkOption(direction ndp.Direction, mac inet.MAC) []ndp.Option {
 	return []ndp.Option{&ndp.LinkLayerAddress{Direction: direction, Addr: mac[:]}}
 }
 
@@ -240,6 +241,6 @@ func solicitedNode(ip netip.Addr) netip.Addr {
 }
 
 // groupMAC is as in RFC 2464 section 7.
-func groupMAC(group netip.Addr) ether.MAC {
-	return ether.MAC(append([]byte{0x33, 0x33}, group.AsSlice()[12:]...))
+func groupMAC(group netip.Addr) inet.MAC {
+	return inet.MAC(append([]byte{0x33, 0x33}, group.AsSlice()[12:]...))
 }

@@ -131,7 +131,7 @@ func keep(held map[netip.Addr]io.Closer, wanted []netip.Addr, open func(netip.Ad
 	return failure
 }
 
-func (k *kernel) setNeighbour(ip netip.Addr, mac ether.MAC) {
+func (k *kernel) setNeighbour(ip netip.Addr, mac inet.MAC) {
 	k.warn("connections from this machine will not wake sleepers", netlink.SetNeighbour(k.index, ip, mac))
 }
 

@@ -8,9 +8,7 @@ import (
 
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/inet"
-	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/ether"
 )
 
 const (
@@ -39,7 +37,7 @@ const (
 // effects in out, and advance must follow each.
 type machine struct {
 	link      segment
-	sleepers  map[sleep.MAC]*sleeper
+	sleepers  map[inet.MAC]*sleeper
 	addresses map[netip.Addr]*address
 	out       output
 
@@ -61,18 +59,18 @@ type output struct {
 
 type neighbour struct {
 	ip  netip.Addr
-	mac ether.MAC
+	mac inet.MAC
 }
 
 // change names a sleeper that the responder must be told of again.
 type change struct {
-	mac     sleep.MAC
+	mac     inet.MAC
 	goodbye bool
 }
 
 func newMachine() *machine {
 	lines := budget{burst: 64, interval: 5 * time.Second}
-	return &machine{sleepers: map[sleep.MAC]*sleeper{}, addresses: map[netip.Addr]*address{}, sleeperLog: lines, refusalLog: lines}
+	return &machine{sleepers: map[inet.MAC]*sleeper{}, addresses: map[netip.Addr]*address{}, sleeperLog: lines, refusalLog: lines}
 }
 
 func (m *machine) log(now time.Time, s *sleeper, message string, more ...any) {
@@ -188,7 +186,7 @@ func (m *machine) step(now time.Time, s *sleeper) {
 }
 
 // ownerHeard ends the registration of a machine that has woken since, or has never slept.
-func (m *machine) ownerHeard(now time.Time, mac sleep.MAC, seq uint8) {
+func (m *machine) ownerHeard(now time.Time, mac inet.MAC, seq uint8) {
 	if s := m.sleepers[mac]; s != nil && (seq != s.owner.Seq || now.Sub(s.registered) > fallingAsleep) {
 		m.letGo(now, s, "it is awake")
 	}
@@ -196,20 +194,20 @@ func (m *machine) ownerHeard(now time.Time, mac sleep.MAC, seq uint8) {
 
 // returned is for a machine that knows no owner option. Before it has slept, its
 // claims mean nothing.
-func (m *machine) returned(now time.Time, mac sleep.MAC) {
+func (m *machine) returned(now time.Time, mac inet.MAC) {
 	if s := m.sleepers[mac]; s != nil && s.hasSlept {
 		m.letGo(now, s, "it is awake")
 	}
 }
 
-func (m *machine) nameLost(now time.Time, mac sleep.MAC) {
+func (m *machine) nameLost(now time.Time, mac inet.MAC) {
 	if s := m.sleepers[mac]; s != nil {
 		m.evict(now, s, "another machine has its name")
 	}
 }
 
 // namesRefused ends a registration that is of no use without one of the names.
-func (m *machine) namesRefused(now time.Time, mac sleep.MAC, names []wire.Name) {
+func (m *machine) namesRefused(now time.Time, mac inet.MAC, names []wire.Name) {
 	if s := m.sleepers[mac]; s != nil && slices.ContainsFunc(names, s.name().Equal) {
 		m.evict(now, s, "its name is this machine's or another sleeper's")
 	}
@@ -260,7 +258,7 @@ func (m *machine) stop() {
 }
 
 // describe returns a sleeper that is registered.
-func (m *machine) describe(now time.Time, mac sleep.MAC) (Sleeper, bool) {
+func (m *machine) describe(now time.Time, mac inet.MAC) (Sleeper, bool) {
 	s := m.sleepers[mac]
 	if s == nil || s.phase == leaving {
 		return Sleeper{}, false

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/dnstest"
@@ -98,7 +99,7 @@ func TestWhatWakes(t *testing.T) {
 func TestTheMagicPacketHasTheMACToWakeAndThePassword(t *testing.T) {
 	for _, password := range []string{"", "1234", "secret"} {
 		simulate(t, func(r *rig) {
-			r.register(sleep.Owner{MAC: sleep.MAC{2, 9, 9, 9, 9, 9}, WakeMAC: nasOwner.MAC, Password: password}, nasLines...)
+			r.register(sleep.Owner{MAC: inet.MAC{2, 9, 9, 9, 9, 9}, WakeMAC: nasOwner.MAC, Password: password}, nasLines...)
 			r.run(5 * second)
 			r.hear(syn(nas4, 445))
 			want := slices.Concat(bytes.Repeat([]byte{0xff}, 6), bytes.Repeat([]byte{2, 0, 0, 0, 0, 5}, 16), []byte(password))
@@ -142,7 +143,7 @@ func TestWakeUpsAreBounded(t *testing.T) {
 
 		for i := range byte(50) {
 			name := "h" + string('a'+rune(i/10)) + string('a'+rune(i%10)) + ".local."
-			r.register(ownerOf(ether.MAC{2, 1, 5: i}, 0), append(hostLines(name, netip.AddrFrom4([4]byte{192, 0, 2, 100 + i})), "x._x._tcp.local. SRV 0 0 80 "+name)...)
+			r.register(ownerOf(inet.MAC{2, 1, 5: i}, 0), append(hostLines(name, netip.AddrFrom4([4]byte{192, 0, 2, 100 + i})), "x._x._tcp.local. SRV 0 0 80 "+name)...)
 		}
 		r.run(10 * second)
 		r.take()
@@ -233,7 +234,7 @@ func TestAConflictWakesTheSleeperAndEndsItsRegistration(t *testing.T) {
 				r.run(time.Minute)
 				dnstest.Lines(t, "events", slices.DeleteFunc(r.take(), func(e string) bool { return strings.Contains(e, "ask") }), "0s wake to nas", "0s wake to all")
 				r.expectPhase("")
-				dnstest.Equal(t, "goodbyes", r.goodbyes, []sleep.MAC{nasOwner.MAC})
+				dnstest.Equal(t, "goodbyes", r.goodbyes, []inet.MAC{nasOwner.MAC})
 				dnstest.Equal(t, "left in the kernel", len(r.watched.addresses)+len(r.watched.macs), 0)
 			})
 		})
@@ -305,7 +306,7 @@ func TestTheLeaseEnds(t *testing.T) {
 		r.hear(asks(client, nas4), syn(nas4, 445))
 		r.expect("events", "1h59m50s announce 192.0.2.5 is nas", "1h59m50s announce 2001:db8::5 is nas")
 		r.expectPhase("")
-		dnstest.Equal(t, "goodbyes", r.goodbyes, []sleep.MAC{nasOwner.MAC})
+		dnstest.Equal(t, "goodbyes", r.goodbyes, []inet.MAC{nasOwner.MAC})
 	})
 }
 

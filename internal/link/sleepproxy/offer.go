@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/base/wake"
-	"dotlocal/internal/dns/sleep"
 )
 
 const (
@@ -58,7 +58,7 @@ func (p *proxy) offer(ctx context.Context, responder Responder, port uint16) err
 // Accepted implements Listener.
 func (p *proxy) Accepted() {
 	p.loop.Locked(func() {
-		p.pending = map[sleep.MAC]bool{}
+		p.pending = map[inet.MAC]bool{}
 		for mac := range p.machine.sleepers {
 			p.pending[mac] = false
 		}

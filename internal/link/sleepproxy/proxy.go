@@ -9,9 +9,7 @@ import (
 	"dotlocal/internal/base/guard"
 	"dotlocal/internal/base/inet"
 	"dotlocal/internal/base/wake"
-	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/link"
-	"dotlocal/internal/link/ether"
 )
 
 // A registration is saved before it is acknowledged. Past saveBurst of them the file is
@@ -24,7 +22,7 @@ const (
 // host is what the proxy needs of the machine that it runs on.
 type host interface {
 	watch(watchList)
-	setNeighbour(netip.Addr, ether.MAC)
+	setNeighbour(netip.Addr, inet.MAC)
 	sendFrame([]byte)
 	reply(inet.Outgoing)
 	save(now time.Time, sleepers []storedSleeper) error
@@ -41,7 +39,7 @@ type proxy struct {
 	machine *machine
 	// pending has the sleepers that the responder has yet to be told of, and whether their
 	// records end with goodbyes. It is nil while no offer stands.
-	pending            map[sleep.MAC]bool
+	pending            map[inet.MAC]bool
 	saves              budget
 	unsaved, saveFails bool
 }
@@ -117,17 +115,17 @@ func (p *proxy) do(event func(now time.Time)) {
 }
 
 // OwnerHeard implements Listener.
-func (p *proxy) OwnerHeard(mac sleep.MAC, seq uint8) {
+func (p *proxy) OwnerHeard(mac inet.MAC, seq uint8) {
 	p.do(func(now time.Time) { p.machine.ownerHeard(now, mac, seq) })
 }
 
 // Returned implements Listener.
-func (p *proxy) Returned(mac sleep.MAC) {
+func (p *proxy) Returned(mac inet.MAC) {
 	p.do(func(now time.Time) { p.machine.returned(now, mac) })
 }
 
 // NameLost implements Listener.
-func (p *proxy) NameLost(mac sleep.MAC) {
+func (p *proxy) NameLost(mac inet.MAC) {
 	p.do(func(now time.Time) { p.machine.nameLost(now, mac) })
 }
 

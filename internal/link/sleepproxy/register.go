@@ -14,7 +14,6 @@ import (
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/ether"
 )
 
 // Limits for one link, beside sleep.MaxRecords. A sleeper has no share of its own in the
@@ -57,7 +56,7 @@ func (l *segment) isUnicastTo(dest netip.Addr) bool {
 // register takes all of one message that can be used, or none of it. Messages of the same
 // sleep add up, whatever their IDs and however often they come.
 func (m *machine) register(now time.Time, r sleep.Registration, from netip.Addr) error {
-	if !r.Owner.WakeMAC.IsUnicast() || ether.MAC(r.Owner.WakeMAC) == m.link.MAC || ether.MAC(r.Owner.MAC) == m.link.MAC {
+	if !r.Owner.WakeMAC.IsUnicast() || r.Owner.WakeMAC == m.link.MAC || r.Owner.MAC == m.link.MAC {
 		return fmt.Errorf("%s is not another machine's MAC", r.Owner.WakeMAC)
 	}
 	s := m.sleepers[r.Owner.MAC]

@@ -74,7 +74,7 @@ func TestAddressesThatAreNotANeighboursAreRefused(t *testing.T) {
 		} {
 			dnstest.Equal(t, text, r.register(nasOwner, hostLines("nas.local.", ip(text))[1]), dns.RcodeRefused)
 		}
-		for _, mac := range []ether.MAC{self.MAC, ether.Broadcast, {1, 0, 0x5e, 0, 0, 1}} {
+		for _, mac := range []inet.MAC{self.MAC, ether.Broadcast, {1, 0, 0x5e, 0, 0, 1}} {
 			dnstest.Equal(t, mac.String(), r.register(ownerOf(mac, 0), nasLines...), dns.RcodeRefused)
 		}
 		r.expectPhase("")
@@ -142,7 +142,7 @@ func texts(owner sleep.Owner, first, count, size int) inet.Datagram {
 }
 
 func TestLimits(t *testing.T) {
-	nth := func(i int) sleep.Owner { return ownerOf(ether.MAC{2, 1, 4: byte(i >> 8), byte(i)}, 0) }
+	nth := func(i int) sleep.Owner { return ownerOf(inet.MAC{2, 1, 4: byte(i >> 8), byte(i)}, 0) }
 	addresses := func(i, count int) (lines []string) {
 		for j := range count {
 			lines = append(lines, hostLines("h.local.", ip(fmt.Sprintf("2001:db8::1:%x:%x", i, j)))[1])

@@ -6,13 +6,12 @@ import (
 	"slices"
 
 	"dotlocal/internal/base/inet"
-	"dotlocal/internal/link/ether"
 )
 
 // segment is the Ethernet link, as this machine is attached to it.
 type segment struct {
 	inet.Link
-	MAC ether.MAC
+	MAC inet.MAC
 	Up  bool
 	// Reserved are this machine's addresses, on any interface, and the link's routers'.
 	Reserved []netip.Addr

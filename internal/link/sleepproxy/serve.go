@@ -118,7 +118,7 @@ func findLink(interfaces []netlink.Interface, name string) (netlink.Interface, e
 	switch {
 	case at < 0:
 		return netlink.Interface{}, fmt.Errorf("there is no interface %q", name)
-	case interfaces[at].MAC == ether.MAC{}:
+	case interfaces[at].MAC == inet.MAC{}:
 		return netlink.Interface{}, fmt.Errorf("%s is not an Ethernet or Wi-Fi interface", name)
 	case interfaces[at].Port:
 		return netlink.Interface{}, fmt.Errorf("%s is a port of a bridge or a bond: name that instead", name)

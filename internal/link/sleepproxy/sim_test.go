@@ -38,7 +38,7 @@ var ip = netip.MustParseAddr
 
 // station is a machine on the simulated link. It builds frames as the proxy does.
 func station(id byte) *segment {
-	l := &segment{MAC: ether.MAC{2, 0, 0, 0, 0, id}, Up: true}
+	l := &segment{MAC: inet.MAC{2, 0, 0, 0, 0, id}, Up: true}
 	l.Index, l.Name = 2, "eth0"
 	for _, format := range []string{"192.0.2.%d/24", "2001:db8::%d/64", "fe80::%d/64"} {
 		l.Addrs = append(l.Addrs, netip.MustParsePrefix(fmt.Sprintf(format, id)))
@@ -51,11 +51,11 @@ var (
 	self, nas, client = station(1), station(5), station(9)
 	nas4, nas6        = ip("192.0.2.5"), ip("2001:db8::5")
 	nasOwner          = ownerOf(nas.MAC, 7)
-	macNames          = map[ether.MAC]string{self.MAC: "proxy", nas.MAC: "nas", client.MAC: "client", ether.Broadcast: "all"}
+	macNames          = map[inet.MAC]string{self.MAC: "proxy", nas.MAC: "nas", client.MAC: "client", ether.Broadcast: "all"}
 )
 
-func ownerOf(mac ether.MAC, seq uint8) sleep.Owner {
-	return sleep.Owner{Seq: seq, MAC: sleep.MAC(mac), WakeMAC: sleep.MAC(mac)}
+func ownerOf(mac inet.MAC, seq uint8) sleep.Owner {
+	return sleep.Owner{Seq: seq, MAC: inet.MAC(mac), WakeMAC: inet.MAC(mac)}
 }
 
 // hostLines returns the records of a host's addresses.
@@ -90,8 +90,8 @@ type rig struct {
 	stored  []storedSleeper
 	saveErr error
 
-	held     map[sleep.MAC]Sleeper
-	goodbyes []sleep.MAC
+	held     map[inet.MAC]Sleeper
+	goodbyes []inet.MAC
 	refuse   []wire.Name
 	restartC chan struct{}
 }
@@ -139,18 +139,18 @@ func (r *rig) note(format string, args ...any) {
 func (r *rig) watch(w watchList)     { r.locked(func() { r.watched = w }) }
 func (r *rig) reply(o inet.Outgoing) { r.locked(func() { r.replies = append(r.replies, o) }) }
 
-func (r *rig) setNeighbour(ip netip.Addr, mac ether.MAC) {
+func (r *rig) setNeighbour(ip netip.Addr, mac inet.MAC) {
 	r.note("tell the kernel %s is %s", ip, macNames[mac])
 }
 
 func (r *rig) sendFrame(frame []byte) {
-	if from := ether.MAC(frame[6:]); from != self.MAC {
+	if from := inet.MAC(frame[6:]); from != self.MAC {
 		r.t.Errorf("a frame from %s", from)
 	}
 	switch p, _ := parseFrame(frame).(resolution); {
 	case binary.BigEndian.Uint16(frame[ether.OffsetType:]) == 0x0842:
 		r.locked(func() { r.magic = append(r.magic, frame[ether.OffsetPayload:]) })
-		r.note("wake to %s", macNames[ether.MAC(frame)])
+		r.note("wake to %s", macNames[inet.MAC(frame)])
 	case p.wanted.IsValid() && !p.claimed.IsValid():
 		r.note("probe %s", p.wanted)
 	case p.wanted.IsValid():
@@ -158,7 +158,7 @@ func (r *rig) sendFrame(frame []byte) {
 	case p.announcement:
 		r.note("announce %s is %s", p.claimed, macNames[p.mac])
 	default:
-		r.note("answer %s is %s to %s", p.claimed, macNames[p.mac], macNames[ether.MAC(frame)])
+		r.note("answer %s is %s to %s", p.claimed, macNames[p.mac], macNames[inet.MAC(frame)])
 	}
 }
 
@@ -173,7 +173,7 @@ func (r *rig) save(_ time.Time, sleepers []storedSleeper) (err error) {
 }
 
 func (r *rig) Offer(ctx context.Context, _ uint16, listener Listener) error {
-	r.locked(func() { r.held = map[sleep.MAC]Sleeper{} })
+	r.locked(func() { r.held = map[inet.MAC]Sleeper{} })
 	defer r.locked(func() { r.held = nil })
 	listener.Accepted()
 	select {
@@ -193,7 +193,7 @@ func (r *rig) Hold(_ context.Context, s Sleeper) ([]wire.Name, error) {
 	return r.refuse, nil
 }
 
-func (r *rig) Release(_ context.Context, mac sleep.MAC, goodbye bool) error {
+func (r *rig) Release(_ context.Context, mac inet.MAC, goodbye bool) error {
 	r.locked(func() {
 		delete(r.held, mac)
 		if goodbye {

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
-	"dotlocal/internal/link/ether"
 )
 
 // sleeper is a registration, and the proxy's progress with it.
@@ -49,8 +49,8 @@ type address struct {
 // answering reports whether the proxy stands in for s.
 func (s *sleeper) answering() bool { return s.phase == Asleep || s.phase == Waking }
 
-func (s *sleeper) hasMAC(mac ether.MAC) bool {
-	return mac == ether.MAC(s.owner.WakeMAC) || mac == ether.MAC(s.owner.MAC)
+func (s *sleeper) hasMAC(mac inet.MAC) bool {
+	return mac == s.owner.WakeMAC || mac == s.owner.MAC
 }
 
 // name returns its host name, or failing that any of its names.

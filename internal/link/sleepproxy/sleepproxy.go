@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"time"
 
-	"dotlocal/internal/dns/sleep"
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -43,7 +43,7 @@ func (p Port) String() string {
 
 // Sleeper describes a registered machine.
 type Sleeper struct {
-	MAC       sleep.MAC
+	MAC       inet.MAC
 	Seq       uint8
 	Name      wire.Name
 	Phase     Phase
@@ -65,7 +65,7 @@ type Responder interface {
 	// Hold adds or replaces a sleeper, and returns the names that it may not have.
 	Hold(context.Context, Sleeper) (refused []wire.Name, err error)
 	// Release forgets a sleeper. goodbye takes its records out of the link's caches.
-	Release(ctx context.Context, mac sleep.MAC, goodbye bool) error
+	Release(ctx context.Context, mac inet.MAC, goodbye bool) error
 }
 
 // Listener is told what a Responder learns.
@@ -73,9 +73,9 @@ type Listener interface {
 	// Accepted comes first: sleepers may be held from now on.
 	Accepted()
 	// OwnerHeard reports an owner option.
-	OwnerHeard(mac sleep.MAC, seq uint8)
+	OwnerHeard(mac inet.MAC, seq uint8)
 	// Returned reports that a sleeper claims its own name, without that option.
-	Returned(mac sleep.MAC)
+	Returned(mac inet.MAC)
 	// NameLost reports that another machine has one of a sleeper's names.
-	NameLost(mac sleep.MAC)
+	NameLost(mac inet.MAC)
 }

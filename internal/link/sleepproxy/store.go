@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/base/textfile"
 	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
@@ -49,10 +50,10 @@ func (m moment) since(earlier moment) time.Duration {
 }
 
 type storedSleeper struct {
-	MAC      sleep.MAC `json:"mac"`
-	WakeMAC  sleep.MAC `json:"wake_mac"`
-	Seq      uint8     `json:"seq"`
-	Password []byte    `json:"password,omitempty"`
+	MAC      inet.MAC `json:"mac"`
+	WakeMAC  inet.MAC `json:"wake_mac"`
+	Seq      uint8    `json:"seq"`
+	Password []byte   `json:"password,omitempty"`
 	// Age and Lease lead back from the time of saving to the registration, and on to its end.
 	Age     time.Duration  `json:"age_ns"`
 	Lease   time.Duration  `json:"lease_ns"`

@@ -34,7 +34,7 @@ func (m *machine) wakeIfDue(now time.Time, s *sleeper) (later time.Time) {
 	s.wakeups++
 	// A switch may have forgotten the port of a machine that has long been silent, or send
 	// to the one where it last was.
-	mac := ether.MAC(s.owner.WakeMAC)
+	mac := s.owner.WakeMAC
 	magic := slices.Concat(ether.Broadcast[:], bytes.Repeat(mac[:], 16), []byte(s.owner.Password))
 	m.send(ether.Frame(m.link.MAC, mac, etherTypeWake, magic))
 	m.send(ether.Frame(m.link.MAC, ether.Broadcast, etherTypeWake, magic))
