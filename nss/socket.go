@@ -45,4 +45,7 @@ func (s socket) send(b []byte) {
 
 func (s socket) close() { _, _, _ = unix.RawSyscall(unix.SYS_CLOSE, uintptr(s), 0, 0) }
 
-func (s socket) peerUser() (uid uint32, err error) { return accept.SocketPeerUID(int(s)) }
+func (s socket) peerUser() (uid uint32, err error) {
+	peer, err := accept.SocketPeer(int(s))
+	return peer.UID, err
+}

@@ -112,7 +112,7 @@ func TestFreeBindTakesAnAbsentAddressWithItsOptions(t *testing.T) {
 	}
 }
 
-func TestPeerUID(t *testing.T) {
+func TestPeerOf(t *testing.T) {
 	lab.Require(t)
 	ln, err := net.Listen("unix", filepath.Join(t.TempDir(), "s"))
 	if err != nil {
@@ -123,16 +123,16 @@ func TestPeerUID(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if uid, err := PeerUID(conn); err != nil || int(uid) != os.Geteuid() {
-		t.Errorf("got %d, %v", uid, err)
+	if p, err := PeerOf(conn); err != nil || int(p.UID) != os.Geteuid() || int(p.GID) != os.Getegid() {
+		t.Errorf("got %v, %v", p, err)
 	}
 	// Without an error, the zero that comes back would pass for root.
 	conn.Close()
-	if _, err := PeerUID(conn); !errors.Is(err, net.ErrClosed) {
+	if _, err := PeerOf(conn); !errors.Is(err, net.ErrClosed) {
 		t.Errorf("closed: %v", err)
 	}
 	pipe, _ := net.Pipe()
-	if _, err := PeerUID(pipe); !errors.Is(err, errors.ErrUnsupported) {
+	if _, err := PeerOf(pipe); !errors.Is(err, errors.ErrUnsupported) {
 		t.Errorf("no socket: %v", err)
 	}
 }

@@ -8,26 +8,29 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// PeerUID returns the user who opened the other end of a Unix socket.
-func PeerUID(conn net.Conn) (uid uint32, err error) {
+// Peer is the user and the primary group that opened the other end of a Unix socket.
+type Peer struct{ UID, GID uint32 }
+
+// PeerOf asks the kernel for conn's peer.
+func PeerOf(conn net.Conn) (p Peer, err error) {
 	sc, ok := conn.(syscall.Conn)
 	if !ok {
-		return 0, errors.ErrUnsupported
+		return p, errors.ErrUnsupported
 	}
 	err = Control(sc, func(fd int) (err error) {
-		uid, err = SocketPeerUID(fd)
+		p, err = SocketPeer(fd)
 		return err
 	})
-	return uid, err
+	return p, err
 }
 
-// SocketPeerUID is PeerUID for a bare descriptor.
-func SocketPeerUID(fd int) (uint32, error) {
+// SocketPeer is PeerOf for a bare descriptor.
+func SocketPeer(fd int) (Peer, error) {
 	cred, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
 	if err != nil {
-		return 0, err
+		return Peer{}, err
 	}
-	return cred.Uid, nil
+	return Peer{cred.Uid, cred.Gid}, nil
 }
 
 // Control calls f with c's descriptor, which is valid only during the call.

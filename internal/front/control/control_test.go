@@ -14,6 +14,7 @@ import (
 	"testing"
 
 	"dotlocal/internal/api"
+	"dotlocal/internal/base/accept"
 	"dotlocal/internal/host/privilege"
 	"dotlocal/tests/lab"
 )
@@ -99,7 +100,7 @@ func TestBadRequestsAreRefusedWithTheReason(t *testing.T) {
 		`{"version":1,"command":"count"}`: "needs root", `{"version":2,"command":"count"}`: "version 1",
 		`{"version":1,"command":"other"}`: "does not know", "count": "bad request", strings.Repeat(" ", maxRequest): "at most",
 	} {
-		if _, _, err := s.readRequest(strings.NewReader(line+"\n"), peer{1000, 1000}); err == nil || !strings.Contains(err.Error(), want) {
+		if _, _, err := s.readRequest(strings.NewReader(line+"\n"), accept.Peer{UID: 1000, GID: 1000}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.40s: %v, want %q", line, err, want)
 		}
 	}
@@ -109,9 +110,9 @@ func TestOnlyRootAndTheDaemonsGroupMayBeASleepProxy(t *testing.T) {
 	s := newServer()
 	count.handle(s, func(context.Context, None) (int, error) { return 0, nil })
 	SleepHold.handle(s, func(context.Context, api.SleepHoldArgs) (api.SleepHoldReply, error) { return api.SleepHoldReply{}, nil })
-	root, proxy, user := peer{}, peer{61000, uint32(privilege.DaemonUser().GID)}, peer{1000, 1000}
+	root, proxy, user := accept.Peer{}, accept.Peer{UID: 61000, GID: uint32(privilege.DaemonUser().GID)}, accept.Peer{UID: 1000, GID: 1000}
 	for _, c := range []struct {
-		from    peer
+		from    accept.Peer
 		command string
 		size    int
 		want    string
@@ -149,7 +150,7 @@ func FuzzReadRequest(f *testing.F) {
 	s := newServer()
 	count.handle(s, func(context.Context, None) (int, error) { return 0, nil })
 	f.Fuzz(func(t *testing.T, text string) {
-		if _, _, err := s.readRequest(strings.NewReader(text), peer{1000, 1000}); err == nil {
+		if _, _, err := s.readRequest(strings.NewReader(text), accept.Peer{UID: 1000, GID: 1000}); err == nil {
 			t.Error("an ordinary user got a command that needs root")
 		}
 	})

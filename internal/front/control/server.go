@@ -81,8 +81,8 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) {
 	var conns sync.WaitGroup
 	defer conns.Wait()
 	accept.Loop(ctx, ln, func(conn net.Conn) {
-		from, err := peerOf(conn)
-		account := s.connections.Account(from.uid)
+		from, err := accept.PeerOf(conn)
+		account := s.connections.Account(from.UID)
 		if err != nil || !account.Take(oneConnection) {
 			_ = write(conn, response{Error: "too many connections to the daemon"})
 			_ = conn.Close()
@@ -95,8 +95,8 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) {
 	})
 }
 
-func (s *Server) serve(daemonCtx context.Context, conn net.Conn, from peer) {
-	ctx, cancel := context.WithCancel(api.WithCaller(daemonCtx, from.uid))
+func (s *Server) serve(daemonCtx context.Context, conn net.Conn, from accept.Peer) {
+	ctx, cancel := context.WithCancel(api.WithCaller(daemonCtx, from.UID))
 	var hangUp sync.WaitGroup
 	defer hangUp.Wait()
 	defer conn.Close()
@@ -128,14 +128,14 @@ func (s *Server) serve(daemonCtx context.Context, conn net.Conn, from peer) {
 
 // readLine goes past maxRequest only for a command that needs it, which it knows by the
 // start that Command gives to a request.
-func (s *Server) readLine(r io.Reader, from peer) ([]byte, error) {
+func (s *Server) readLine(r io.Reader, from accept.Peer) ([]byte, error) {
 	limit := maxRequest
 	line, err := bufio.NewReader(io.LimitReader(r, maxRequest)).ReadBytes('\n')
 	for name, h := range s.handlers {
 		if err == nil || !h.large || !bytes.HasPrefix(line, fmt.Appendf(nil, `{"version":%d,"command":%q,`, version, name)) {
 			continue
 		}
-		if !from.mayRun(h) {
+		if !mayRun(from, h) {
 			return nil, ErrDenied
 		}
 		limit = maxLargeRequest
@@ -147,7 +147,7 @@ func (s *Server) readLine(r io.Reader, from peer) ([]byte, error) {
 	return line, nil
 }
 
-func (s *Server) readRequest(r io.Reader, from peer) (handler, json.RawMessage, error) {
+func (s *Server) readRequest(r io.Reader, from accept.Peer) (handler, json.RawMessage, error) {
 	line, err := s.readLine(r, from)
 	if err != nil {
 		return handler{}, nil, err
@@ -162,7 +162,7 @@ func (s *Server) readRequest(r io.Reader, from peer) (handler, json.RawMessage, 
 		return h, nil, fmt.Errorf("the daemon speaks version %d of the control protocol, not %d; restart it", version, req.Version)
 	case !ok:
 		return h, nil, fmt.Errorf("the daemon does not know the command %.40q; restart it if it was upgraded", req.Command)
-	case !from.mayRun(h):
+	case !mayRun(from, h):
 		return h, nil, ErrDenied
 	}
 	return h, req.Args, nil

@@ -2,9 +2,7 @@ package ipv4ll
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
-	"io/fs"
 	"math/rand/v2"
 	"net/netip"
 	"os"
@@ -13,7 +11,7 @@ import (
 	"github.com/google/renameio/v2"
 
 	"dotlocal/internal/base/inet"
-	"dotlocal/internal/base/textfile"
+	"dotlocal/internal/base/statefile"
 )
 
 // StateDir has a file for each link, with the address that it had last.
@@ -50,19 +48,12 @@ type stored struct {
 
 // load reads what save wrote. No file is no error.
 func load(path string) (netip.Addr, error) {
-	text, err := textfile.Read(path, maxStoreSize)
-	if errors.Is(err, fs.ErrNotExist) {
-		return netip.Addr{}, nil
-	} else if err != nil {
+	var s stored
+	found, err := statefile.Read(path, maxStoreSize, storeVersion, &s)
+	if !found {
 		return netip.Addr{}, err
 	}
-	var s stored
-	switch err := json.Unmarshal([]byte(text), &s); {
-	case err != nil:
-		return netip.Addr{}, fmt.Errorf("%s: %w", path, err)
-	case s.Version != storeVersion:
-		return netip.Addr{}, fmt.Errorf("%s: version %d is not known", path, s.Version)
-	case !isChoice(s.Address):
+	if !isChoice(s.Address) {
 		return netip.Addr{}, fmt.Errorf("%s: the address is not one from 169.254.1.0 to 169.254.254.255", path)
 	}
 	return s.Address, nil

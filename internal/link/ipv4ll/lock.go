@@ -37,6 +37,6 @@ func isHeldByOurs(name string) bool {
 	}
 	defer conn.Close()
 	const firstDynamic, lastDynamic = 61184, 65519 // what systemd gives the unit
-	uid, err := accept.PeerUID(conn)
-	return err == nil && (uid == 0 || int(uid) == os.Geteuid() || firstDynamic <= uid && uid <= lastDynamic)
+	peer, err := accept.PeerOf(conn)
+	return err == nil && (peer.UID == 0 || int(peer.UID) == os.Geteuid() || firstDynamic <= peer.UID && peer.UID <= lastDynamic)
 }

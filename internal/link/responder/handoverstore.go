@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"dotlocal/internal/base/inet"
+	"dotlocal/internal/base/statefile"
 	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
 )
@@ -33,7 +34,7 @@ type storedRecord struct {
 
 func readHandovers(path string) (map[string]storedHandover, error) {
 	var s storedHandovers
-	if err := readStore(path, maxHandoversSize, &s, &s.Version); err != nil {
+	if _, err := statefile.Read(path, maxHandoversSize, storeVersion, &s); err != nil {
 		return nil, err
 	}
 	return s.Links, nil

@@ -8,6 +8,7 @@ import (
 
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/inet"
+	"dotlocal/internal/base/rate"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -43,7 +44,7 @@ type machine struct {
 
 	lastWake time.Time
 	// Any neighbour can cause lines in the log.
-	sleeperLog, refusalLog budget
+	sleeperLog, refusalLog rate.Limiter
 }
 
 // output is what the machine wants done.
@@ -69,12 +70,12 @@ type change struct {
 }
 
 func newMachine() *machine {
-	lines := budget{burst: 64, interval: 5 * time.Second}
+	lines := rate.Limiter{Burst: 64, Interval: 5 * time.Second}
 	return &machine{sleepers: map[inet.MAC]*sleeper{}, addresses: map[netip.Addr]*address{}, sleeperLog: lines, refusalLog: lines}
 }
 
 func (m *machine) log(now time.Time, s *sleeper, message string, more ...any) {
-	if m.sleeperLog.spend(now) {
+	if m.sleeperLog.Allow(now) {
 		slog.Info(message, append([]any{"host", s.name().Short(), "mac", s.owner.MAC}, more...)...)
 	}
 }

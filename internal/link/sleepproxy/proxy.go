@@ -8,6 +8,7 @@ import (
 	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/guard"
 	"dotlocal/internal/base/inet"
+	"dotlocal/internal/base/rate"
 	"dotlocal/internal/base/wake"
 	"dotlocal/internal/link"
 )
@@ -40,12 +41,12 @@ type proxy struct {
 	// pending has the sleepers that the responder has yet to be told of, and whether their
 	// records end with goodbyes. It is nil while no offer stands.
 	pending            map[inet.MAC]bool
-	saves              budget
+	saves              rate.Limiter
 	unsaved, saveFails bool
 }
 
 func newProxy(system link.System, h host) *proxy {
-	p := &proxy{host: h, machine: newMachine(), changedC: make(chan struct{}, 1), saves: budget{burst: saveBurst, interval: saveInterval}}
+	p := &proxy{host: h, machine: newMachine(), changedC: make(chan struct{}, 1), saves: rate.Limiter{Burst: saveBurst, Interval: saveInterval}}
 	p.loop = link.NewLoop(system, link.Protocol{Name: "sleep proxy", Advance: p.advance, Resume: p.machine.probeAll})
 	return p
 }
@@ -82,8 +83,8 @@ func (p *proxy) saveIfDue(now time.Time) (later time.Time) {
 	if !p.unsaved {
 		return time.Time{}
 	}
-	if !p.saves.spend(now) {
-		return p.saves.next()
+	if !p.saves.Allow(now) {
+		return p.saves.Next()
 	}
 	err := p.host.save(now, p.machine.saved(now))
 	if err != nil && !p.saveFails {
@@ -133,6 +134,6 @@ func (p *proxy) NameLost(mac inet.MAC) {
 func (p *proxy) stop() {
 	p.loop.Stop(func(time.Time) {
 		p.machine.stop()
-		p.saves.paid = time.Time{}
+		p.saves.Reset()
 	})
 }

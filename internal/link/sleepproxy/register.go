@@ -43,7 +43,7 @@ func (m *machine) receiveUpdate(now time.Time, d inet.Datagram) {
 	}
 	if err == nil {
 		reply.Rcode, reply.Lease = wire.NoError, r.Lease
-	} else if m.refusalLog.spend(now) {
+	} else if m.refusalLog.Allow(now) {
 		slog.Warn("refused a registration", "from", d.Source.Addr(), "reason", err)
 	}
 	m.out.replies = append(m.out.replies, inet.Outgoing{Link: d.Link, To: d.Source, From: d.Dest, Data: reply.Pack()})

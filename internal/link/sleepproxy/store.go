@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -14,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dotlocal/internal/base/inet"
-	"dotlocal/internal/base/textfile"
+	"dotlocal/internal/base/statefile"
 	"dotlocal/internal/dns/sleep"
 	"dotlocal/internal/dns/wire"
 )
@@ -120,17 +119,8 @@ func load(path string) (s stored, err error) {
 	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
 		return stored{}, fmt.Errorf("%s is not a regular file", path)
 	}
-	text, err := textfile.Read(path, maxStoreSize)
-	if errors.Is(err, fs.ErrNotExist) {
-		return stored{}, nil
-	} else if err != nil {
+	if _, err := statefile.Read(path, maxStoreSize, storeVersion, &s); err != nil {
 		return stored{}, err
-	}
-	if err := json.Unmarshal([]byte(text), &s); err != nil {
-		return stored{}, fmt.Errorf("%s: %w", path, err)
-	}
-	if s.Version != storeVersion {
-		return stored{}, fmt.Errorf("%s: version %d is not known", path, s.Version)
 	}
 	return s, nil
 }
