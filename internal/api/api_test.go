@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"dotlocal/internal/base/inet"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/dnstest"
 )
@@ -15,7 +16,7 @@ func TestNoTypeOfAPartCrossesTheAPI(t *testing.T) {
 	seen := map[reflect.Type]bool{}
 	var visit func(path string, typ reflect.Type)
 	visit = func(path string, typ reflect.Type) {
-		if seen[typ] {
+		if seen[typ] || typ == reflect.TypeFor[inet.MAC]() { // as plain a value as an IP address
 			return
 		}
 		seen[typ] = true
