@@ -2,10 +2,6 @@ package main
 
 import (
 	"context"
-	"log"
-	"os"
-	"os/signal"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -37,18 +33,8 @@ runs it with those alone.`,
 		Example: `  sudo dotlocal ipv4ll eth0
   sudo systemctl enable --now dotlocal-ipv4ll@eth0`,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if os.Getenv("JOURNAL_STREAM") != "" {
-				log.SetFlags(0) // the journal has the time
-			}
 			opts.Link = args[0]
-			ctx := cmd.Context()
-			if !signal.Ignored(syscall.SIGHUP) { // as under nohup
-				// A closed terminal must not leave an address that nobody defends.
-				var stop context.CancelFunc
-				ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
-				defer stop()
-			}
-			return ipv4ll.Run(ctx, opts)
+			return runOnLink(cmd.Context(), func(ctx context.Context) error { return ipv4ll.Run(ctx, opts) })
 		},
 	}
 	cmd.Flags().BoolVar(&opts.Always, "always", false, "keep the address beside a routable one")

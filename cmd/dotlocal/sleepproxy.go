@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"log"
 	"os"
 	"time"
 
@@ -75,13 +74,11 @@ dotlocal-sleep-proxy@LINK.service runs it with no more than that.`,
 		if !ok || len(*rank) != len(defaultMetrics) || min(metrics.Intent, metrics.Portability, metrics.MarginalPower, metrics.TotalPower) < 10 {
 			return exitError{exitUsage, fmt.Errorf("--metrics %q: want four numbers from 10 to 99, such as %s", *rank, defaultMetrics)}
 		}
-		if os.Getenv("JOURNAL_STREAM") != "" {
-			log.SetFlags(0) // the journal has the time
-		}
-		return sleepproxy.Serve(cmd.Context(), sleepproxy.Options{
+		opts := sleepproxy.Options{
 			Link: args[0], Port: *port, StateDir: cmp.Or(os.Getenv("STATE_DIRECTORY"), sleepProxyStateDir),
 			Responder: daemonResponder{link: args[0], instance: metrics.Instance("%h")},
-		})
+		}
+		return runOnLink(cmd.Context(), func(ctx context.Context) error { return sleepproxy.Serve(ctx, opts) })
 	}
 	return cmd
 }

@@ -2,6 +2,7 @@ package ipv4ll
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/netip"
@@ -124,6 +125,35 @@ func TestTheLeftoverOfAKillIsProbedForOrRemoved(t *testing.T) {
 	wantNetwork(t, laptop, strings.ReplaceAll(network(twin), peerOf(twin), peerOf(laptop)))
 }
 
+func TestRulesThatOutlastTheirAddressAreRemoved(t *testing.T) {
+	t.Parallel()
+	laptop := lab.NewHost(t, "laptop", newCable(t), newCable(t))
+	leave := func(addr string, index int) {
+		laptop.MustRun("sh", "-ec", fmt.Sprintf(`ip rule add priority 32760 from %s to 169.254.0.0/16 table %d
+			ip rule add priority 32761 from %[1]s table main suppress_prefixlength 0
+			ip rule add priority 32762 from %[1]s table %[2]d`, addr, 3927000+index))
+	}
+	leave("169.254.1.1", laptop.NICs[1].Index) // another process's
+	want := laptop.MustRun("ip", "-4", "rule")
+	leave("169.254.2.2", laptop.NICs[0].Index)
+	leave("169.254.3.3", 999) // an interface that has been unplugged
+	laptop.NICs[0].AddAddr(lease)
+	p := start(t, laptop)
+	p.WaitFor("has a routable address")
+	dnstest.Equal(t, "rules", laptop.MustRun("ip", "-4", "rule"), want)
+	stop(t, p)
+}
+
+func TestItCleansUpThoughNobodyReadsItsLog(t *testing.T) {
+	t.Parallel()
+	laptop := lab.NewHost(t, "laptop", newCable(t))
+	laptop.NICs[0].AddAddr(lease)
+	p := laptop.Start("sh", "-ec", `mkfifo /run/log; exec 3<>/run/log 2>/run/log 3<&-; exec "$0" ipv4ll eth0`, lab.Binary(t))
+	await(t, laptop, "ip route", "169.254.0.0/16")
+	stop(t, p)
+	dnstest.Equal(t, "a route is left", strings.Contains(laptop.MustRun("ip", "route"), "169.254"), false)
+}
+
 // peerOf returns how "ip" names a host's eth0.
 func peerOf(h *lab.Host) string {
 	return strings.Fields(h.MustRun("ip", "-br", "link", "show", "eth0"))[0]
@@ -143,7 +173,9 @@ func TestProbesAgainWhenTheLinkReturns(t *testing.T) {
 			c.leave(laptop.NICs[0])
 			p := start(t, laptop, "--wait")
 			if name == "interface" {
-				p.WaitFor("waiting for the link")
+				p.WaitFor("waiting for the link to appear")
+			} else {
+				p.WaitFor("waiting for the link to come up")
 			}
 			c.back(laptop.NICs[0])
 			addr := awaitAddr(t, laptop)

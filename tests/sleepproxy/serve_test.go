@@ -173,7 +173,11 @@ func TestRegistrationsSurviveARestartOfEitherProcess(t *testing.T) {
 	pi.daemon = pi.StartDaemon("")
 	awaitAnswers()
 
-	dnstest.Equal(t, "exit status", pi.serve.Stop().Code, 0)
+	pi.serve.Signal(unix.SIGHUP) // as when its terminal is closed
+	stopped := pi.serve.Wait()
+	if stopped.Code != 0 || strings.Contains(stopped.Stderr, "cannot filter") {
+		t.Error(stopped)
+	}
 	dnstest.Equal(t, "rules after a stop", rules(), 0)
 	lab.Eventually(t, "the address to be handed back", func() bool { return knowsAt(laptop, nas.V4(), nas.hardware) })
 	pi.startServing()
@@ -323,8 +327,8 @@ func TestServeSaysWhyItCannotRun(t *testing.T) {
 	}{
 		"serve":                            {2, "LINK"},
 		"serve eth0 --metrics 80-70-70-05": {2, "from 10 to 99"},
-		"serve eth9":                       {1, `there is no interface "eth9"`},
-		"serve lo":                         {1, "not an Ethernet"},
+		"serve eth9":                       {1, `there is no link "eth9"`},
+		"serve lo":                         {1, "not a link with Ethernet addresses"},
 		"serve eth0":                       {1, "running on eth0 already"},
 	} {
 		result := pi.Dotlocal(strings.Fields("sleep-proxy " + args)...)

@@ -63,6 +63,7 @@ func TestApplesRegistrationIsRead(t *testing.T) {
 }
 
 func TestFaultyRegistrations(t *testing.T) {
+	const noLease, malformed = "no lease option, or a lease of 0", "malformed message, or more than one OPT record"
 	records := appleHead + appleAddress + applePointer
 	for name, c := range map[string]struct {
 		hex, err string
@@ -71,14 +72,15 @@ func TestFaultyRegistrations(t *testing.T) {
 		"short":          {"1234 2800", ErrNotUpdate.Error(), 0},
 		"query":          {"1234 0000 0000 0000 0000 0000", ErrNotUpdate.Error(), 0},
 		"reply":          {"1234 a800 0000 0000 0000 0000", ErrNotUpdate.Error(), 0},
-		"no OPT":         {"1234 2800 0000 0000 0001 0000" + appleAddress, "no lease option", 0},
-		"cut":            {appleHead + appleAddress, "malformed message", 0},
-		"no lease":       {records + appleOPT + "000c" + appleOwner, "no lease option", 0},
-		"lease of zero":  {records + appleOPT + "0014 0002 0004 00000000" + appleOwner, "no lease option", 0},
+		"no OPT":         {"1234 2800 0000 0000 0001 0000" + appleAddress, noLease, 0},
+		"cut":            {appleHead + appleAddress, malformed, 0},
+		"no lease":       {records + appleOPT + "000c" + appleOwner, noLease, 0},
+		"lease of zero":  {records + appleOPT + "0014 0002 0004 00000000" + appleOwner, noLease, 0},
 		"no owner":       {records + appleOPT + "0008" + appleLease, "no owner option", 0},
 		"owner version":  {records + appleOPT + "0014" + appleLease + "0004 0008 01 07 020000000001", "no owner option", 0},
 		"owner length":   {records + appleOPT + "0015" + appleLease + "0004 0009 00 07 020000000001 00", "no owner option", 0},
 		"owner of zeros": {records + appleOPT + "0014" + appleLease + "0004 0008 00 07 000000000000", "no owner option", 0},
+		"two OPTs":       {"1234 2800 0000 0000 0000 0002" + appleOPT + "0008" + appleLease + appleOPT + "000c" + appleOwner, malformed, 0},
 		"key lease too":  {records + appleOPT + "0018" + appleOwner + "0002 0008 00001c20 00001c20", "<nil>", 2},
 		"broken address": {strings.Replace(appleMessage, "0004 c0000207", "0003 c00002", 1), "<nil>", 1},
 		"deletion":       {strings.Replace(appleMessage, "0001 8001 00000078", "0001 00fe 00000000", 1), "<nil>", 1},

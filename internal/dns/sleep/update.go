@@ -51,10 +51,10 @@ func ParseRegistration(msg []byte) (Registration, error) {
 	owner, hasOwner := OwnerOf(m.EDNS)
 	r := Registration{ID: m.ID, Owner: owner, Lease: leaseOf(m.EDNS)}
 	switch {
-	case m.EDNS == nil && broken > 0:
-		return r, errors.New("malformed message")
+	case broken > 0 && (r.Lease == 0 || !hasOwner):
+		return r, errors.New("malformed message, or more than one OPT record")
 	case r.Lease == 0:
-		return r, errors.New("no lease option")
+		return r, errors.New("no lease option, or a lease of 0")
 	case !hasOwner:
 		return r, errors.New("no owner option")
 	}

@@ -2,7 +2,6 @@ package netlink
 
 import (
 	"errors"
-	"fmt"
 	"net/netip"
 
 	"github.com/mdlayher/netlink"
@@ -38,12 +37,7 @@ func (b Blackhole) change(kind netlink.HeaderType, flags netlink.HeaderFlags) er
 
 // RemoveBlackholes removes every Blackhole of an interface.
 func RemoveBlackholes(from string) error {
-	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
-	if err != nil {
-		return fmt.Errorf("open netlink: %w", err)
-	}
-	defer conn.Close()
-	messages, err := dump(conn, unix.RTM_GETRULE, unix.SizeofRtMsg)
+	messages, err := dumpOnce(unix.RTM_GETRULE, unix.SizeofRtMsg)
 	for _, m := range messages {
 		rule, ok := parseRoute(m.Data) // the headers have one shape
 		a := rule.attributes

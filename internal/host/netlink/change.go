@@ -26,6 +26,16 @@ func change(kind netlink.HeaderType, flags netlink.HeaderFlags, header []byte, e
 	return err
 }
 
+// dumpOnce is dump on a socket of its own.
+func dumpOnce(kind netlink.HeaderType, headerLen int) ([]netlink.Message, error) {
+	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
+	if err != nil {
+		return nil, fmt.Errorf("open netlink: %w", err)
+	}
+	defer conn.Close()
+	return dump(conn, kind, headerLen)
+}
+
 func request(kind netlink.HeaderType, flags netlink.HeaderFlags, header []byte, encode func(*netlink.AttributeEncoder)) netlink.Message {
 	encoder := netlink.NewAttributeEncoder()
 	encode(encoder)
@@ -53,12 +63,7 @@ type Address struct {
 
 // Addresses returns those of every interface.
 func Addresses() ([]Address, error) {
-	conn, err := netlink.Dial(unix.NETLINK_ROUTE, nil)
-	if err != nil {
-		return nil, fmt.Errorf("open netlink: %w", err)
-	}
-	defer conn.Close()
-	messages, err := dump(conn, unix.RTM_GETADDR, unix.SizeofIfAddrmsg)
+	messages, err := dumpOnce(unix.RTM_GETADDR, unix.SizeofIfAddrmsg)
 	if err != nil {
 		return nil, fmt.Errorf("list addresses: %w", err)
 	}
@@ -172,6 +177,20 @@ type Rule struct {
 	To netip.Prefix
 	// NoDefault passes over the table's default routes.
 	NoDefault bool
+}
+
+// Rules returns the rules for packets from one address, without To and NoDefault.
+func Rules() ([]Rule, error) {
+	messages, err := dumpOnce(unix.RTM_GETRULE, unix.SizeofRtMsg)
+	var rules []Rule
+	for _, m := range messages {
+		rule, ok := parseRoute(m.Data) // the headers have one shape
+		a := rule.attributes
+		if from := addrOf(a[unix.FRA_SRC]); ok && from.Is4() && int(m.Data[2]) == from.BitLen() {
+			rules = append(rules, Rule{Priority: a.number(unix.FRA_PRIORITY), Table: a.number(unix.FRA_TABLE), From: from})
+		}
+	}
+	return rules, err
 }
 
 // Add adds r.

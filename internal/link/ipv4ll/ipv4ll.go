@@ -57,6 +57,8 @@ type service struct {
 	// broadcaster, if not nil, has the kernel broadcast its ARP for the address.
 	broadcaster io.Closer
 	remembered  netip.Addr
+	// reason is what explain has last found.
+	reason string
 }
 
 // Run looks after the link until ctx ends, and then takes back all that it added.
@@ -70,7 +72,9 @@ func Run(ctx context.Context, opts Options) error {
 	if err != nil {
 		return err
 	}
-	if err := opts.check(interfaces); err != nil {
+	i, err := netlink.FindEthernet(interfaces, opts.Link)
+	mayAppear := i.Index == 0 && opts.Wait && isInterfaceName(opts.Link)
+	if err != nil && !mayAppear {
 		return err
 	}
 	unlock, err := lock(ctx, opts.Link)
@@ -91,31 +95,9 @@ func Run(ctx context.Context, opts Options) error {
 	return s.err
 }
 
-func (o Options) check(interfaces []netlink.Interface) error {
-	switch i := named(interfaces, o.Link); {
-	case i.Index == 0 && (!o.Wait || !isInterfaceName(o.Link)):
-		return fmt.Errorf(`there is no link %q; "ip link" lists them`, o.Link)
-	case i.Index == 0:
-		slog.Info("waiting for the link to appear", "link", o.Link)
-	case i.MAC == inet.MAC{}:
-		return fmt.Errorf("%s is not a link with Ethernet addresses and ARP", o.Link)
-	case i.Port:
-		return fmt.Errorf("%s is a port of a bridge or bond: name that instead", o.Link)
-	}
-	return nil
-}
-
 func isInterfaceName(name string) bool {
 	const longest = 15
 	return len(name) <= longest && filepath.Base(name) == name && filepath.IsLocal(name)
-}
-
-// named returns the zero Interface if there is none.
-func named(interfaces []netlink.Interface, name string) netlink.Interface {
-	if at := slices.IndexFunc(interfaces, func(i netlink.Interface) bool { return i.Name == name }); at >= 0 {
-		return interfaces[at]
-	}
-	return netlink.Interface{}
 }
 
 func newService(opts Options, cancel context.CancelFunc) *service {
@@ -138,23 +120,43 @@ func (s *service) fail(err error) {
 
 func (s *service) setInterfaces(interfaces []netlink.Interface) {
 	s.loop.Do(func(now time.Time) {
-		i := named(interfaces, s.name)
+		i, _ := netlink.FindEthernet(interfaces, s.name) // one that cannot be used counts as down
 		// Read under the lock, so that they are no older than our own last change.
 		addrs, err := netlink.Addresses()
 		if err == nil && i.Index != s.link.Index {
-			err = s.attach(i.Index, addrs)
+			err = s.attach(i.Index, interfaces, addrs)
 		}
 		if err != nil {
 			s.fail(err)
 			return
 		}
 		s.link, s.stale = i, true
-		s.machine.setLink(now, s.describe(interfaces, addrs))
+		l := s.describe(interfaces, addrs)
+		s.explain(l)
+		s.machine.setLink(now, l)
 	})
 }
 
+// explain logs why no address is claimed, whenever the reason changes. The machine
+// speaks of rivals.
+func (s *service) explain(l linkState) {
+	var reason string
+	switch {
+	case l.index == 0:
+		reason = "waiting for the link to appear"
+	case !l.up:
+		reason = "waiting for the link to come up"
+	case l.routable.IsValid() && !s.machine.always:
+		reason = "the link has a routable address, and needs no other"
+	}
+	if reason != s.reason && reason != "" {
+		s.log.Info(reason)
+	}
+	s.reason = reason
+}
+
 // attach turns to an interface that has appeared, or with index 0 to none.
-func (s *service) attach(index int, addrs []netlink.Address) error {
+func (s *service) attach(index int, interfaces []netlink.Interface, addrs []netlink.Address) error {
 	s.closeSocket()
 	if index == 0 {
 		return nil
@@ -165,7 +167,7 @@ func (s *service) attach(index int, addrs []netlink.Address) error {
 	}
 	s.conn = conn
 	s.loop.Go(func() { conn.Serve(s.receive) })
-	return s.removeLeftovers(index, addrs)
+	return s.removeLeftovers(index, interfaces, addrs)
 }
 
 func (s *service) closeSocket() {
@@ -176,19 +178,28 @@ func (s *service) closeSocket() {
 }
 
 // removeLeftovers cleans up after a run that was killed. Nobody has defended its
-// address since, so that is only the first candidate. Its rules outlast the address.
-func (s *service) removeLeftovers(index int, addrs []netlink.Address) error {
-	left := setup{index: index, addr: s.remembered, source: linkLocal().Addr(), defaultRoute: true}
+// address since, so that is only the first candidate.
+func (s *service) removeLeftovers(index int, interfaces []netlink.Interface, addrs []netlink.Address) error {
 	for _, a := range addrs {
 		if a.Index == index && a.Metric == metric(index) {
-			left.addr, s.machine.candidate = a.Prefix.Addr(), a.Prefix.Addr()
-			s.log.Info("removing the address that an earlier run left", "address", left.addr)
+			s.machine.candidate = a.Prefix.Addr()
+			s.log.Info("removing the address that an earlier run left", "address", s.machine.candidate)
 			if err := a.Remove(); err != nil {
-				return fmt.Errorf("remove %s, which needs CAP_NET_ADMIN: %w", left.addr, err)
+				return fmt.Errorf("remove %s, which needs CAP_NET_ADMIN: %w", s.machine.candidate, err)
 			}
 		}
 	}
-	for _, had := range left.routing() {
+	left := setup{index: index, source: linkLocal().Addr(), defaultRoute: true}.routing()
+	// Rules outlast their address, and their interface too.
+	rules, _ := netlink.Rules() // a kernel without policy routing has none
+	for _, r := range rules {
+		owner := int(r.Table) - baseMetric
+		isOthers := owner != index && slices.ContainsFunc(interfaces, func(i netlink.Interface) bool { return i.Index == owner })
+		if r.Priority == rulePriority+2 && isChoice(r.From) && owner > 0 && !isOthers {
+			left = append(left, setup{index: owner, addr: r.From}.routing()...)
+		}
+	}
+	for _, had := range left {
 		if err := had.Remove(); errors.Is(err, fs.ErrPermission) {
 			return fmt.Errorf("change routes, which needs CAP_NET_ADMIN: %w", fs.ErrPermission)
 		}

@@ -135,7 +135,12 @@ func (k *kernel) setNeighbour(ip netip.Addr, mac inet.MAC) {
 	k.warn("connections from this machine will not wake sleepers", netlink.SetNeighbour(k.index, ip, mac))
 }
 
-func (k *kernel) sendFrame(frame []byte) { k.warn("cannot send a frame", k.frames.Send(frame)) }
+func (k *kernel) sendFrame(frame []byte) {
+	// A link that has just gone, or gone down, brings an event of its own.
+	if err := k.frames.Send(frame); !errors.Is(err, unix.ENETDOWN) && !errors.Is(err, unix.ENXIO) {
+		k.warn("cannot send a frame", err)
+	}
+}
 
 func (k *kernel) reply(o inet.Outgoing) {
 	if conn := k.udp[inet.FamilyOf(o.To.Addr())]; conn != nil {

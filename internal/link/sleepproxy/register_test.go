@@ -31,6 +31,14 @@ func TestTheReplyGrantsALeaseOfADayAtMost(t *testing.T) {
 	}
 }
 
+func TestASleeperWithoutAddressRecordsIsNamedByItsReverseOne(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.register(nasOwner, "_smb._tcp.local. PTR films._smb._tcp.local.", "!5.2.0.192.in-addr.arpa. PTR nas.local.")
+		r.run(second)
+		dnstest.Equal(t, "name", r.sleeper().Name.Short(), "nas.local")
+	})
+}
+
 func TestBothOptionsAreNeeded(t *testing.T) {
 	simulate(t, func(r *rig) {
 		for _, kept := range [][2]int{{0, 0}, {0, 1}, {1, 2}} {

@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync"
 	"time"
 
@@ -43,7 +42,7 @@ func Serve(ctx context.Context, o Options) error {
 	if err != nil {
 		return err
 	}
-	i, err := findLink(interfaces, o.Link)
+	i, err := netlink.FindEthernet(interfaces, o.Link)
 	if err != nil {
 		return err
 	}
@@ -58,7 +57,6 @@ func Serve(ctx context.Context, o Options) error {
 		return err
 	}
 	defer lock.Close()
-	defer k.close()
 	p, err := k.start(o.Port)
 	if err != nil {
 		return err
@@ -69,6 +67,9 @@ func Serve(ctx context.Context, o Options) error {
 	f := &follower{proxy: p, link: i, routes: new(netlink.Routes), cancel: cancel}
 	f.setInterfaces(interfaces)
 	slog.Info("serving", "link", i.Name, "port", k.port)
+	if !i.Up {
+		slog.Info("waiting for the link to come up", "link", i.Name)
+	}
 	var readers, followers sync.WaitGroup
 	readers.Go(func() { k.frames.Serve(p.receiveFrame) })
 	for _, conn := range k.udp {
@@ -111,19 +112,6 @@ func (k *kernel) start(port uint16) (*proxy, error) {
 		p.unsaved = k.port != earlier.Port
 	})
 	return p, nil
-}
-
-func findLink(interfaces []netlink.Interface, name string) (netlink.Interface, error) {
-	at := slices.IndexFunc(interfaces, func(i netlink.Interface) bool { return i.Name == name })
-	switch {
-	case at < 0:
-		return netlink.Interface{}, fmt.Errorf("there is no interface %q", name)
-	case interfaces[at].MAC == inet.MAC{}:
-		return netlink.Interface{}, fmt.Errorf("%s is not an Ethernet or Wi-Fi interface", name)
-	case interfaces[at].Port:
-		return netlink.Interface{}, fmt.Errorf("%s is a port of a bridge or a bond: name that instead", name)
-	}
-	return interfaces[at], nil
 }
 
 // lockLink keeps a second proxy off the link until the file is closed.
@@ -171,7 +159,7 @@ func (f *follower) setInterfaces(interfaces []netlink.Interface) {
 func (f *follower) refresh() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	i, err := findLink(f.interfaces, f.link.Name)
+	i, err := netlink.FindEthernet(f.interfaces, f.link.Name)
 	if err != nil || i.Index != f.link.Index {
 		f.gone = fmt.Errorf("the interface %s has gone", f.link.Name)
 		f.cancel()

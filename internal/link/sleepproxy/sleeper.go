@@ -53,13 +53,15 @@ func (s *sleeper) hasMAC(mac inet.MAC) bool {
 	return mac == s.owner.WakeMAC || mac == s.owner.MAC
 }
 
-// name returns its host name, or failing that any of its names.
+// name returns its host name, by an address or a reverse record, or failing that any of its names.
 func (s *sleeper) name() (name wire.Name) {
 	for _, r := range s.records.list {
 		if r.Type.IsAddress() {
 			return r.Name
 		}
-		if name.IsRoot() {
+		if _, ok := reverseOf(r); ok {
+			name, _ = r.Target()
+		} else if name.IsRoot() {
 			name = r.Name
 		}
 	}
