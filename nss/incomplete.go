@@ -5,6 +5,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"dotlocal/internal/base/pressure"
 )
 
 // Bounds on connections whose request has not all come. A real client is one of
@@ -37,7 +39,7 @@ func (s *incompleteRequests) add(c incompleteRequest) (evicted bool) {
 	}
 	s.clients = append(s.clients, c)
 	s.users[c.uid]++
-	if s.users[c.uid] <= maxIncompletePerUser && len(s.clients) <= maxIncomplete {
+	if !pressure.Full(s.users[c.uid]-1, maxIncompletePerUser) && !pressure.Full(len(s.clients)-1, maxIncomplete) {
 		return false
 	}
 	victim := s.clients[0]

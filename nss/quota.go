@@ -17,6 +17,7 @@ var (
 	waitingLimits = quota.Limits{
 		PerUser: quota.Cost{Count: maxWaitingPerUser}, Total: quota.Cost{Count: maxWaiting},
 		Reserved: quota.Cost{Count: reservedPlaces}, Modest: quota.Cost{Count: modestShare},
+		Yields: true,
 	}
 	oneLookup = quota.Cost{Count: 1}
 )

@@ -6,7 +6,9 @@ import (
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"time"
 
+	"dotlocal/internal/base/pressure"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -16,6 +18,10 @@ const (
 	maxWaiting = 1536
 	// maxLeaving bounds those that were evicted and have yet to return.
 	maxLeaving = 256
+	// While memory is short, maxWaitingUnderPressure is the bound, and past pressure's
+	// own a query yields once it has waited for usualWait. A burst of quick ones passes.
+	maxWaitingUnderPressure = maxWaiting / 4
+	usualWait               = 200 * time.Millisecond
 	// bucketsPerPartition keeps the search for the longest bucket short, and makes
 	// it rare that a flooded domain shares its bucket with another in use.
 	bucketsPerPartition = 32
@@ -52,6 +58,7 @@ type waiter struct {
 	cancel            context.CancelFunc
 	partition, bucket uint8
 	evicted           bool
+	since             time.Time // zero unless it came under pressure
 	prev, next        *waiter
 }
 
@@ -78,9 +85,12 @@ func (t *pendingTable) add(ctx context.Context, q *query) bool {
 	w := &q.waiter
 	w.partition, w.bucket = bucketOf(q.request.Question.Name)
 	w.ctx, w.cancel = context.WithCancel(ctx)
+	if pressure.High() {
+		w.since = time.Now()
+	}
 
 	t.mu.Lock()
-	if t.closed || t.present >= maxWaiting+maxLeaving {
+	if t.closed || t.present >= maxWaiting+maxLeaving || pressure.High() && t.leavingLocked() >= maxLeaving/2 {
 		t.mu.Unlock()
 		w.cancel()
 		t.overloaded.Add(1)
@@ -88,16 +98,16 @@ func (t *pendingTable) add(ctx context.Context, q *query) bool {
 	}
 	t.present++
 	t.partitions[w.partition].add(w)
-	var victim *waiter
-	if t.partitions[0].len+t.partitions[1].len > maxWaiting {
-		victim = t.evictLocked()
-	}
-	crowded := t.present > maxWaiting+maxLeaving/2
+	// Two, so that the table comes down to a bound that has tightened.
+	victims := [...]*waiter{t.evictLocked(w.since), t.evictLocked(w.since)}
+	crowded := t.present > maxWaiting+maxLeaving/2 || pressure.High() && t.leavingLocked() > pressure.Bound(maxLeaving)
 	t.mu.Unlock()
 
-	if victim != nil {
-		t.overloaded.Add(1)
-		victim.cancel()
+	for _, victim := range victims {
+		if victim != nil {
+			t.overloaded.Add(1)
+			victim.cancel()
+		}
 	}
 	if crowded {
 		runtime.Gosched() // on one core, the evicted leave only if the reader yields
@@ -105,7 +115,16 @@ func (t *pendingTable) add(ctx context.Context, q *query) bool {
 	return true
 }
 
-func (t *pendingTable) evictLocked() *waiter {
+func (t *pendingTable) leavingLocked() int {
+	return t.present - t.partitions[0].len - t.partitions[1].len
+}
+
+// evictLocked returns nil if none has to go. now is zero unless there is pressure.
+func (t *pendingTable) evictLocked(now time.Time) *waiter {
+	waiting := t.partitions[0].len + t.partitions[1].len
+	if waiting <= maxWaiting && (now.IsZero() || waiting <= pressure.Bound(maxWaiting)) {
+		return nil
+	}
 	fuller := &t.partitions[0]
 	if t.partitions[1].len > fuller.len {
 		fuller = &t.partitions[1]
@@ -117,6 +136,10 @@ func (t *pendingTable) evictLocked() *waiter {
 		}
 	}
 	victim := longest.first
+	if waiting <= maxWaitingUnderPressure && now.Sub(victim.since) < usualWait {
+		return nil
+	}
+	pressure.Met()
 	fuller.remove(victim)
 	victim.evicted = true
 	return victim

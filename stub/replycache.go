@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"dotlocal/internal/base/pressure"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/wire"
 )
@@ -156,7 +157,7 @@ func (c *replyCache) store(k *replyKey, reply []byte, a *lookup.Answer, now time
 		c.entries = map[string]*cachedReply{}
 	}
 	c.removeLocked(key)
-	for c.bytes += e.cost(); c.bytes > maxReplyCacheBytes; {
+	for c.bytes += e.cost(); c.bytes > pressure.Bound(maxReplyCacheBytes); {
 		c.removeLocked(c.victimLocked(now))
 	}
 	c.entries[key] = e

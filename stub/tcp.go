@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"dotlocal/internal/base/accept"
+	"dotlocal/internal/base/pressure"
 )
 
 const (
@@ -109,7 +110,7 @@ type connTable struct {
 func (t *connTable) add(c *conn) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if len(t.conns) >= maxConns {
+	for pressure.Full(len(t.conns), maxConns) {
 		if c.denied {
 			return false
 		}

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"dotlocal/internal/base/pressure"
 	"dotlocal/internal/dns/lookup"
 )
 
@@ -70,7 +71,7 @@ func (p *workerPool) work(j job) {
 func (p *workerPool) park(next chan job) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.closed || p.size < busyWorkers || len(p.idle) == maxIdleWorkers {
+	if p.closed || p.size < busyWorkers || len(p.idle) >= pressure.Bound(maxIdleWorkers) {
 		p.size--
 		return false
 	}

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"dotlocal/internal/base/pressure"
 	"dotlocal/internal/dns/lookup"
 )
 
@@ -207,7 +208,7 @@ func (c *cache) spent(e *entry, age time.Duration) bool {
 func (c *cache) promote(e *entry) {
 	c.detach(e)
 	c.attach(e, true)
-	for c.protectedBytes > c.limit-c.limit/8 {
+	for room := c.room(); c.protectedBytes > room-room/8; {
 		oldest := c.protected.first
 		c.detach(oldest)
 		c.attach(oldest, false)
@@ -326,8 +327,12 @@ func (c *cache) holdsRecords(k *key) bool {
 	return e != nil && e.key == *k && e.message != nil && !e.denial
 }
 
+// room is the limit at present. Each answer that goes costs a query, so more is kept
+// under pressure than of other things.
+func (c *cache) room() int { return min(c.limit, 2*pressure.Bound(c.limit)) }
+
 func (c *cache) shrink() {
-	for c.bytes > c.limit {
+	for c.bytes > c.room() {
 		victim := c.probation.first
 		if victim == nil {
 			victim = c.protected.first

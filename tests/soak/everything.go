@@ -9,15 +9,11 @@ import (
 	"dotlocal/tests/lab"
 )
 
-// maxMemoryOfAllMB is what docs/limits.md states for every bound filled at once.
-const maxMemoryOfAllMB = 192
-
 // everything runs the floods of the other scenarios together. Each is slowed to what
 // still fills its bounds, since the soak shares its cores with the daemon.
 func everything(t lab.T) {
 	const seconds = 30
 	r := newRig(t)
-	r.memoryLimitMB = maxMemoryOfAllMB
 	r.laptop.StartBus()
 	r.laptop.WriteFile("/etc/dotlocal/conf.d/avahi.toml", "[bus]\navahi = true\n")
 	r.startEverything()
@@ -33,6 +29,7 @@ func everything(t lab.T) {
 		late = append(late, func() { r.floodBus(flood, 40*seconds/2, 40) })
 	}
 	start, before := time.Now(), r.cpu()
+	// New upstream names are left out: they would lie in a flooded domain, whose queries yield.
 	r.endure(append(cachedProbes(), r.signedProbe()), func() {
 		var floods sync.WaitGroup
 		floods.Go(func() { paced(150*seconds, 150, r.announceJunk) })

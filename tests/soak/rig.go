@@ -34,12 +34,11 @@ type rig struct {
 	peer                   *lab.Peer
 	nsd, daemon            *lab.Process
 	atStart                resources
-	memoryLimitMB          float64
 	names                  atomic.Int64
 }
 
 func newRig(t lab.T) *rig {
-	r := &rig{t: t, lan: lab.NewLink(t, lab.DualStack), memoryLimitMB: maxMemoryMB}
+	r := &rig{t: t, lan: lab.NewLink(t, lab.DualStack)}
 	r.laptop, r.device, r.server = lab.NewHost(t, "laptop", r.lan), lab.NewHost(t, "device", r.lan), lab.NewHost(t, "server", r.lan)
 	r.peer = r.device.StartPeer()
 	r.nsd = r.server.StartNSD(lab.Zones{"example.com": "* 3600 A " + upstreamAddr})
@@ -116,8 +115,8 @@ func (r *rig) checkResources() {
 
 	peak := r.memoryMB("VmHWM")
 	figure("peak memory", "%.1f MB", peak)
-	if peak >= r.memoryLimitMB {
-		r.t.Errorf("BREACH: peak memory is over %.0f MB", r.memoryLimitMB)
+	if peak >= maxMemoryMB {
+		r.t.Errorf("BREACH: peak memory is over %d MB", maxMemoryMB)
 	}
 	if panics := r.laptop.Status().Daemon.Panics; panics != 0 {
 		r.t.Errorf("BREACH: %d requests panicked", panics)

@@ -2,7 +2,11 @@
 // hold together.
 package quota
 
-import "sync"
+import (
+	"sync"
+
+	"dotlocal/internal/base/pressure"
+)
 
 // Cost is an amount held.
 type Cost struct {
@@ -25,6 +29,8 @@ type Limits struct {
 	// Reserved is the last part of Total. It is kept for users who stay within
 	// Modest, so that a handful of accounts cannot shut out the rest.
 	Reserved, Modest Cost
+	// Yields tightens each user's bound while memory is short, but not below Modest.
+	Yields bool
 }
 
 // Quota counts what users hold. It is safe for concurrent use.
@@ -74,13 +80,20 @@ func (a Account) Take(c Cost) bool {
 			limit = q.limits.Modest
 		}
 	}
+	if q.limits.Yields {
+		modest := q.limits.Modest
+		limit = Cost{yielded(limit.Count, modest.Count), yielded(limit.Bytes, modest.Bytes)}
+	}
 	if !held.within(limit) || !total.within(q.limits.Total) {
+		pressure.Met()
 		return false
 	}
 	q.total = total
 	q.setLocked(a.uid, held)
 	return true
 }
+
+func yielded(limit, least int) int { return max(pressure.Bound(limit), min(limit, least)) }
 
 // Return gives back what Take charged.
 func (a Account) Return(c Cost) {

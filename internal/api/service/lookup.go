@@ -32,6 +32,7 @@ var (
 	lookupLimits = quota.Limits{
 		PerUser: quota.Cost{Count: 256}, Total: quota.Cost{Count: 1024}, Root: quota.Cost{Count: 1024},
 		Reserved: quota.Cost{Count: 256}, Modest: quota.Cost{Count: 8},
+		Yields: true,
 	}
 	oneLookup = quota.Cost{Count: 1}
 )

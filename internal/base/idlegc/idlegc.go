@@ -4,6 +4,9 @@
 // unless GOGC is off. So after such a collection, free memory is returned and
 // GOGC is turned off, with a memory limit a little above what is in use. When
 // work resumes, that limit causes one collection, which restores both settings.
+//
+// It also tells package pressure when the memory limit is near, and keeps the collector
+// from taking the CPU for a limit that cannot be met.
 package idlegc
 
 import (
@@ -12,6 +15,8 @@ import (
 	"runtime/metrics"
 	"sync"
 	"time"
+
+	"dotlocal/internal/base/pressure"
 )
 
 const (
@@ -19,6 +24,8 @@ const (
 	idleGap = 110 * time.Second
 	// headroom is the runtime's own least distance between collections.
 	headroom = 4 << 20
+	// slack is how far the limit yields before it must, so that collections stay apart.
+	slack = 2 << 20
 )
 
 // Governor owns the collector's settings. A process needs at most one.
@@ -31,6 +38,7 @@ type Governor struct {
 	stopped bool
 	percent int // the settings to restore
 	limit   int64
+	wanted  int64 // of SetMemoryLimit, or 0
 }
 
 // Start begins to watch collections. It needs no goroutine or timer.
@@ -47,6 +55,7 @@ func (g *Governor) SetMemoryLimit(limit int64) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.wakeLocked()
+	g.wanted = limit
 	debug.SetMemoryLimit(limit)
 }
 
@@ -72,9 +81,37 @@ func (g *Governor) collected() {
 		g.wakeLocked()
 	case time.Since(g.last) >= g.gap:
 		g.restLocked()
+	case g.wanted > 0:
+		needed := inUse()
+		if needed > g.wanted/3*2 { // what a flood holds is freed only some collections later
+			pressure.Short()
+		}
+		debug.SetMemoryLimit(attainable(g.wanted, needed))
 	}
 	g.last = time.Now()
 	g.watch()
+}
+
+// attainable returns the limit for a process that cannot do with less than needed.
+// Below that the runtime collects without pause, and requests wait for seconds.
+// Under pressure it is the floods that must yield.
+func attainable(wanted, needed int64) int64 {
+	if needed <= wanted || pressure.High() {
+		return min(max(wanted, needed+2*headroom), wanted+slack)
+	}
+	return needed + max(slack, min(2*(needed-wanted), needed/4))
+}
+
+// inUse returns the memory that counts against the limit, and that the last
+// collection could not free.
+func inUse() int64 {
+	m := []metrics.Sample{
+		{Name: "/memory/classes/total:bytes"}, {Name: "/gc/heap/live:bytes"},
+		{Name: "/memory/classes/heap/released:bytes"}, {Name: "/memory/classes/heap/free:bytes"}, {Name: "/memory/classes/heap/objects:bytes"},
+	}
+	metrics.Read(m)
+	value := func(i int) int64 { return int64(m[i].Value.Uint64()) }
+	return value(0) + value(1) - value(2) - value(3) - value(4)
 }
 
 func (g *Governor) restLocked() {

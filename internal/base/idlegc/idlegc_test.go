@@ -61,3 +61,14 @@ func TestNewLimitIsKept(t *testing.T) {
 		t.Errorf("GOGC %d, limit %d", percent, limit)
 	}
 }
+
+func TestLimitYieldsToWhatIsInUse(t *testing.T) {
+	const limit = 32 << 20
+	g := start(time.Hour)
+	defer g.Stop()
+	g.SetMemoryLimit(limit)
+	garbage = make([]byte, 2*limit)
+	await(t, "a higher limit", func(_, now int64) bool { runtime.GC(); return now > 2*limit && now < 4*limit })
+	garbage = nil
+	await(t, "the limit to return", func(_, now int64) bool { runtime.GC(); return now == limit })
+}

@@ -30,6 +30,7 @@ var objectLimits = quota.Limits{
 	Total:    quota.Cost{Count: 2 * maxResolvers},
 	Reserved: quota.Cost{Count: 2 * maxObjects},
 	Modest:   quota.Cost{Count: 256},
+	Yields:   true,
 }
 
 // kind is a class of objects, such as "ServiceBrowser".

@@ -18,6 +18,7 @@ var unansweredLimits = quota.Limits{
 	Total:    quota.Cost{Count: 16384, Bytes: 8 << 20},
 	Reserved: quota.Cost{Count: 8192, Bytes: 4 << 20},
 	Modest:   quota.Cost{Count: 32, Bytes: 16 << 10},
+	Yields:   true,
 }
 
 // Client is a connection to the bus that has called us.

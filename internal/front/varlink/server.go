@@ -37,6 +37,7 @@ var (
 	connectionLimits = quota.Limits{
 		PerUser: quota.Cost{Count: 256}, Total: quota.Cost{Count: 512}, Root: quota.Cost{Count: 256},
 		Reserved: quota.Cost{Count: 128}, Modest: quota.Cost{Count: 8},
+		Yields: true,
 	}
 	oneConnection = quota.Cost{Count: 1}
 )

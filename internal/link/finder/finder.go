@@ -26,6 +26,7 @@ const jobCost, feedCost, itemCost = 512, 640, 128
 var budget = quota.Limits{
 	PerUser: quota.Cost{Bytes: 24 << 20}, Root: quota.Cost{Bytes: 24 << 20}, Total: quota.Cost{Bytes: 32 << 20},
 	Reserved: quota.Cost{Bytes: 4 << 20}, Modest: quota.Cost{Bytes: 1 << 20},
+	Yields: true,
 }
 
 // maxInbox is reached only if the links talk while the clients' reports are stuck.

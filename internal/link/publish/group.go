@@ -16,6 +16,7 @@ var limits = quota.Limits{
 	Total:    quota.Cost{Count: 14 << 10, Bytes: 3 << 20},
 	Reserved: quota.Cost{Count: 2 << 10, Bytes: 512 << 10},
 	Modest:   quota.Cost{Count: 256, Bytes: 64 << 10},
+	Yields:   true,
 }
 
 // Group is a client's group of records. It outlasts the responder being turned off.

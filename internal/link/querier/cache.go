@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"dotlocal/internal/base/inet"
+	"dotlocal/internal/base/pressure"
 	"dotlocal/internal/dns/lookup"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
@@ -127,9 +128,12 @@ func (c *cache) use(n *node) {
 	n.used, n.place = true, c.used.PushBack(n)
 }
 
+// overheardUnderPressure is the names that are kept for nobody while memory is short.
+const overheardUnderPressure = 2048
+
 // victim returns the node to evict, or nil while the cache is within its limit.
 func (c *cache) victim() *node {
-	if c.bytes <= c.limit {
+	if c.bytes <= c.limit && (!pressure.High() || c.overheard.Len() <= overheardUnderPressure) {
 		return nil
 	}
 	oldest := c.overheard.Front()

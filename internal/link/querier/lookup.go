@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"dotlocal/internal/base/pressure"
 	"dotlocal/internal/dns/mdns"
 	"dotlocal/internal/dns/wire"
 )
@@ -58,6 +59,7 @@ func (q *Querier) Start(now time.Time, k mdns.Lookup) (result mdns.Result, done 
 		limit, timeout = maxRemotePending, remoteTimeout
 	}
 	if *q.countOf(k) >= limit || q.unlistedCount() >= maxActive {
+		pressure.Met()
 		return mdns.Result{Outcome: mdns.Busy}, true
 	}
 	p := &pending{Lookup: k, started: q.now, deadline: q.now.add(timeout)}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"dotlocal/internal/base/clock"
+	"dotlocal/internal/base/pressure"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -206,7 +207,7 @@ func (m *machine) schedule(q *query) {
 func (m *machine) holds(q *query) bool { return m.byID[q.idKey] == q }
 
 func (m *machine) hasRoom(client netip.Addr) bool {
-	return len(m.byID) < maxQueries && m.byClient[client].queries < maxClientQueries
+	return !pressure.Full(len(m.byID), maxQueries) && m.byClient[client].queries < maxClientQueries
 }
 
 func (m *machine) charge(client netip.Addr, change usage) {
