@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
-	"dotlocal/internal/base/clock"
 	"dotlocal/internal/base/expiry"
+	"dotlocal/internal/base/rate"
 	"dotlocal/internal/dns/wire"
 	"dotlocal/internal/dns/zonekey"
 )
@@ -45,8 +45,7 @@ type signer struct {
 	mu      sync.Mutex
 	classes [signClasses]struct {
 		cache expiry.Map[signatureID, signature]
-		// paidUntil is when the signatures made so far would be done, at the class's rate.
-		paidUntil time.Time
+		made  rate.Limiter
 	}
 	stats SigningStats
 }
@@ -123,11 +122,12 @@ func (s *signer) admit(now time.Time, class signClass) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	c := &s.classes[class]
-	if c.paidUntil.Sub(now) >= time.Second {
+	c.made.Burst = signLimits[class].perSecond
+	c.made.Interval = time.Second / time.Duration(c.made.Burst)
+	if !c.made.Allow(now) {
 		s.stats.Refused++
 		return false
 	}
-	c.paidUntil = clock.Latest(c.paidUntil, now).Add(time.Second / time.Duration(signLimits[class].perSecond))
 	s.stats.Made++
 	return true
 }
