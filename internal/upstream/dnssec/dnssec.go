@@ -112,6 +112,8 @@ type Validator struct {
 	anchors anchors.Set
 	// verifierOf is [verifierOf], but for tests.
 	verifierOf func(algorithm uint8) verifier
+	// costly is the place for which validations take turns.
+	costly chan struct{}
 
 	mu    sync.Mutex
 	nodes expiry.Map[wire.Name, *node]
@@ -122,7 +124,7 @@ type Validator struct {
 
 // New returns a Validator that remembers nothing yet.
 func New(trusted anchors.Set) *Validator {
-	v := &Validator{anchors: trusted, verifierOf: verifierOf}
+	v := &Validator{anchors: trusted, verifierOf: verifierOf, costly: make(chan struct{}, 1)}
 	v.nodes.Limit, v.knownGood.Limit = maxNodes, maxKnownGood
 	return v
 }
@@ -133,6 +135,7 @@ type validation struct {
 	v       *Validator
 	fetcher fetcher
 	hasher  hasher
+	turn    turn
 
 	aliases, checks, failedChecks, digests int
 
@@ -151,8 +154,14 @@ func (v *Validator) Validate(ctx context.Context, r Request) Result {
 	w.result.Verdict, w.result.TTL = lookup.Secure, maxTTL
 	w.fetcher.ctx, w.fetcher.source = ctx, r.Source
 	defer w.fetcher.stop()
+	w.turn = turn{ctx: ctx, place: v.costly}
+	w.hasher.turn, w.fetcher.turn = &w.turn, &w.turn
+	defer w.turn.yield()
 
 	if f := w.judge(); f != nil {
+		if f.cause == TooCostly && ctx.Err() != nil {
+			f.cause, f.code, f.detail = Unavailable, wire.ErrorIndeterminate, "there was no time to check it"
+		}
 		return f.result(w.result.Chain)
 	}
 	if w.signed {

@@ -386,3 +386,17 @@ func TestWildcardAliasInPlaceOfADSRecordIsNotRemembered(t *testing.T) {
 	w.replies["bank.org. DS"] = sound
 	w.expect(t, "bank.org. A", m, lookup.Secure, "")
 }
+
+func TestOnlyCostlyAnswersWaitForTheirTurn(t *testing.T) {
+	w := newWorld(org, example)
+	z := w.zones[example]
+	m := denial(wire.NXDomain, z.sign(fmt.Sprintf("%s.example.org. NSEC3 1 0 150 AB %[1]s NS SOA", dns.HashName(example, dns.SHA1, 150, "AB"))))
+	deep := strings.Repeat("x.", 20) + wwwA
+	w.expect(t, deep, m, lookup.Secure, "")
+
+	w.costly <- struct{}{} // another's turn, which never ends
+	w.expect(t, wwwA, m, lookup.Secure, "")
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	dnstest.Equal(t, "the verdict", w.Validate(ctx, w.request(deep, m)).Verdict, lookup.Indeterminate)
+}

@@ -14,6 +14,8 @@ import (
 type fetcher struct {
 	ctx    context.Context
 	source Source
+	// turn is not held while a reply is awaited.
+	turn *turn
 
 	mu      sync.Mutex
 	fetches map[wire.Question]*fetch
@@ -64,6 +66,7 @@ func (f *fetcher) get(name wire.Name, t wire.Type) (*wire.Message, *fault) {
 	if fe == nil {
 		return nil, wanted.tooCostly(maxFetches, "queries for keys")
 	}
+	f.turn.yield()
 	<-fe.done
 	if fe.err == nil {
 		return fe.reply, nil

@@ -60,6 +60,8 @@ func (n *nsec3) covers(hash string) bool {
 // hasher computes each hash of one validation once, and only so many.
 type hasher struct {
 	hashes    map[hashInput]string
+	rounds    int
+	turn      *turn
 	exhausted bool
 }
 
@@ -72,7 +74,8 @@ func (h *hasher) hash(in hashInput) (string, bool) {
 	if hash, ok := h.hashes[in]; ok {
 		return hash, true
 	}
-	if len(h.hashes) >= maxHashes {
+	h.rounds += 1 + int(in.iterations)
+	if len(h.hashes) >= maxHashes || h.rounds > ordinaryRounds && !h.turn.take() {
 		h.exhausted = true
 		return "", false
 	}

@@ -89,7 +89,7 @@ func (s *rrset) unmatched(zone wire.Name, keys []*key) *fault {
 func (w *validation) check(s *rrset, k *key, signed *signedSet) *fault {
 	w.checks++
 	switch {
-	case w.checks > maxChecks:
+	case w.checks > maxChecks || w.checks > ordinaryChecks && !w.turn.take():
 		return s.tooCostly(maxChecks, "signatures to check")
 	case w.failedChecks >= maxFailedChecks:
 		return s.tooCostly(maxFailedChecks, "signatures that fail")
