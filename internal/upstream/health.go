@@ -130,7 +130,7 @@ func (fe *fetch) judge(now instant) (next instant) {
 			continue
 		}
 		if at := t.stallsAt(); now >= at {
-			t.transport().Reconnect()
+			t.transport().Bypass()
 		} else {
 			next = min(next, at)
 		}

@@ -143,6 +143,7 @@ func (c *conn) onResponse(q *Query, reply []byte, err error) {
 	now, finder := c.stream.env.Now(), c.stream.finder
 	if err == nil {
 		be.PutUint16(reply, q.ID) // the request ties it to its query
+		c.reinstate()
 		q.Receiver.OnMessage(reply, now)
 		if q.sent.conn != c {
 			c.servedAt = now

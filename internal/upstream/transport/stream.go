@@ -47,7 +47,9 @@ type stream struct {
 	finder *finder
 	// current takes the new queries. It may be nil.
 	current *conn
-	serial  uint64
+	// bypassed were replaced before their first reply, and may only be slow.
+	bypassed []*conn
+	serial   uint64
 }
 
 // NewTCP returns the transport over plain TCP.
@@ -115,6 +117,32 @@ func (s *stream) Carries(q *Query) (servedAt Instant, ok bool) {
 }
 
 func (s *stream) Reconnect() {
+	s.bypassed = nil
+	s.replace()
+}
+
+func (s *stream) Bypass() {
+	c := s.current
+	s.replace()
+	if c != nil && c.servedAt == 0 && len(c.pending) > 0 {
+		s.bypassed = append(s.bypassed, c)
+	}
+}
+
+// reinstate gives new queries to a bypassed connection that shows life, unless its
+// successor has had a reply. On a slow link the successor is round trips behind.
+func (c *conn) reinstate() {
+	s := c.stream
+	if !slices.Contains(s.bypassed, c) || s.current != nil && s.current.servedAt != 0 {
+		return
+	}
+	if s.current != nil {
+		s.current.retire()
+	}
+	s.current, s.bypassed = c, nil
+}
+
+func (s *stream) replace() {
 	c := s.current
 	if c == nil {
 		return
@@ -127,9 +155,7 @@ func (s *stream) Reconnect() {
 
 // retire keeps new queries off c, and closes it once it has none.
 func (c *conn) retire() {
-	if c.stream.current == c {
-		c.stream.current = nil
-	}
+	c.withdraw()
 	if len(c.pending) == 0 {
 		c.close()
 	}
@@ -189,6 +215,10 @@ func (c *conn) forget(q *Query) {
 	if q.sent.cancel != nil {
 		q.sent.cancel()
 	}
+	// A handshake that has taken most of a lookup's time is kept for the next.
+	if s := c.stream; len(c.pending) == 0 && s.tls != nil && c.established && (s.current == nil || !s.current.established) {
+		c.reinstate()
+	}
 	switch {
 	case len(c.pending) > 0:
 	case c.stream.current != c:
@@ -198,10 +228,16 @@ func (c *conn) forget(q *Query) {
 	}
 }
 
-func (c *conn) close() {
-	if c.stream.current == c {
-		c.stream.current = nil
+func (c *conn) withdraw() {
+	s := c.stream
+	if s.current == c {
+		s.current = nil
 	}
+	s.bypassed = slices.DeleteFunc(s.bypassed, func(o *conn) bool { return o == c })
+}
+
+func (c *conn) close() {
+	c.withdraw()
 	c.idle.Stop()
 	c.cancel()
 	delete(c.stream.env.conns, c)
@@ -301,6 +337,7 @@ func (c *conn) onMessage(msg []byte) {
 		return
 	}
 	now := env.Now()
+	c.reinstate()
 	q.Receiver.OnMessage(msg, now)
 	if q.sent.conn == nil {
 		c.servedAt = now

@@ -35,6 +35,9 @@ type Transport interface {
 	Carries(q *Query) (servedAt Instant, ok bool)
 	// Reconnect gives later queries a new connection. Earlier ones stay on theirs.
 	Reconnect()
+	// Bypass is Reconnect for a connection that has stalled. One that was only slow
+	// to start is used again if it is the first to bring a reply.
+	Bypass()
 	// Handshakes is how many round trips may pass before a query can be sent.
 	Handshakes() int
 }

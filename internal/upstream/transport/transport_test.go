@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -197,4 +198,58 @@ func TestUDPCarriesAReplyOrTheKernelsRefusal(t *testing.T) {
 	stop()
 	o.Workers.Wait()
 	dnstest.Equal(t, "sockets left", sockets.Len(), 0)
+}
+
+func TestASlowConnectionIsTakenBackOnlyIfItWasBypassed(t *testing.T) {
+	for _, c := range []struct {
+		moved       bool
+		connections int32
+	}{{false, 1}, {true, 2}} {
+		synctest.Test(t, func(t *testing.T) {
+			o := newOwner()
+			var connections atomic.Int32
+			o.pipeTo(t, func(conn net.Conn) {
+				connections.Add(1)
+				time.Sleep(3 * time.Second)
+				echo(conn, 1)
+				echo(conn, 1)
+			})
+			tcp := NewTCP(&o.Env, serverAddr)
+			o.ask(tcp, 1, "a")
+			o.locked(tcp.Bypass)
+			if c.moved {
+				o.locked(tcp.Reconnect)
+			}
+			o.next(1)
+			o.ask(tcp, 2, "b")
+			dnstest.Lines(t, "events", o.next(1), "b: b")
+			dnstest.Equal(t, "connections", connections.Load(), c.connections)
+		})
+	}
+}
+
+func TestASlowHandshakeIsKeptForTheNextQuery(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		o := newOwner()
+		var connections atomic.Int32
+		o.pipeTo(t, func(conn net.Conn) {
+			connections.Add(1)
+			time.Sleep(8 * time.Second)
+			secured := tls.Server(conn, &tls.Config{Certificates: []tls.Certificate{certificate.TLS}, SessionTicketsDisabled: true})
+			readFrames(secured, 1)
+			echo(secured, 1)
+		})
+		via, first := NewTLS(&o.Env, serverAddr, "dns.example", certificate.Pool()), &receiver{owner: o}
+		first.Receiver = first
+		o.locked(func() {
+			dnstest.Equal(t, "sending", via.Send(&first.Query, make([]byte, wire.HeaderLen)), nil)
+			via.Bypass()
+		})
+		time.Sleep(10 * time.Second)
+		o.locked(func() { via.Release(&first.Query) })
+		o.ask(via, 2, "b")
+		time.Sleep(time.Second)
+		dnstest.Equal(t, "connections", connections.Load(), 1)
+		dnstest.Lines(t, "events", o.next(1), "b: b")
+	})
 }

@@ -71,6 +71,9 @@ func (Connectionless) Carries(*Query) (Instant, bool) { return 0, false }
 // Reconnect does nothing.
 func (Connectionless) Reconnect() {}
 
+// Bypass does nothing.
+func (Connectionless) Bypass() {}
+
 // Handshakes is 0.
 func (Connectionless) Handshakes() int { return 0 }
 
