@@ -20,12 +20,6 @@ func IsOffer(r wire.Record) bool {
 	return r.Name.Under(ListName) || r.Type == wire.TypePTR && target.Under(ListName)
 }
 
-// Intents: how much a machine is meant to be a proxy.
-const (
-	IntentDedicated          = 20
-	IntentIncidentalSoftware = 80
-)
-
 // Metrics rank a proxy. Each is from 10 to 99, and lower is better.
 type Metrics struct {
 	Intent, Portability, MarginalPower, TotalPower uint8

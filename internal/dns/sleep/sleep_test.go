@@ -155,7 +155,7 @@ func TestReplies(t *testing.T) {
 }
 
 func TestProxiesAreRankedByTheirNames(t *testing.T) {
-	ours := Metrics{IntentIncidentalSoftware, 35, 60, 70}.Instance("nas")
+	ours := Metrics{80, 35, 60, 70}.Instance("nas")
 	if ours != "80-35-60-70.0 nas" {
 		t.Errorf("our name is %q", ours)
 	}

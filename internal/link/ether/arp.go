@@ -15,11 +15,10 @@ var Broadcast = inet.MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
 
 // Offsets in a frame, for filters.
 const (
-	OffsetType         = 12
-	OffsetPayload      = 14
-	OffsetARPOperation = OffsetPayload + 6
-	OffsetARPSenderIP  = OffsetPayload + 14
-	OffsetARPTargetIP  = OffsetPayload + 24
+	OffsetType        = 12
+	OffsetPayload     = 14
+	OffsetARPSenderIP = OffsetPayload + 14
+	OffsetARPTargetIP = OffsetPayload + 24
 )
 
 // Frame returns an Ethernet frame, padded to the least size.

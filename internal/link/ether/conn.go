@@ -13,8 +13,6 @@ import (
 	"github.com/mdlayher/packet"
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
-
-	"dotlocal/internal/base/inet"
 )
 
 // AllTypes stands for every EtherType in Listen. Such a socket also gets the frames that
@@ -91,12 +89,6 @@ func (c *Conn) SetFilter(filter Filter) error {
 	}
 	return c.conn.SetBPF(program)
 }
-
-// JoinGroup has the interface receive a multicast address. Joins are counted.
-func (c *Conn) JoinGroup(group inet.MAC) error { return c.conn.JoinGroup(group[:]) }
-
-// LeaveGroup undoes one JoinGroup.
-func (c *Conn) LeaveGroup(group inet.MAC) error { return c.conn.LeaveGroup(group[:]) }
 
 // Serve calls handle for each frame until c is closed. The bytes are used again.
 func (c *Conn) Serve(handle func(frame []byte)) {

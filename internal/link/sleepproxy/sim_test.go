@@ -55,7 +55,7 @@ var (
 )
 
 func ownerOf(mac inet.MAC, seq uint8) sleep.Owner {
-	return sleep.Owner{Seq: seq, MAC: inet.MAC(mac), WakeMAC: inet.MAC(mac)}
+	return sleep.Owner{Seq: seq, MAC: mac, WakeMAC: mac}
 }
 
 // hostLines returns the records of a host's addresses.
