@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"dotlocal/tests/dnssec/zones"
 	"dotlocal/tests/lab"
 )
 
@@ -29,6 +30,7 @@ var scenarios = []scenario{
 	{"llq", "Long-Lived Queries whose clients never answer", silentLLQs},
 	{"buses", "floods on both bus names, a client that never reads, and 20 restarts of the bus", buses},
 	{"signing", "5,000 made-up names a second in a signed zone of the proxy", signing},
+	{"validation", "floods of new names in signed, bogus and costly zones", validation},
 	{"everything", "all floods at once", everything},
 	{"upstreams", "upstreams that are dead, slow, truncating or wrong", badUpstreams},
 	{"flaps", "1,000 link flaps under load", flaps},
@@ -72,7 +74,7 @@ func main() {
 		if failed > 0 {
 			t.Errorf("soak: a limit was breached")
 		}
-	}, lab.Peers, lab.BusPackages, busClients)
+	}, lab.Peers, lab.BusPackages, busClients, zones.Packages)
 }
 
 // figure prints one line of a scenario's report.
