@@ -5,8 +5,9 @@ import (
 	"time"
 )
 
-// strippingKnownFor is how long it is taken as known whether a server strips
-// signatures. The first that it sends ends that.
+// strippingKnownFor is how long it is taken as known that a server strips
+// signatures. The first that it sends ends that. The opposite is not remembered: the
+// keys that showed it may have been cached before the server began to.
 const strippingKnownFor = 30 * time.Second
 
 // signatureSupport is what a server has shown when asked for a trust anchor's keys.
@@ -22,8 +23,8 @@ func (c *check) strips(ctx context.Context) bool {
 	f.mu.Lock()
 	was := s.signatures
 	f.mu.Unlock()
-	if f.now() < was.knownUntil {
-		return was.stripped
+	if was.stripped && f.now() < was.knownUntil {
+		return true
 	}
 	source.direct = true
 	stripped, err := c.trust.strict.Strips(ctx, source, c.key.name)

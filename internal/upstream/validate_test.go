@@ -277,3 +277,16 @@ func TestBurstOfLookupsLeavesRoomForTheirKeys(t *testing.T) {
 		concurrently(maxFetches, func(i int) { s.ask(g, fmt.Sprintf("n%d.unsigned.example.", i)).judged(lookup.Insecure) })
 	})
 }
+
+func TestServerThatBeginsToStripIsSoonFoundOut(t *testing.T) {
+	simulate(t, func(s *sim) {
+		tr := s.tree()
+		srv := tr.relay()
+		g := tr.validate(srv)
+		s.ask(g, signedName).judged(lookup.Secure)
+		tr.serve(srv, strip)
+		s.ask(g, "a.signed.example.").is("SERVFAIL")
+		time.Sleep(failureTTL + time.Second)
+		s.ask(g, "b.signed.example.").because(wire.ErrorRRSIGsMissing, "strips")
+	})
+}
