@@ -14,6 +14,8 @@ import (
 func everything(t lab.T) {
 	const seconds = 30
 	r := newRig(t)
+	r.latencyLimit = time.Second // both cores are full; libc still would not ask twice
+	r.validateUpstream()
 	r.laptop.StartBus()
 	r.laptop.WriteFile("/etc/dotlocal/conf.d/avahi.toml", "[bus]\navahi = true\n")
 	r.startEverything()
@@ -29,12 +31,15 @@ func everything(t lab.T) {
 		late = append(late, func() { r.floodBus(flood, 40*seconds/2, 40) })
 	}
 	start, before := time.Now(), r.cpu()
-	// New upstream names are left out: they would lie in a flooded domain, whose queries yield.
-	r.endure(append(cachedProbes(), r.signedProbe()), func() {
+	// The queries of a flooded domain yield, so the probe has one of its own.
+	newName := probe{"new upstream, UDP", "udp", lab.StubAddress, askDNS(func() string { return r.fresh("calm.com.") }, upstreamAddr)}
+	r.endure(append(cachedProbes(), r.signedProbe(), newName), func() {
 		var floods sync.WaitGroup
 		floods.Go(func() { paced(150*seconds, 150, r.announceJunk) })
 		floods.Go(func() { r.floodStub("local.", 800, seconds, 1) })
-		floods.Go(func() { r.floodStub("example.com.", 1000, seconds, 2) })
+		floods.Go(func() { r.floodStub("example.com.", 500, seconds, 2) })
+		floods.Go(func() { r.floodStub("bogus.com.", 100, seconds, 1) })
+		floods.Go(func() { r.floodStub(costlyDomain, 20, seconds, 1) })
 		floods.Go(func() { r.floodSigner(1000, seconds) })
 		floods.Go(func() { r.floodLLQs(500, seconds) })
 		time.Sleep(seconds / 2 * time.Second)
@@ -54,5 +59,5 @@ func (r *rig) floodStub(domain string, perSecond, seconds, times int) {
 			l.ask(fmt.Sprintf("n%d.%s", i-earlier*perSecond, first))
 		}
 	})
-	figure("new names in "+domain, "%v", l.finish())
+	figure("new names in "+strings.TrimLeft(domain, "x."), "%v", l.finish())
 }

@@ -134,8 +134,8 @@ func (r *rig) watch(probes []probe, stress func()) {
 		figure(p.name, "%d lookups, median %v, worst %v", len(times[i]), rounded(times[i][len(times[i])/2]), rounded(worst))
 		if len(failures[i]) > 0 {
 			r.t.Errorf("BREACH: %d of them failed, first with: %v", len(failures[i]), failures[i][0])
-		} else if worst > maxLatency {
-			r.t.Errorf("BREACH: that is over %v (the soak itself was held up for as long as %v)", maxLatency, rounded(stall))
+		} else if worst > r.latencyLimit {
+			r.t.Errorf("BREACH: that is over %v (the soak itself was held up for as long as %v)", r.latencyLimit, rounded(stall))
 		}
 	}
 }

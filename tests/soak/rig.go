@@ -34,11 +34,12 @@ type rig struct {
 	peer                   *lab.Peer
 	nsd, daemon            *lab.Process
 	atStart                resources
+	latencyLimit           time.Duration
 	names                  atomic.Int64
 }
 
 func newRig(t lab.T) *rig {
-	r := &rig{t: t, lan: lab.NewLink(t, lab.DualStack)}
+	r := &rig{t: t, lan: lab.NewLink(t, lab.DualStack), latencyLimit: maxLatency}
 	r.laptop, r.device, r.server = lab.NewHost(t, "laptop", r.lan), lab.NewHost(t, "device", r.lan), lab.NewHost(t, "server", r.lan)
 	r.peer = r.device.StartPeer()
 	r.nsd = r.server.StartNSD(lab.Zones{"example.com": "* 3600 A " + upstreamAddr})
