@@ -38,7 +38,8 @@ type Governor struct {
 	stopped bool
 	percent int // the settings to restore
 	limit   int64
-	wanted  int64 // of SetMemoryLimit, or 0
+	// wanted is the limit of SetMemoryLimit, or 0, and attained what it has been raised to.
+	wanted, attained int64
 }
 
 // Start begins to watch collections. It needs no goroutine or timer.
@@ -55,7 +56,7 @@ func (g *Governor) SetMemoryLimit(limit int64) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.wakeLocked()
-	g.wanted = limit
+	g.wanted, g.attained = limit, limit
 	debug.SetMemoryLimit(limit)
 }
 
@@ -86,7 +87,10 @@ func (g *Governor) collected() {
 		if needed > g.wanted/3*2 { // what a flood holds is freed only some collections later
 			pressure.Short()
 		}
-		debug.SetMemoryLimit(attainable(g.wanted, needed))
+		if limit := attainable(g.wanted, needed); limit != g.attained { // each call stops the world
+			g.attained = limit
+			debug.SetMemoryLimit(limit)
+		}
 	}
 	g.last = time.Now()
 	g.watch()
