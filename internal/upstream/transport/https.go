@@ -24,6 +24,9 @@ const (
 	// 8.7), as when it was sent before the server's limit on streams was known.
 	refusedStream = 7
 	maxRefusals   = 3
+	// protocolError may be the code of such a request too (RFC 9113 section 5.1.2).
+	// net/http sends no more on that connection, so the query is lost with it.
+	protocolError = 1
 )
 
 // QueryError is a server's failure of one query, which need not befall the next.
@@ -115,7 +118,7 @@ func (c *conn) roundTrip(ctx context.Context, msg []byte) ([]byte, error) {
 	for refusals := 0; ; refusals++ {
 		reply, err := c.request(ctx, msg)
 		reset, isReset := errors.AsType[streamError](err)
-		if !isReset {
+		if !isReset || reset.Code == protocolError {
 			return reply, err
 		}
 		if reset.Code != refusedStream || refusals == maxRefusals {
