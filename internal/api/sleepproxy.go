@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"dotlocal/internal/base/inet"
+	"dotlocal/internal/base/lists"
 	"dotlocal/internal/dns/wire"
 )
 
@@ -100,20 +101,16 @@ type RawRecord struct {
 
 // RawRecords converts records for JSON.
 func RawRecords(records []wire.Record) []RawRecord {
-	raw := make([]RawRecord, len(records))
-	for i, r := range records {
-		raw[i] = RawRecord{Name: r.Name, Type: r.Type, Unique: r.Flush, TTL: r.TTL, Data: []byte(r.Data)}
-	}
-	return raw
+	return lists.Map(records, func(r wire.Record) RawRecord {
+		return RawRecord{Name: r.Name, Type: r.Type, Unique: r.Flush, TTL: r.TTL, Data: []byte(r.Data)}
+	})
 }
 
 // WireRecords undoes RawRecords.
 func WireRecords(raw []RawRecord) []wire.Record {
-	records := make([]wire.Record, len(raw))
-	for i, r := range raw {
-		records[i] = wire.Record{Name: r.Name, Type: r.Type, Class: wire.ClassIN, Flush: r.Unique, TTL: r.TTL, Data: string(r.Data)}
-	}
-	return records
+	return lists.Map(raw, func(r RawRecord) wire.Record {
+		return wire.Record{Name: r.Name, Type: r.Type, Class: wire.ClassIN, Flush: r.Unique, TTL: r.TTL, Data: string(r.Data)}
+	})
 }
 
 // SleepProxyStatus lists the proxies on this machine.

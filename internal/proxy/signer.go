@@ -69,7 +69,7 @@ type signature struct {
 func newSignatureID(key *zonekey.Key, apex wire.Name, set []wire.Record) signatureID {
 	data := make([]string, len(set))
 	for i, r := range set {
-		data[i] = zonekey.CanonicalData(r)
+		data[i] = wire.CanonicalData(r)
 	}
 	slices.Sort(data)
 	b := append(make([]byte, 0, 512), key.DNSKEY(apex, 0).Data...)

@@ -196,17 +196,28 @@ func (r Record) SOA() (SOA, bool) {
 	return SOA{server, mailbox, number(0), number(1), number(2), number(3), number(4)}, true
 }
 
-// SignaturePeriod returns when an RRSIG record begins and ends. Its times wrap
-// round, so they are the ones nearest to now (RFC 4034 section 3.1.5).
+// CanonicalData returns a record's data as it is signed (RFC 4034 section 6.2,
+// RFC 6840 section 5.1).
+func CanonicalData(r Record) string {
+	if r.Type == TypeNSEC {
+		return r.Data
+	}
+	return r.FoldedData()
+}
+
+// SignatureTime returns the time that an RRSIG record's field stands for. Those wrap
+// round, so it is the one nearest to now (RFC 4034 section 3.1.5).
+func SignatureTime(field uint32, now time.Time) time.Time {
+	return time.Unix(now.Unix()+int64(int32(field-uint32(now.Unix()))), 0)
+}
+
+// SignaturePeriod returns when an RRSIG record begins and ends, as seen from now.
 func (r Record) SignaturePeriod(now time.Time) (begins, ends time.Time, ok bool) {
 	const endsAt, beginsAt = 8, 12
 	if r.Type != TypeRRSIG || len(r.Data) < beginsAt+4 {
 		return begins, ends, false
 	}
-	nearest := func(off int) time.Time {
-		return time.Unix(now.Unix()+int64(int32(uint32At(r.Data, off)-uint32(now.Unix()))), 0)
-	}
-	return nearest(beginsAt), nearest(endsAt), true
+	return SignatureTime(uint32At(r.Data, beginsAt), now), SignatureTime(uint32At(r.Data, endsAt), now), true
 }
 
 // NewNSEC returns an NSEC record that lists types (RFC 4034 section 4.1).

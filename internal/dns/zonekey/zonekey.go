@@ -77,7 +77,7 @@ func (k *Key) Sign(apex wire.Name, set []wire.Record, ttl uint32, now time.Time)
 	// could parse it and would spell it alike.
 	opaque := make([]dns.RR, len(set))
 	for i, r := range set {
-		opaque[i] = &dns.RFC3597{Hdr: header, Rdata: hex.EncodeToString([]byte(CanonicalData(r)))}
+		opaque[i] = &dns.RFC3597{Hdr: header, Rdata: hex.EncodeToString([]byte(wire.CanonicalData(r)))}
 	}
 	sig := &dns.RRSIG{
 		Algorithm: dns.ECDSAP256SHA256, KeyTag: k.tag, SignerName: apex.Fold().ZoneFile(),
@@ -92,15 +92,6 @@ func (k *Key) Sign(apex wire.Name, set []wire.Record, ttl uint32, now time.Time)
 		return "", fmt.Errorf("packing the signature of %s %s: %w", set[0].Name, set[0].Type, err)
 	}
 	return string(packed[end-int(sig.Hdr.Rdlength) : end]), nil
-}
-
-// CanonicalData returns a record's data as it is signed (RFC 4034 section 6.2,
-// RFC 6840 section 5.1).
-func CanonicalData(r wire.Record) string {
-	if r.Type == wire.TypeNSEC {
-		return r.Data
-	}
-	return r.FoldedData()
 }
 
 // ownerText escapes the star of a label such as "*Printer", since miekg/dns takes

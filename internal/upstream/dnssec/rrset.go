@@ -52,10 +52,7 @@ func (s *rrset) authoritative() wire.Name {
 func (s *rrset) canonical() []string {
 	data := make([]string, len(s.records))
 	for i, r := range s.records {
-		data[i] = r.Data
-		if r.Type != wire.TypeNSEC { // RFC 6840 section 5.1
-			data[i] = r.FoldedData()
-		}
+		data[i] = wire.CanonicalData(r)
 	}
 	slices.Sort(data)
 	return slices.Compact(data)

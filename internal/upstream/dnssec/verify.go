@@ -29,10 +29,10 @@ func (s *verified) step() lookup.ChainStep {
 	return lookup.ChainStep{Name: s.name, Type: s.rrtype, Verdict: lookup.Secure, Detail: s.key.signedBy}
 }
 
-// secondsTo returns how far away a signature's time is (RFC 4034 section 3.1.5).
-func (w *validation) secondsTo(t uint32) int64 { return int64(int32(t - uint32(w.Now.Unix()))) }
+func (w *validation) timeOf(t uint32) time.Time { return wire.SignatureTime(t, w.Now) }
 
-func (w *validation) timeOf(t uint32) time.Time { return time.Unix(w.Now.Unix()+w.secondsTo(t), 0) }
+// secondsTo returns how far away a signature's time is.
+func (w *validation) secondsTo(t uint32) int64 { return w.timeOf(t).Unix() - w.Now.Unix() }
 
 // verify looks for one good signature by one of zone's keys (RFC 6840 section 5.11).
 func (w *validation) verify(s rrset, zone wire.Name, keys []*key) (verified, *fault) {
